@@ -1,0 +1,33 @@
+"""The estimator's settings. Each default is written here and nowhere else."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+Method = Literal["debiased", "plugin"]
+Learner = Literal["lightgbm", "forest"]
+
+#: Settings that act on finished fits only.
+DECISION_SETTINGS = frozenset({"tau", "eta", "ridge", "ridge_exponent"})
+
+
+class EstimatorSettings(BaseModel):
+    """What to fit and how to decide. Descriptions give the paper's symbols."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    method: Method = Field(default="debiased", description="How Γ is estimated")
+    learner: Learner = Field(default="lightgbm", description="The regressor of the plugin method")
+    max_order: int = Field(default=6, ge=1, le=48, description="K, the largest order considered")
+    reach: int = Field(default=5, ge=0, le=48, description="Q, further steps back searched for memory")
+    directions: int | None = Field(default=None, ge=1, le=200, description="B, random directions")
+    splits: int = Field(default=5, ge=1, le=100, description="Patient splits that are pooled")
+    seed: int = Field(default=0, ge=0, description="Seeds the splits and the directions")
+    tau: float = Field(default=0.5, gt=0, lt=1, description="τ, the threshold on Ω")
+    eta: float = Field(default=3.0, gt=0, le=20, description="η, the power of Π in Ω")
+    ridge: float = Field(default=0.1, gt=0, description="The factor in the ridge c")
+    ridge_exponent: float = Field(default=1.0, gt=0, le=4, description="a, the ridge's rate")
+
+    def fit_settings(self) -> dict[str, object]:
+        """The settings that one fit depends on: the key under which it may be reused."""
+        return self.model_dump(include=set(EstimatorSettings.model_fields) - DECISION_SETTINGS - {"splits"})
