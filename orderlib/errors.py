@@ -2,7 +2,15 @@
 
 
 class InputError(ValueError):
-    """Data or settings that the user must fix. The message names the place, the cause and the cure."""
+    """Data or settings that the user must fix. The message names the place, the cause and the cure.
+
+    A message may quote a value from a patient's file, which is fine on the user's terminal. `safe` says
+    the same without the value, for tracking servers and logs.
+    """
+
+    def __init__(self, message: str, safe: str | None = None) -> None:
+        super().__init__(message)
+        self.safe = message if safe is None else safe
 
 
 class OrderWarning(UserWarning):
