@@ -1,0 +1,25 @@
+"""Estimate the Markov order of a decision process. The names in `__all__` are the public API."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from orderlib.errors import InputError, OrderWarning
+
+if TYPE_CHECKING:
+    from orderlib.api import estimate_order
+    from orderlib.estimate.result import OrderResult
+
+__all__ = ["InputError", "OrderResult", "OrderWarning", "estimate_order"]
+
+# Imported on first use, so that the command line starts without loading LightGBM.
+_HOMES = {"estimate_order": "orderlib.api", "OrderResult": "orderlib.estimate.result"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'orderlib' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,8 +1,10 @@
 """The estimator's settings. Each default is written here and nowhere else."""
 
-from typing import Literal
+from typing import Any, Literal, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from orderlib.errors import InputError
 
 Method = Literal["debiased", "plugin"]
 Learner = Literal["lightgbm", "forest"]
@@ -31,3 +33,20 @@ class EstimatorSettings(BaseModel):
     def fit_settings(self) -> dict[str, object]:
         """The settings that one fit depends on: the key under which it may be reused."""
         return self.model_dump(include=set(EstimatorSettings.model_fields) - DECISION_SETTINGS - {"splits"})
+
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def checked(model: type[Model], values: dict[str, Any]) -> Model:
+    """Settings from a caller's arguments, or an InputError that names the first one at fault."""
+    try:
+        return model(**values)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        name = ".".join(map(str, fault["loc"]))
+        if fault["type"] == "extra_forbidden":
+            raise InputError(
+                f"{name} is not a setting. Choose from: {', '.join(model.model_fields)}."
+            ) from None
+        raise InputError(f"{name} = {fault['input']!r} is not allowed. {fault['msg']}.") from None

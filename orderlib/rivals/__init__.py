@@ -1,0 +1,1 @@
+"""Other ways to choose an order, for comparison."""

@@ -1,0 +1,1 @@
+"""Simulated decision processes whose order is known."""

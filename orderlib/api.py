@@ -1,0 +1,72 @@
+"""The library's entry point."""
+
+import os
+import warnings
+from typing import Any
+
+from orderlib.errors import InputError, OrderWarning
+from orderlib.estimate.decision import estimate
+from orderlib.estimate.frames import split_frame
+from orderlib.estimate.panel import build_panel
+from orderlib.estimate.result import OrderResult
+from orderlib.estimate.settings import EstimatorSettings, Method, checked
+
+_DEFAULT = EstimatorSettings()
+
+
+def estimate_order(
+    states: Any,
+    actions: Any = None,
+    method: Method = _DEFAULT.method,
+    max_order: int = _DEFAULT.max_order,
+    seed: int = _DEFAULT.seed,
+    *,
+    splits: int = 1,
+    n_jobs: int = 1,
+    context: Any = None,
+    data: Any = None,
+    patient: str | None = None,
+    time: str | None = None,
+    **settings: Any,
+) -> OrderResult:
+    """Estimate how many past steps the next state depends on.
+
+    Args:
+        states: An array (N, T, p), or a list with an array (T_j, p) or a data frame per patient.
+            A row with a NaN is a gap, which no window crosses.
+        actions: An array (N, T), a list of (T_j,) or (T_j, d), or None. Row t is the action taken in state t.
+        method: "debiased", or "plugin" for the paper's formula.
+        max_order: K, the largest order considered.
+        seed: Seeds the patient splits and the random directions.
+        splits: How many patient splits are pooled.
+        n_jobs: Threads; -1 for one per core. The numbers do not depend on it.
+        context: Outside variables to condition on, such as the hour of day, shaped like `states`.
+        data: One pandas or polars frame of all patients. `states`, `actions` and `context` then name columns.
+        patient: The column of `data` that tells patients apart.
+        time: The column of `data` that orders the rows; a skipped step is then a gap.
+        settings: `tau`, `eta`, `ridge`, `ridge_exponent`, `reach`, `directions` or `learner`.
+
+    Returns:
+        The result, whose `order` is None where memory outlasts `max_order`. Each of its `warnings` is also
+        issued as an OrderWarning.
+
+    Raises:
+        InputError: The data or a setting cannot be used. The message says why.
+    """
+    chosen = checked(
+        EstimatorSettings,
+        {"method": method, "max_order": max_order, "seed": seed, "splits": splits, **settings},
+    )
+    if not isinstance(n_jobs, int) or n_jobs == 0 or n_jobs < -1:
+        raise InputError(
+            f"n_jobs = {n_jobs!r} is not allowed. Give a number of threads, or -1 for one per core."
+        )
+    if data is not None:
+        states, actions, context = split_frame(data, (states, actions, context), patient, time)
+    elif patient is not None or time is not None:
+        raise InputError("patient and time name columns of data. Pass the frame as data=.")
+    panel = build_panel(states, actions, context)
+    result = estimate(panel, chosen, threads=(os.cpu_count() or 1) if n_jobs == -1 else n_jobs)
+    for text in panel.notes + result.warnings:
+        warnings.warn(text, OrderWarning, stacklevel=2)
+    return result

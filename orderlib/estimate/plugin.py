@@ -1,0 +1,69 @@
+"""Γ exactly as published: the held-out mean of |ĝ₁ − ĝ₂ĝ₃|²."""
+
+import numpy as np
+
+from orderlib.estimate.panel import Panel
+from orderlib.estimate.settings import EstimatorSettings
+from orderlib.estimate.trees import Trees
+
+FOREST_TREES = 100
+
+
+def plugin_gamma(
+    panel: Panel, half: np.ndarray, mu: np.ndarray, nu: np.ndarray, settings: EstimatorSettings
+) -> np.ndarray:
+    """Γ as an array (K, Q + 1, B), fitted on half 0 and averaged over half 1.
+
+    g₁ and g₃ depend on (k, q) only through m = k + q, and g₂ only on k, so each is fitted once.
+    """
+    regress = _forest if settings.learner == "forest" else _lightgbm
+    orders = range(1, settings.max_order + 1)
+    future = np.exp(1j * panel.x[:, : panel.p] @ mu)
+    past = np.exp(1j * panel.x @ nu)
+
+    def predict(targets: np.ndarray, m: int, fit: np.ndarray, held: np.ndarray) -> np.ndarray:
+        return regress(lagged(panel, fit, m), targets, lagged(panel, held, m))
+
+    g2 = {}
+    for k in orders:
+        fit, held = _halves(panel.targets(k - 1, half), half)
+        g2[k] = np.zeros_like(future)
+        g2[k][held] = predict(future[fit], k, fit, held)
+
+    gamma = np.empty((settings.max_order, settings.reach + 1, mu.shape[1]))
+    for m in range(1, settings.max_order + settings.reach + 1):
+        fit, held = _halves(panel.targets(m, half), half)
+        g1 = predict(future[fit] * past[fit - m - 1], m, fit, held)
+        g3 = predict(past[fit - m - 1], m, fit, held)
+        for k in orders:
+            if 0 <= m - k <= settings.reach:
+                gamma[k - 1, m - k] = np.mean(np.abs(g1 - g2[k][held] * g3) ** 2, axis=0)
+    return gamma
+
+
+def lagged(panel: Panel, ends: np.ndarray, m: int, skip: int = 1) -> np.ndarray:
+    """The m steps that end `skip` rows before each of `ends`, latest first, and the context around them."""
+    steps = [panel.x[ends - lag] for lag in range(skip, m + skip)]
+    return np.hstack([*steps, *(panel.context[ends - lag] for lag in range(m + 1))])
+
+
+def _halves(ends: np.ndarray, half: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return ends[half[ends] == 0], ends[half[ends] == 1]
+
+
+def _lightgbm(features: np.ndarray, targets: np.ndarray, new: np.ndarray) -> np.ndarray:
+    trees = Trees(features)
+    return np.column_stack(
+        [trees.fit_predict(y.real, new) + 1j * trees.fit_predict(y.imag, new) for y in targets.T]
+    )
+
+
+def _forest(features: np.ndarray, targets: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """One multi-output forest for the cosines and sines of all directions."""
+    from sklearn.ensemble import RandomForestRegressor
+
+    forest = RandomForestRegressor(
+        FOREST_TREES, max_depth=6, min_samples_leaf=20, max_features=1 / 3, random_state=0
+    )
+    real, imaginary = np.hsplit(forest.fit(features, np.hstack([targets.real, targets.imag])).predict(new), 2)
+    return real + 1j * imaginary

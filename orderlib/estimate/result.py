@@ -1,0 +1,128 @@
+"""What an estimate returns."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import polars as pl
+
+from orderlib.estimate.evidence import ROW_ORDER, Evidence
+from orderlib.estimate.settings import EstimatorSettings, checked
+from orderlib.estimate.verdict import judge, sample_warnings
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OrderResult:
+    """The estimated order and the curves behind it. Curves run over k = 1..K."""
+
+    order: int | None  #: None where memory outlasts max_order
+    pi: np.ndarray  #: Π, the memory that an order-k model leaves out
+    omega: np.ndarray  #: Ω, which dips below τ where that memory ends
+    strength: np.ndarray  #: Γ̂ of the leading cell, before noise is taken off
+    noise: np.ndarray  #: the level which that cell must pass to count
+    ridge: float  #: c̃
+    detectable_lag: int  #: the longest lag with memory above noise; 1 if there is none
+    split_orders: tuple[int | None, ...]
+    split_pi: np.ndarray  #: (splits, K)
+    split_omega: np.ndarray  #: (splits, K)
+    warnings: tuple[str, ...]  #: reasons to doubt the order
+    notes: tuple[str, ...]
+    gamma: pl.DataFrame  #: a row per split, k, q, b and shard
+    settings: EstimatorSettings
+    patients: int
+    steps: int
+    _data_notes: tuple[str, ...]
+
+    @property
+    def agreement(self) -> int:
+        """How many splits, on their own, give the pooled order."""
+        return self.split_orders.count(self.order)
+
+    @property
+    def verdict(self) -> str:
+        if self.order is None:
+            return f"No order was reached: memory outlasts K = {self.settings.max_order} steps."
+        last = "the last step" if self.order == 1 else f"the last {self.order} steps"
+        return f"The estimated Markov order is {self.order}: the next state depends on {last}."
+
+    def summary(self) -> str:
+        """The verdict, the table of Π and Ω, and any warning."""
+        lines = [self.verdict]
+        if len(self.split_orders) > 1:
+            lines.append(f"{self.agreement} of {len(self.split_orders)} splits agree.")
+        lines += ["", f"{'k':>3} {'Π':>10} {'Ω':>10}"]
+        for k, (pi, omega) in enumerate(zip(self.pi, self.omega, strict=True), start=1):
+            mark = f"  <- last Ω ≤ τ = {self.settings.tau:g}" if k == self.order else ""
+            lines.append(f"{k:>3} {pi:>10.3g} {omega:>10.3g}{mark}")
+        remarks = [f"Warning: {text}" for text in self.warnings] + [f"Note: {text}" for text in self.notes]
+        return "\n".join([*lines, *([""] if remarks else []), *remarks])
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A pandas frame with one row per k."""
+        import pandas as pd
+
+        k = np.arange(1, len(self.pi) + 1)
+        curves = {"pi": self.pi, "omega": self.omega, "strength": self.strength, "noise": self.noise}
+        return pd.DataFrame({"k": k, **curves, "chosen": k == self.order})
+
+    def plot(self) -> "Figure":
+        """Ω with τ and the order marked, beside Π with its noise level."""
+        from orderlib.report.figures import order_figure
+
+        return order_figure(self)
+
+    def decide(
+        self, *, tau: float | None = None, eta: float | None = None, ridge: float | None = None
+    ) -> "OrderResult":
+        """Decide again from the same fits."""
+        changes = {
+            name: value
+            for name, value in {"tau": tau, "eta": eta, "ridge": ridge}.items()
+            if value is not None
+        }
+        settings = checked(type(self.settings), {**self.settings.model_dump(exclude_unset=True), **changes})
+        return from_table(self.gamma, settings, self.patients, self.steps, self._data_notes)
+
+
+def from_table(
+    table: pl.DataFrame,
+    settings: EstimatorSettings,
+    patients: int,
+    steps: int,
+    data_notes: tuple[str, ...] = (),
+) -> OrderResult:
+    """Judge each split of a Γ table, and all of them pooled."""
+    table = table.sort(ROW_ORDER)
+    evidence = Evidence.from_table(table, settings)
+    held_out = table["held_out"].to_numpy().reshape(len(evidence.gamma), -1)[:, 0]
+    splits = [evidence.of_split(split) for split in range(len(held_out))]
+    verdicts = [judge(split, rows, settings) for split, rows in zip(splits, held_out, strict=True)]
+    pooled = judge(evidence, held_out.mean(), settings)
+    split_orders = tuple(verdict.order for verdict in verdicts)
+    strength, noise = evidence.leaders()
+    return OrderResult(
+        order=pooled.order,
+        pi=evidence.pi,
+        omega=pooled.ruling.omega,
+        strength=strength,
+        noise=noise,
+        ridge=pooled.ruling.ridge,
+        detectable_lag=pooled.detectable_lag,
+        split_orders=split_orders,
+        split_pi=np.array([split.pi for split in splits]),
+        split_omega=np.array([verdict.ruling.omega for verdict in verdicts]),
+        warnings=pooled.warnings + sample_warnings(pooled.order, split_orders, steps),
+        notes=pooled.notes + data_notes,
+        gamma=table,
+        settings=settings,
+        patients=patients,
+        steps=steps,
+        _data_notes=data_notes,
+    )

@@ -1,0 +1,39 @@
+"""Seeded splits of a cohort into halves."""
+
+import math
+
+import numpy as np
+
+from orderlib.estimate.panel import Panel
+
+#: A larger cohort is dealt into shards of about this many steps, each with its own two halves.
+SHARD_STEPS = 60_000
+#: Whole patients are dealt out only if every part then holds this fraction of an equal share.
+_LEAST_SHARE = 0.6
+
+
+def count_shards(panel: Panel) -> int:
+    return math.ceil(panel.steps / SHARD_STEPS)
+
+
+def split_patients(panel: Panel, seed: int, split: int) -> np.ndarray:
+    """Label each row with 2 × its shard + its half."""
+    return deal(panel, 2 * count_shards(panel), np.random.default_rng([seed, split, 0]), turn=split > 0)
+
+
+def deal(panel: Panel, parts: int, rng: np.random.Generator, turn: bool = False) -> np.ndarray:
+    """Deal the patients, in random order, to whichever part has the fewest steps so far.
+
+    A lone series, or a cohort that one patient dominates, is cut in time instead. With `turn`, the cuts
+    start at a random step, so that repeated splits differ.
+    """
+    sizes = np.bincount(panel.patient)
+    load = np.zeros(parts)
+    part_of = np.empty(len(sizes), dtype=np.int64)
+    for patient in rng.permutation(len(sizes)):
+        part_of[patient] = load.argmin()
+        load[part_of[patient]] += sizes[patient]
+    if load.min() >= _LEAST_SHARE * panel.steps / parts:
+        return part_of[panel.patient]
+    start = int(rng.integers(panel.steps)) if turn else 0
+    return (np.arange(panel.steps) + start) % panel.steps * parts // panel.steps

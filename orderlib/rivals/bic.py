@@ -1,0 +1,31 @@
+"""A pooled linear autoregression whose order is chosen by BIC."""
+
+import numpy as np
+
+from orderlib.estimate.basis import has_own_baselines
+from orderlib.estimate.panel import Panel
+
+
+def bic_curve(panel: Panel, orders: int) -> np.ndarray:
+    """BIC(k) = ln det Σ̂_k + ln n · coefficients / n for k = 1..orders, all on the rows that the largest can use.
+
+    The next state is regressed on k steps of states and actions, and on the context. As in the default
+    method, each long series has its own intercept.
+    """
+    ends = panel.targets(orders - 1, np.zeros(panel.steps))
+    rows, p, width = len(ends), panel.p, panel.x.shape[1]
+    lags = [panel.x[ends - lag] for lag in range(1, orders + 1)]
+    table = np.hstack([panel.x[ends, :p], panel.context[ends], *lags])
+    group = panel.patient[ends] * has_own_baselines(panel)
+    for own in np.split(table, np.flatnonzero(np.diff(group)) + 1):
+        own -= own.mean(axis=0)
+    gram = table.T @ table / rows
+
+    curve = np.empty(orders)
+    for k in range(1, orders + 1):
+        used = slice(p, p + panel.context.shape[1] + k * width)
+        coefficients = np.linalg.lstsq(gram[used, used], gram[used, :p], rcond=1e-12)[0]
+        # The floor keeps a state that the past determines exactly from sending the logarithm to −∞.
+        variances = np.maximum(np.linalg.eigvalsh(gram[:p, :p] - gram[:p, used] @ coefficients), 1e-10)
+        curve[k - 1] = np.log(variances).sum() + np.log(rows) * k * width * p / rows
+    return curve

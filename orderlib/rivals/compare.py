@@ -1,0 +1,91 @@
+"""Every method's answer in one shape, and the table that sets them side by side."""
+
+from collections.abc import Iterable
+
+from pydantic import BaseModel, ConfigDict
+
+from orderlib.estimate.decision import estimate
+from orderlib.estimate.panel import Panel
+from orderlib.estimate.plan import check_enough
+from orderlib.estimate.result import OrderResult
+from orderlib.estimate.settings import EstimatorSettings
+from orderlib.estimate.threads import one_thread
+from orderlib.rivals.bic import bic_curve
+from orderlib.rivals.sequential import LEVELS, first_accepted, p_values
+
+_VARIANTS = {
+    "debiased": {"method": "debiased", "learner": "lightgbm"},
+    "plugin": {"method": "plugin", "learner": "lightgbm"},
+    "plugin-forest": {"method": "plugin", "learner": "forest"},
+}
+COMPARED = (*_VARIANTS, "sequential", "bic")
+
+
+class MethodResult(BaseModel):
+    """One method's curve over k = 1..K, with None where it was not computed, and its choice."""
+
+    model_config = ConfigDict(frozen=True)
+
+    name: str
+    statistic: str
+    values: tuple[float | None, ...]
+    order: int | None
+
+
+def others(settings: EstimatorSettings) -> tuple[str, ...]:
+    """The methods to run beside the one that the settings choose."""
+    return tuple(name for name in COMPARED if name != _name(settings))
+
+
+def run_method(panel: Panel, settings: EstimatorSettings, name: str) -> list[MethodResult]:
+    """Run one of COMPARED. The sequential test gives a result for each level."""
+    if name in _VARIANTS:
+        # As published, the plugin method uses a single split.
+        splits = settings.splits if name == "debiased" else 1
+        return [
+            as_method_result(
+                estimate(panel, settings.model_copy(update={**_VARIANTS[name], "splits": splits}))
+            )
+        ]
+    check_enough(panel, settings)
+    with one_thread():
+        if name == "bic":
+            # One order more than K, so that BIC too can say that K is not enough.
+            curve = bic_curve(panel, settings.max_order + 1)
+            best = int(curve.argmin()) + 1
+            order = best if best <= settings.max_order else None
+            return [MethodResult(name=name, statistic="BIC", values=tuple(curve[:-1]), order=order)]
+        found = p_values(panel, settings.max_order, settings.seed)
+    values = (*found, *[None] * (settings.max_order - len(found)))
+    return [
+        MethodResult(
+            name=f"{name}-{level}", statistic="p-value", values=values, order=first_accepted(found, level)
+        )
+        for level in LEVELS
+    ]
+
+
+def as_method_result(result: OrderResult) -> MethodResult:
+    return MethodResult(
+        name=_name(result.settings), statistic="Ω", values=tuple(result.omega), order=result.order
+    )
+
+
+def _name(settings: EstimatorSettings) -> str:
+    return "plugin-forest" if (settings.method, settings.learner) == ("plugin", "forest") else settings.method
+
+
+def comparison_table(results: Iterable[MethodResult]) -> str:
+    """A row per order and a column per method, with a star on each method's choice."""
+    columns = []
+    for result in results:
+        cells = [
+            ("-" if value is None else f"{value:.4g}") + ("*" if k == result.order else " ")
+            for k, value in enumerate(result.values, start=1)
+        ]
+        columns.append(
+            [f"{result.name} ", f"{result.statistic} ", *cells, f"{result.order or 'not reached'} "]
+        )
+    columns.insert(0, ["", "k", *map(str, range(1, len(columns[0]) - 2)), "order"])
+    padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
+    return "\n".join(" ".join(row).rstrip() for row in zip(*padded, strict=True))
