@@ -1,0 +1,206 @@
+"""How a cohort's files become a table of steps. Each default is written here and nowhere else."""
+
+import re
+from dataclasses import replace
+from datetime import timedelta
+from typing import Annotated, Any, Literal, Self
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from orderlib.cohort.variables import (
+    AUTO_UNIT,
+    DIABETES,
+    GLUCOSE,
+    LONG_ACTING,
+    Aggregation,
+    Empty,
+    Role,
+    Variable,
+    known_unit,
+)
+
+#: Context that is taken from the clock and not from the files.
+CLOCK_CONTEXT = ("hour", "weekday")
+_RESERVED_NAMES = ("patient", "time", "action", *CLOCK_CONTEXT)
+_MINUTES_IN = {
+    **dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 1),
+    **dict.fromkeys(("h", "hr", "hour", "hours"), 60),
+    **dict.fromkeys(("d", "day", "days"), 24 * 60),
+    **dict.fromkeys(("w", "week", "weeks"), 7 * 24 * 60),
+}
+
+
+def parse_duration(text: str) -> timedelta:
+    """The length of "15min", "4 hours" or "1d"."""
+    match = re.fullmatch(r"\s*(\d{1,5})\s*([a-zA-Z]+)\s*", text)
+    # A capital M is a month to pandas and a minute to others.
+    if not match or match[2] == "M" or match[2].lower() not in _MINUTES_IN or int(match[1]) == 0:
+        raise ValueError('write a length of time such as "15min", "4h" or "1d"')
+    return timedelta(minutes=int(match[1]) * _MINUTES_IN[match[2].lower()])
+
+
+def _usual_duration(text: str) -> str:
+    minutes = parse_duration(text) // timedelta(minutes=1)
+    unit = next(unit for unit in ("d", "h", "min") if minutes % _MINUTES_IN[unit] == 0)
+    return f"{minutes // _MINUTES_IN[unit]}{unit}"
+
+
+def _known_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError('name a time zone such as "Europe/London" or "UTC"') from None
+    return name
+
+
+def _known_encoding(name: str) -> str:
+    try:
+        "a".encode(name)
+    except LookupError:
+        raise ValueError('name an encoding such as "cp1252" or "shift_jis"') from None
+    return name
+
+
+def _as_text(value: Any) -> Any:
+    return str(value) if type(value) is int else value
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str | int) else value
+
+
+Duration = Annotated[str, AfterValidator(_usual_duration)]
+Names = Annotated[tuple[Annotated[str, BeforeValidator(_as_text)], ...], BeforeValidator(_as_list)]
+
+
+class VariableSettings(BaseModel):
+    """One entry of `[variables]`. What is left out comes from the preset, or else from `Variable`."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    source: Names = Field(default=(), description="Its columns or codes; * stands for any text")
+    role: Role | None = Field(default=None, description="Its part in the estimate")
+    aggregation: Aggregation | None = Field(default=None, description="How a step's entries combine")
+    empty: Empty | None = Field(default=None, description="What a step without entries holds")
+    unit: str | None = Field(default=None, description="The unit in the files")
+    scale: float | None = Field(default=None, gt=0, description="A factor on every value")
+    levels: tuple[float, ...] | None = Field(default=None, description="Upper ends of an action's levels")
+    range: tuple[float, float] | None = Field(default=None, description="Values outside are dropped")
+    words: dict[str, float] = Field(default={}, description="Words that stand for numbers")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _source_alone(cls, value: Any) -> Any:
+        return {"source": value} if isinstance(value, str | list) else value
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.levels and list(self.levels) != sorted(set(self.levels)):
+            raise ValueError("levels must rise, such as [0, 4, 8, 12]")
+        if self.range and self.range[0] >= self.range[1]:
+            raise ValueError("range must be [lowest, highest]")
+        return self
+
+    def applied_to(self, base: Variable) -> Variable:
+        """The variable with these settings in place of its own."""
+        keys = {"role", "aggregation", "empty", "scale", "levels", "range"}
+        changes = self.model_dump(include=keys, exclude_none=True)
+        if self.aggregation not in (None, base.aggregation) and self.empty is None:
+            changes["empty"] = "zero" if self.aggregation in ("sum", "count") else "unknown"
+        if base.aggregation == "rate" and self.aggregation == "sum":
+            amount = base.unit.removesuffix("/h")
+            base = replace(base, unit=amount, conversions={amount: 1.0})
+        words = {word.strip().lower(): number for word, number in self.words.items()}
+        variable = replace(base, sources=self.source, words=base.words | words, **changes)
+        if variable.role != "action":
+            if self.levels:
+                raise ValueError(f'variables.{base.name} has levels, so it needs role = "action"')
+            variable = replace(variable, levels=())
+        return variable if self.unit is None else _in_unit(variable, self.unit)
+
+
+def _in_unit(variable: Variable, unit: str) -> Variable:
+    if not variable.conversions:
+        return replace(variable, unit=unit)
+    allowed = [*variable.conversions, *([AUTO_UNIT] if variable.name == GLUCOSE.name else [])]
+    declared = known_unit(unit) or unit
+    if declared not in allowed:
+        raise ValueError(
+            f"variables.{variable.name}.unit is {unit!r}; use {' or '.join(allowed)}, "
+            f"or give the factor to {variable.unit} as scale"
+        )
+    return replace(variable, declared_unit=declared)
+
+
+class CohortSettings(BaseModel):
+    """Which files to read, how to read them, and which table to make of them."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    preset: Literal["diabetes", "none"] = Field(default="diabetes", description="The variables to start from")
+    variables: dict[str, VariableSettings] = Field(default={}, description="Variables to add or change")
+    step: Duration = Field(default="1h", description="The length of one row")
+    context: Names = Field(default=(), description="Conditioned on, but not tested for memory")
+    basal_in_action: bool = Field(default=False, description="Count pump basal insulin in the action")
+    min_readings: int = Field(default=1, ge=1, description="Readings that a step's measured state needs")
+    max_silence: Duration | None = Field(default=None, description="A diary silent for longer is unknown")
+    exclude_patients: Names = Field(default=(), description="Patients to leave out of the estimate")
+
+    patient_column: str | None = Field(default=None, description="The column of patient ids")
+    patient_from: Literal["file", "folder"] | None = Field(
+        default=None, description="The name that serves as the id where no column does"
+    )
+    time_column: Names = Field(default=(), max_length=2, description="The time's column, or date and time")
+    end_column: str | None = Field(default=None, description="When an event of a long table ends")
+    variable_column: str | None = Field(default=None, description="A long table's column of names or codes")
+    value_column: str | None = Field(default=None, description="A long table's column of values")
+    time_format: str | None = Field(default=None, description="How times are written")
+    timezone: Annotated[str, AfterValidator(_known_zone)] | None = Field(
+        default=None, description="The zone of the patients' clocks"
+    )
+    decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark")
+    encoding: Annotated[str, AfterValidator(_known_encoding)] | None = Field(
+        default=None, description="The encoding of text that is not Unicode"
+    )
+    sheet: Names = Field(default=(), description="The sheets of a workbook to read")
+    ignore_files: Names = Field(default=(), description="Files that are no part of the cohort")
+    skip_unreadable: bool = Field(default=False, description="Report an unreadable file and go on")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for name in self.variables:
+            if name in _RESERVED_NAMES or not re.fullmatch(r"\w[\w \-./%()]*", name):
+                raise ValueError(
+                    f"a variable cannot be called {name!r}; give it a plain name of its own, "
+                    f"and put {name!r} as its source"
+                )
+        variables = self.all_variables()
+        allowed = [*CLOCK_CONTEXT, *(variable.name for variable in variables)]
+        for name in self.context:
+            if name not in allowed:
+                raise ValueError(f"context names {name!r}; choose from {', '.join(allowed)}")
+        if not any(variable.role == "state" for variable in variables):
+            raise ValueError('no variable has role = "state"; name one under [variables]')
+        if self.basal_in_action and self.preset != "diabetes":
+            raise ValueError('basal_in_action needs preset = "diabetes"')
+        return self
+
+    @property
+    def step_length(self) -> timedelta:
+        return parse_duration(self.step)
+
+    def all_variables(self) -> tuple[Variable, ...]:
+        """The preset's variables as the settings change them, then those that the settings add."""
+        preset = (*DIABETES, LONG_ACTING) if self.preset == "diabetes" else ()
+        variables = {variable.name: variable for variable in preset}
+        for written, entry in self.variables.items():
+            name = written.lower() if written.lower() in variables else written
+            variables[name] = entry.applied_to(variables.get(name, Variable(name)))
+        for name in variables.keys() & set(self.context):
+            variables[name] = replace(variables[name], role="context", levels=())
+        return tuple(variables.values())
+
+    def cohort_settings(self) -> dict[str, object]:
+        """The settings that the cohort depends on: the key under which it may be reused."""
+        return self.model_dump(mode="json", include=set(CohortSettings.model_fields))

@@ -1,0 +1,66 @@
+"""What reading a cohort found. Counts only: no reading and no date, so it may go to a tracking server."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict
+
+
+class _Frozen(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class VariableSummary(_Frozen):
+    """One variable of the table. `used` says whether it enters the estimate."""
+
+    name: str
+    role: Literal["state", "action", "context", "unused"]
+    unit: str = ""
+    aggregation: str = "mean"
+    levels: tuple[float, ...] = ()
+    used: bool = True
+
+
+class PatientSummary(_Frozen):
+    """One patient's rows.
+
+    A step is usable when every variable of the estimate is known in it. A gap is a run of other steps
+    between two usable ones. `dropped` and `repaired` count values by cause.
+    """
+
+    id: str
+    steps: int
+    usable_steps: int
+    gaps: int
+    included: bool = True
+    reason: str | None = None
+    dropped: dict[str, int] = {}
+    repaired: dict[str, int] = {}
+
+
+class SkippedFile(_Frozen):
+    """A file that could not be read, and was passed over because the settings allow it."""
+
+    name: str
+    reason: str
+
+
+class CohortSummary(_Frozen):
+    """The whole cohort. `step` is written as in the settings, such as "1h"."""
+
+    format: str
+    step: str
+    simulated: bool = False
+    variables: tuple[VariableSummary, ...] = ()
+    patients: tuple[PatientSummary, ...] = ()
+    skipped_files: tuple[SkippedFile, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def included(self) -> tuple[PatientSummary, ...]:
+        """The patients who enter the estimate."""
+        return tuple(patient for patient in self.patients if patient.included)
+
+    @property
+    def usable_steps(self) -> int:
+        """The steps that enter the estimate."""
+        return sum(patient.usable_steps for patient in self.included)

@@ -1,0 +1,136 @@
+"""What a variable is, and the diabetes recipe as one set of them."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal
+
+Role = Literal["state", "action", "context", "unused"]
+Aggregation = Literal["mean", "last", "sum", "count", "rate"]
+#: What a step without entries holds. "diary" is zero for a patient who has entries elsewhere.
+Empty = Literal["unknown", "zero", "diary"]
+
+MG_DL = "mg/dL"
+MMOL_L = "mmol/L"
+MG_DL_PER_MMOL_L = 18.016
+#: The glucose unit that asks for mg/dL and mmol/L to be told apart by size.
+AUTO_UNIT = "auto"
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One column of the table, and how events fill it."""
+
+    name: str
+    role: Role = "state"
+    aggregation: Aggregation = "mean"
+    empty: Empty = "unknown"
+    #: Columns or codes that the settings name for it.
+    sources: tuple[str, ...] = ()
+    #: Other names that it goes by, where the settings name none.
+    aliases: tuple[str, ...] = ()
+    unit: str = ""
+    #: The factor from each unit that files may use to `unit`.
+    conversions: dict[str, float] = field(default_factory=dict)
+    #: The files' unit, where the settings declare one.
+    declared_unit: str | None = None
+    scale: float = 1.0
+    #: The upper ends of an action's levels. Without them the action is a number.
+    levels: tuple[float, ...] = ()
+    #: Values outside are dropped.
+    range: tuple[float, float] = (-math.inf, math.inf)
+    #: Values above are kept, with a warning.
+    plausible: float = math.inf
+    #: Words that stand for a value in `unit`.
+    words: dict[str, float] = field(default_factory=dict)
+    #: Whether an entry without a value means that an unknown amount was given.
+    blank_is_unknown: bool = True
+    #: An event that lasts longer has a wrong end.
+    longest_hours: float = 366 * 24
+
+    @property
+    def is_reading(self) -> bool:
+        """Whether its values are measurements, of which one stamp has one, and not amounts or rates."""
+        return self.aggregation in ("mean", "last")
+
+    @property
+    def is_measured_state(self) -> bool:
+        """Whether its readings show that the patient was under observation."""
+        return self.role == "state" and self.is_reading and self.empty == "unknown"
+
+
+GLUCOSE = Variable(
+    "glucose",
+    aliases=("cgm", "gl", "sgv", "sensor glucose", "glucose value", "glucose level"),
+    unit=MG_DL,
+    conversions={MG_DL: 1.0, MMOL_L: MG_DL_PER_MMOL_L},
+    range=(10, 1000),
+    plausible=600,
+    words={"high": 400, "hi": 400, "low": 40, "lo": 40},
+)
+
+DIABETES = (
+    GLUCOSE,
+    Variable(
+        "carbs",
+        aggregation="sum",
+        empty="diary",
+        aliases=("carb", "carbohydrate", "carbohydrates"),
+        unit="g",
+        conversions={"g": 1.0},
+        range=(0, math.inf),
+        plausible=400,
+        longest_hours=24,
+    ),
+    Variable("exercise", empty="zero", unit="intensity", range=(0, math.inf), plausible=30, longest_hours=24),
+    Variable(
+        "bolus",
+        role="action",
+        aggregation="sum",
+        empty="diary",
+        unit="U",
+        conversions={"U": 1.0, "mU": 0.001},
+        levels=(0, 4, 8, 12),
+        range=(0, math.inf),
+        plausible=50,
+        blank_is_unknown=False,
+        longest_hours=24,
+    ),
+    Variable(
+        "basal",
+        role="unused",
+        aggregation="rate",
+        aliases=("basal rate",),
+        unit="U/h",
+        conversions={"U/h": 1.0, "mU/h": 0.001, "U/min": 60.0},
+        range=(0, math.inf),
+        plausible=15,
+        longest_hours=7 * 24,
+    ),
+)
+
+#: Injections of long-acting insulin. They get a column only in a cohort that has them.
+LONG_ACTING = Variable(
+    "long_acting", role="unused", aggregation="sum", empty="diary", unit="U", range=(0, math.inf)
+)
+
+_UNIT_SPELLINGS = {
+    MG_DL: ("mgdl", "mgperdl"),
+    MMOL_L: ("mmoll", "mmol", "mmolperl"),
+    "g": ("g", "gram", "grams"),
+    "U": ("u", "iu", "ie", "unit", "units"),
+    "mU": ("mu",),
+    "U/h": ("uh", "uhr", "iuh", "ieh", "uhour", "unitsh", "unitshr", "unitshour", "uperh"),
+    "mU/h": ("muh", "muhr"),
+    "U/min": ("umin",),
+}
+
+
+def plain_name(text: str) -> str:
+    """A name without its letter case, spaces and punctuation, for comparing."""
+    return "".join(letter for letter in text.casefold() if letter.isalnum()) or text.strip()
+
+
+def known_unit(text: str) -> str | None:
+    """The usual spelling of a unit that can be converted, such as "mmol/L" for "MMOL_L"."""
+    plain = plain_name(text)
+    return next((unit for unit, spellings in _UNIT_SPELLINGS.items() if plain in spellings), None)

@@ -1,0 +1,88 @@
+"""All settings of a run as one frozen object: defaults, then a TOML file, then flags."""
+
+import difflib
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field, ValidationError
+from pydantic_core import ErrorDetails
+
+from orderlib.cohort.settings import CohortSettings, VariableSettings
+from orderlib.cohort.text import decode, printable
+from orderlib.errors import InputError
+from orderlib.estimate.settings import EstimatorSettings
+
+#: Names under which a cohort's folder may hold its own settings.
+SETTINGS_FILES = ("mdp-order.toml", "settings.toml")
+_MAX_BYTES = 1 << 20
+
+
+class Settings(EstimatorSettings, CohortSettings):
+    """How to read a cohort and how to estimate its order."""
+
+    compare: bool = Field(default=False, description="Run the rival methods too")
+
+
+def find_config(path: Path) -> Path | None:
+    """The settings file that a cohort's folder holds, if any."""
+    found = [path / name for name in SETTINGS_FILES if (path / name).is_file()]
+    if len(found) > 1:
+        raise InputError(f"{path} holds both {' and '.join(SETTINGS_FILES)}. Keep one of them.")
+    return found[0] if found else None
+
+
+def load_settings(config: Path | None = None, **flags: object) -> Settings:
+    """Settings from the file `config` and from flags, of which None means "not given"."""
+    written = {} if config is None else _read_toml(Path(config))
+    given = {name: value for name, value in flags.items() if value is not None}
+    try:
+        return Settings.model_validate(written | given)
+    except ValidationError as error:
+        problems = []
+        for problem in error.errors():
+            from_flag = config is None or (problem["loc"] and problem["loc"][0] in given)
+            problems.append(_explain(problem) if from_flag else f"{config}: {_explain(problem)}")
+        raise InputError("\n".join(dict.fromkeys(problems))) from None
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            data = file.read(_MAX_BYTES + 1)
+        if len(data) > _MAX_BYTES:
+            raise InputError(f"{path} is too large to be a settings file.")
+        text, _ = decode(data)
+        return tomllib.loads(text)
+    except OSError as error:
+        raise InputError(f"The settings file {path} cannot be read: {error.strerror}.") from None
+    except (tomllib.TOMLDecodeError, UnicodeError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Write one setting a line, with text in straight "
+            'quotes and numbers with a decimal point: step = "1h", tau = 0.5'
+        ) from None
+
+
+def _explain(problem: ErrorDetails) -> str:
+    place = [str(part) for part in problem["loc"]]
+    key = printable(".".join(place))
+    cause = problem["msg"].removeprefix("Value error, ")
+    if place[:1] == ["variables"] and len(place) > 1 and place[-1] in Settings.model_fields:
+        return f"{place[-1]} stands under [variables]. Move it above the first line in square brackets."
+    if problem["type"] == "extra_forbidden":
+        return f"there is no setting {key}. {_suggest(place, problem['input'])}"
+    if not place:
+        return f"{cause}."
+    value = "" if isinstance(problem["input"], dict) else f" = {printable(repr(problem['input']), 60)}"
+    return f"the setting {key}{value} is not valid: {cause[0].lower()}{cause[1:]}."
+
+
+def _suggest(place: list[str], value: object) -> str:
+    known = list(Settings.model_fields if len(place) == 1 else VariableSettings.model_fields)
+    if len(place) == 1 and isinstance(value, dict) and value.keys() & set(known):
+        return f"Settings need no section: remove the line [{printable(place[0])}]."
+    word = place[-1].lower().replace("-", "_")
+    if len(place) == 1 and "unit" in word:
+        return 'A unit belongs to its variable: variables.glucose.unit = "mmol/L"'
+    close = difflib.get_close_matches(word, known, n=1)
+    return f"Did you mean {close[0]}?" if close else f"The settings are: {', '.join(known)}."
