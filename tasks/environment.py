@@ -1,0 +1,38 @@
+"""The environment variables under which Prefect and MLflow keep quiet and keep to this machine."""
+
+import os
+
+NO_TELEMETRY = {
+    "DO_NOT_TRACK": "true",
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "MLFLOW_MODEL_CATALOG_URI": "",
+    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
+    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+    "PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS": "false",
+}
+
+#: The user's own value wins over each of these.
+DEFAULTS = {
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+    # MLflow's own retries would hold a run for four minutes before its first fit.
+    "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "1",
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "20",
+    "MLFLOW_LOGGING_LEVEL": "ERROR",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+    # Prefect's log still reaches its server; only the terminal is spared.
+    "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",
+}
+
+LOOPBACK = "127.0.0.1"
+
+
+def prepare_libraries() -> None:
+    """Switch telemetry off, quieten the logs, and keep requests to our own servers away from any proxy."""
+    os.environ.update(NO_TELEMETRY)
+    for name, value in DEFAULTS.items():
+        os.environ.setdefault(name, value)
+    direct = os.environ.get("no_proxy") or os.environ.get("NO_PROXY", "")
+    if direct != "*" and LOOPBACK not in direct.split(","):
+        hosts = f"{direct},{LOOPBACK}".lstrip(",")
+        os.environ.update(no_proxy=hosts, NO_PROXY=hosts)

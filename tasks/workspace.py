@@ -1,0 +1,133 @@
+"""The one folder that holds the MLflow store, Prefect's home and the cache."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import quote
+
+from filelock import FileLock
+
+from orderlib.errors import InputError
+from orderlib.files import whole_file
+
+FOLDERS = ("artifacts", "cache", "demo", "logs", "outbox", "prefect", "state")
+USUAL_PORTS = {"mlflow": 5000, "prefect": 4200}
+UNFINISHED = "unfinished"
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """Where things lie under `MDP_ORDER_HOME`. The cache holds patient data, so all of it is private."""
+
+    root: Path
+
+    @classmethod
+    def locate(cls) -> "Workspace":
+        """The workspace that the environment names, which need not exist yet."""
+        return cls(Path(os.environ.get("MDP_ORDER_HOME") or ".mdp-order").expanduser().resolve())
+
+    @classmethod
+    def open(cls) -> "Workspace":
+        """The workspace, created if need be and readable by its owner alone."""
+        workspace = cls.locate()
+        try:
+            workspace._make_private()
+        except (PermissionError, FileExistsError, NotADirectoryError) as error:
+            raise InputError(
+                f"{workspace.root} cannot be the workspace: {error.strerror}. "
+                "Set MDP_ORDER_HOME to a folder of your own."
+            ) from error
+        return workspace
+
+    def _make_private(self) -> None:
+        self.root.mkdir(mode=0o700, parents=True, exist_ok=True)
+        ours = (*FOLDERS, ".gitignore", self.mlflow_database.name)
+        # A folder with other things in it, such as a home directory, keeps its mode. Our parts do not.
+        if all(entry.name.startswith(ours) for entry in self.root.iterdir()):
+            self.root.chmod(0o700)
+            if not (self.root / ".gitignore").exists():
+                (self.root / ".gitignore").write_text("*\n")
+        for name in FOLDERS:
+            folder = self.root / name
+            folder.mkdir(mode=0o700, exist_ok=True)
+            folder.chmod(0o700)
+
+    @property
+    def mlflow_database(self) -> Path:
+        return self.root / "mlflow.db"
+
+    @property
+    def artifacts(self) -> Path:
+        return self.root / "artifacts"
+
+    @property
+    def cache(self) -> Path:
+        return self.root / "cache"
+
+    @property
+    def demo(self) -> Path:
+        return self.root / "demo"
+
+    @property
+    def logs(self) -> Path:
+        return self.root / "logs"
+
+    @property
+    def outbox(self) -> Path:
+        """Runs that are under way, or that MLflow has not yet received."""
+        return self.root / "outbox"
+
+    @property
+    def prefect_home(self) -> Path:
+        return self.root / "prefect"
+
+    @property
+    def state(self) -> Path:
+        """Locks, and small notes that one command leaves for the next."""
+        return self.root / "state"
+
+    def port(self, server: str) -> int:
+        """The port on which this workspace's MLflow or Prefect UI last ran, so that old links still work."""
+        noted = _read(self.state / f"{server}.port")
+        return int(noted) if noted.isdecimal() else USUAL_PORTS[server]
+
+    def note_port(self, server: str, port: int) -> None:
+        write_text(self.state / f"{server}.port", str(port))
+
+    @contextmanager
+    def setting_up(self, database: Path, version: str) -> Iterator[bool]:
+        """Yield whether the block must create or migrate a SQLite database, and if so let it in alone.
+
+        SQLite migrations are not atomic. A database whose creation was cut short holds nothing yet,
+        and is started afresh.
+        """
+        note = self.state / f"{database.name}.version"
+        with FileLock(self.state / f"{database.name}.lock"):
+            if _read(note) != version or not database.exists():
+                if _read(note) == UNFINISHED or not database.exists():
+                    write_text(note, UNFINISHED)
+                    for suffix in ("", "-wal", "-shm", "-journal"):
+                        database.with_name(database.name + suffix).unlink(missing_ok=True)
+                    database.touch(mode=0o600)
+                yield True
+                write_text(note, version)
+                return
+        yield False
+
+
+def sqlite_url(database: Path, driver: str = "sqlite") -> str:
+    """A database's URL. Only the characters that would end its path are escaped."""
+    path = "".join(quote(letter) if letter in "%?#" else letter for letter in database.as_posix())
+    return f"{driver}:///{path}"
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write a small file whole or not at all."""
+    with whole_file(path) as partial:
+        partial.write_text(text, encoding="utf-8")
+
+
+def _read(note: Path) -> str:
+    return note.read_text(encoding="utf-8", errors="replace") if note.exists() else ""
