@@ -1,0 +1,41 @@
+"""Two checks of an order that do not use Γ: the forecast error against k, and what is remembered."""
+
+from orderlib.estimate.panel import Panel
+from orderlib.estimate.settings import EstimatorSettings
+from orderlib.estimate.threads import one_thread
+from orderlib.report.evidence import Saved
+from orderlib.report.forecast import Forecast, forecast_errors
+from orderlib.report.memory import Link, find_links
+from orderlib.report.sample import draw_sample
+
+
+class Diagnostics(Saved):
+    """Summaries over many steps; nothing here is a patient's reading."""
+
+    states: tuple[str, ...]
+    actions: tuple[str, ...]
+    context: tuple[str, ...]
+    windows: int = 0  #: held-out steps behind each figure; 0 where there were too few
+    by_patient: bool = True  #: whether whole patients were held out, or else a stretch of time
+    own_baselines: bool = False  #: whether each patient was centred on their own mean
+    forecasts: tuple[Forecast, ...] = ()
+    links: tuple[Link, ...] = ()
+
+
+def diagnose(panel: Panel, settings: EstimatorSettings) -> Diagnostics:
+    """Both checks, on one split. Of the settings, only `max_order` and `seed` matter."""
+    states, actions, context = panel.state_names, panel.action_names, panel.context_names
+    sample = draw_sample(panel, settings.max_order, settings.seed)
+    if sample is None:
+        return Diagnostics(states=states, actions=actions, context=context)
+    with one_thread():
+        return Diagnostics(
+            states=states,
+            actions=actions,
+            context=context,
+            windows=len(sample.ends),
+            by_patient=sample.by_patient,
+            own_baselines=sample.own_baselines,
+            forecasts=forecast_errors(sample),
+            links=find_links(sample),
+        )

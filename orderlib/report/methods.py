@@ -1,0 +1,78 @@
+"""A paragraph for the methods section of a paper. It says what docs/method.md says, with one run's values."""
+
+from orderlib.cohort.summary import CohortSummary
+from orderlib.estimate.result import OrderResult
+from orderlib.report.diagnostics import Diagnostics
+from orderlib.report.wording import count, duration, listed
+
+
+def methods_paragraph(
+    result: OrderResult, cohort: CohortSummary, diagnostics: Diagnostics, versions: dict[str, str]
+) -> str:
+    software = (
+        "The Markov order was estimated by the ridge-ratio method of Ye, Zhu and Zhu "
+        f"(2024, arXiv:2409.14684), using mdp-order {versions['mdp-order']}."
+    )
+    data = _data(result, cohort, diagnostics)
+    return " ".join([software, *data, *_fits(result, diagnostics), *_decision(result)])
+
+
+def _data(result: OrderResult, cohort: CohortSummary, diagnostics: Diagnostics) -> list[str]:
+    patients = count(result.patients, "simulated patient" if cohort.simulated else "patient")
+    left_out = len(cohort.patients) - len(cohort.included)
+    more = f" ({left_out:,} more could not be used)" if left_out else ""
+    action = f"the action was {listed(diagnostics.actions)}" if diagnostics.actions else "there was no action"
+    sentences = [
+        f"Records of {patients}{more} were aggregated to steps of {duration(cohort.step)}, "
+        f"of which {result.steps:,} were complete.",
+        "Nothing was interpolated, and no window crossed a gap.",
+        f"The state was {listed(diagnostics.states)}; {action}.",
+    ]
+    if diagnostics.context:
+        sentences.append(f"All regressions were also conditioned on {listed(diagnostics.context)}.")
+    return sentences
+
+
+def _fits(result: OrderResult, diagnostics: Diagnostics) -> list[str]:
+    settings = result.settings
+    kinds = result.gamma.unique("b")["direction"]
+    random = int((kinds == "random").sum())
+    grid = f"each order k = 1, …, {settings.max_order} and further reach q = 0, …, {settings.reach}"
+    halves = "the patients" if diagnostics.by_patient else "the time steps"
+    if settings.method == "plugin":
+        learner = "random forests" if settings.learner == "forest" else "LightGBM"
+        sentences = [
+            f"Variables were standardised. For {grid}, the departure Γ from the Markov property was computed "
+            f"as published, in {count(random, 'random direction')}, from conditional characteristic "
+            f"functions fitted by {learner} on one half of {halves} and evaluated on the other.",
+            "Π(k) was the largest Γ over reaches and directions.",
+        ]
+    else:
+        centred = " and centred within patients" if diagnostics.own_baselines else ""
+        sentences = [
+            f"Variables were standardised{centred}. For {grid}, the departure Γ from the Markov property was "
+            "estimated as the squared conditional covariance between characteristic functions of the next "
+            "state and of an earlier step, given the k + q steps between them.",
+            f"It was taken in {random} random and {len(kinds) - random} data-driven directions, with ridge "
+            f"regression and LightGBM as regressors, and cross-fitted over two halves of {halves}.",
+            "Unlike the published plug-in estimate, Π(k) was the largest excess of Γ over its noise level, "
+            "a multiple of its standard error, and zero where there was none.",
+        ]
+    if settings.splits > 1:
+        sentences.append(f"The median of Π over {settings.splits} random splits was used.")
+    return sentences
+
+
+def _decision(result: OrderResult) -> list[str]:
+    settings = result.settings
+    rule = (
+        "The order was the largest k at which Ω(k) = (Π(k)^η + c) / (Π(k − 1)^η + c) did not exceed "
+        f"τ = {settings.tau:g}, with η = {settings.eta:g} and the published ridge c "
+        f"(factor {settings.ridge:g}, exponent {settings.ridge_exponent:g}; seed {settings.seed})."
+    )
+    if result.order is None:
+        outcome = f"No order was assigned, because memory remained at k = {settings.max_order}"
+    else:
+        outcome = f"The estimated order was {result.order}"
+    splits = f"; {result.agreement} of the {settings.splits} splits agreed" if settings.splits > 1 else ""
+    return [rule, f"{outcome}{splits}."]

@@ -1,0 +1,85 @@
+"""result.json: everything that a run found, and all that its report is made from."""
+
+import platform
+from collections.abc import Iterable
+from importlib.metadata import version
+from typing import Any
+
+from orderlib.cohort.summary import CohortSummary
+from orderlib.estimate.result import OrderResult
+from orderlib.estimate.settings import EstimatorSettings
+from orderlib.report.diagnostics import Diagnostics
+from orderlib.report.evidence import Evidence, Firmness, Saved
+from orderlib.report.methods import methods_paragraph
+from orderlib.rivals.compare import MethodResult
+
+#: Raised only for a change that older readers would misread. Adding a key is no such change.
+FORMAT_VERSION = 1
+
+_PACKAGES = ("mdp-order", "lightgbm", "numpy", "polars", "scikit-learn", "scipy")
+
+
+class Counts(Saved):
+    """What entered the estimate."""
+
+    patients: int
+    steps: int
+
+
+class RunRecord(Saved):
+    """One run. It holds no reading, no date and no clock time, so equal runs give equal files."""
+
+    format_version: int
+    order: int | None
+    pi: tuple[float, ...]
+    omega: tuple[float, ...]
+    #: Plain values, so that a record opens whichever settings a later version has.
+    settings: dict[str, Any]
+    counts: Counts
+    versions: dict[str, str]
+    name: str
+    data_digest: str
+    verdict: str
+    warnings: tuple[str, ...]  #: the estimator's, then the cohort's
+    notes: tuple[str, ...]
+    methods: str
+    evidence: Evidence
+    firmness: Firmness
+    diagnostics: Diagnostics
+    rivals: tuple[MethodResult, ...]
+    cohort: CohortSummary
+
+
+def build_record(
+    result: OrderResult,
+    *,
+    name: str,
+    cohort: CohortSummary,
+    settings: EstimatorSettings,
+    data_digest: str,
+    diagnostics: Diagnostics,
+    rivals: Iterable[MethodResult] = (),
+) -> RunRecord:
+    """Gather a run's findings. `rivals` may include the run's own method."""
+    versions = {package: version(package) for package in _PACKAGES} | {"python": platform.python_version()}
+    return RunRecord(
+        format_version=FORMAT_VERSION,
+        order=result.order,
+        pi=tuple(result.pi.tolist()),
+        omega=tuple(result.omega.tolist()),
+        settings=settings.model_dump(mode="json"),
+        counts=Counts(patients=result.patients, steps=result.steps),
+        versions=versions,
+        # A folder's name need not be valid Unicode, and JSON must be.
+        name=name.encode(errors="replace").decode(),
+        data_digest=data_digest,
+        verdict=result.verdict,
+        warnings=tuple(dict.fromkeys((*result.warnings, *cohort.warnings))),
+        notes=result.notes,
+        methods=methods_paragraph(result, cohort, diagnostics, versions),
+        evidence=Evidence.of(result),
+        firmness=Firmness.of(result),
+        diagnostics=diagnostics,
+        rivals=tuple(rivals),
+        cohort=cohort,
+    )

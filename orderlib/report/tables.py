@@ -1,0 +1,115 @@
+"""A record's numbers, arranged as the report shows them. Large ones are cut to what a page can hold."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from orderlib.cohort.summary import CohortSummary, PatientSummary
+from orderlib.report.diagnostics import Diagnostics
+from orderlib.report.evidence import Band
+from orderlib.report.memory import Link
+
+MOST_SOURCES, MOST_LAGS, MOST_ORDERS, MOST_PATIENTS = 8, 8, 10, 40
+
+
+@dataclass(frozen=True)
+class Strip:
+    """The bands of one setting along a line. Positions are in percent of its length."""
+
+    bands: tuple[Band, ...]
+    value: float
+    order: int | None
+    logarithmic: bool
+
+    @property
+    def own(self) -> Band:
+        """The band that holds the run's own value."""
+        same = [band for band in self.bands if band.order == self.order] or self.bands
+        return min(same, key=lambda band: max(band.low - self.value, self.value - band.high))
+
+    @property
+    def ticks(self) -> list[float]:
+        if self.logarithmic:
+            decades = round(math.log10(self.bands[-1].high / self.bands[0].low))
+            return [self.bands[0].low * 10**decade for decade in range(decades + 1)]
+        return [0, 0.25, 0.5, 0.75, 1]
+
+    def position(self, value: float) -> float:
+        scale = math.log if self.logarithmic else float
+        low, high = scale(self.bands[0].low), scale(self.bands[-1].high)
+        return round(100 * (scale(value) - low) / (high - low), 2)
+
+
+@dataclass(frozen=True)
+class MemoryMap:
+    """What informs one part of the next state: a row per source and a column per lag."""
+
+    target: str
+    sources: list[str]
+    lags: list[int]
+    links: dict[tuple[str, int, str], Link]  #: by source, lag and kind
+
+    @property
+    def hidden(self) -> int:
+        return sum(source not in self.sources or lag not in self.lags for source, lag, _ in self.links)
+
+
+@dataclass(frozen=True)
+class Cause:
+    """Values that were dropped or repaired for one reason, in the whole cohort."""
+
+    fate: str
+    text: str
+    values: int
+    patients: int
+
+
+def memory_maps(diagnostics: Diagnostics, max_order: int) -> list[MemoryMap]:
+    """Every source and lag where they fit; otherwise those with the strongest links."""
+    variables = [*diagnostics.states, *diagnostics.actions]
+    maps = []
+    for forecast in diagnostics.forecasts:
+        links = [link for link in diagnostics.links if link.target == forecast.variable]
+        sources, lags = variables, list(range(1, max_order + 1))
+        if len(sources) > MOST_SOURCES:
+            strongest = list(dict.fromkeys(link.source for link in links))[:MOST_SOURCES]
+            sources = [name for name in variables if name in strongest]
+        if len(lags) > MOST_LAGS:
+            lags = _first([*(link.lag for link in links), *lags], MOST_LAGS)
+        cells = {(link.source, link.lag, str(link.kind)): link for link in links}
+        maps.append(MemoryMap(forecast.variable, sources, lags, cells))
+    return maps
+
+
+def shown_orders(max_order: int, order: int | None) -> list[int]:
+    """The columns of the forecast table: every k where they fit, and always the first, k̂ and the last."""
+    spaced = range(1, max_order + 1, math.ceil(max_order / MOST_ORDERS))
+    return _first([max_order, order or 1, *spaced], MOST_ORDERS)
+
+
+def shown_patients(cohort: CohortSummary) -> list[PatientSummary]:
+    """Everyone where they fit; otherwise those left out, then those with the least coverage."""
+    if len(cohort.patients) <= MOST_PATIENTS:
+        return list(cohort.patients)
+    ranked = sorted(cohort.patients, key=lambda one: (one.included, one.usable_steps / max(one.steps, 1)))
+    return ranked[:MOST_PATIENTS]
+
+
+def causes(cohort: CohortSummary) -> list[Cause]:
+    """Dropped values, then repaired ones, each with the most frequent cause first."""
+    found = []
+    for fate, tallies in (
+        ("dropped", [patient.dropped for patient in cohort.patients]),
+        ("repaired", [patient.repaired for patient in cohort.patients]),
+    ):
+        values: Counter[str] = Counter()
+        for tally in tallies:
+            values.update(tally)
+        patients = Counter(text for tally in tallies for text in tally)
+        found += [Cause(fate, text, number, patients[text]) for text, number in values.most_common()]
+    return found
+
+
+def _first(candidates: Iterable[int], most: int) -> list[int]:
+    return sorted(list(dict.fromkeys(candidates))[:most])

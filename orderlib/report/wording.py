@@ -1,0 +1,44 @@
+"""Numbers and lists as they are written for readers."""
+
+import math
+import re
+from collections.abc import Iterable
+
+_UNITS = {"min": "minute", "h": "hour", "d": "day"}
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def listed(items: Iterable[str]) -> str:
+    """a, b and c"""
+    *first, last = items
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def figure(value: float | None, digits: int = 3) -> str:
+    """A number to so many significant digits, with an exponent only where it is tiny."""
+    if value is None:
+        return "–"
+    if value == 0:
+        return "0"
+    if abs(value) < 1e-5:
+        return f"{value:.1e}".replace("-", "−")
+    decimals = max(0, digits - 1 - math.floor(math.log10(abs(float(f"{value:.{digits}g}")))))
+    return f"{value:,.{decimals}f}".replace("-", "−")
+
+
+def percent(share: float) -> str:
+    """With a decimal below 10%."""
+    return f"{share:.0%}" if abs(share) >= 0.0995 else f"{round(share, 3) + 0.0:.1%}".replace("-", "−")
+
+
+def duration(step: str, steps: int = 1) -> str:
+    """The length of so many steps: "8 hours" for two of "4h"."""
+    match = re.fullmatch(r"(\d+)(min|h|d)", step)
+    return count(int(match[1]) * steps, _UNITS[match[2]]) if match else f"{steps} × {step}"
+
+
+def answer(order: int | None) -> str:
+    return "not reached" if order is None else str(order)
