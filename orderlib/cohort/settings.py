@@ -148,7 +148,7 @@ class CohortSettings(BaseModel):
     exclude_patients: Names = Field(default=(), description="Patients to leave out of the estimate")
 
     patient_column: str | None = Field(default=None, description="The column of patient ids")
-    patient_from: Literal["file", "folder"] | None = Field(
+    patient_from: Literal["file", "folder", "sheet"] | None = Field(
         default=None, description="The name that serves as the id where no column does"
     )
     time_column: Names = Field(default=(), max_length=2, description="The time's column, or date and time")
@@ -156,6 +156,9 @@ class CohortSettings(BaseModel):
     variable_column: str | None = Field(default=None, description="A long table's column of names or codes")
     value_column: str | None = Field(default=None, description="A long table's column of values")
     time_format: str | None = Field(default=None, description="How times are written")
+    stamps: Literal["start", "end"] | None = Field(
+        default=None, description="Which end of its interval a wide table's time marks"
+    )
     timezone: Annotated[str, AfterValidator(_known_zone)] | None = Field(
         default=None, description="The zone of the patients' clocks"
     )
@@ -169,8 +172,10 @@ class CohortSettings(BaseModel):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        names = [*self.variables, *(variable.name for variable in DIABETES if self.preset == "diabetes")]
+        derived = {f"{name}_{suffix}" for name in names for suffix in ("readings", "level")}
         for name in self.variables:
-            if name in _RESERVED_NAMES or not re.fullmatch(r"\w[\w \-./%()]*", name):
+            if name in _RESERVED_NAMES or name in derived or not re.fullmatch(r"\w[\w \-./%()]*", name):
                 raise ValueError(
                     f"a variable cannot be called {name!r}; give it a plain name of its own, "
                     f"and put {name!r} as its source"
@@ -189,6 +194,10 @@ class CohortSettings(BaseModel):
     @property
     def step_length(self) -> timedelta:
         return parse_duration(self.step)
+
+    @property
+    def silence_length(self) -> timedelta | None:
+        return parse_duration(self.max_silence) if self.max_silence else None
 
     def all_variables(self) -> tuple[Variable, ...]:
         """The preset's variables as the settings change them, then those that the settings add."""

@@ -46,6 +46,8 @@ class Variable:
     blank_is_unknown: bool = True
     #: An event that lasts longer has a wrong end.
     longest_hours: float = 366 * 24
+    #: Whether it comes from a second device, whose readings do not decide where the rows begin and end.
+    secondary: bool = False
 
     @property
     def is_reading(self) -> bool:
@@ -55,7 +57,7 @@ class Variable:
     @property
     def is_measured_state(self) -> bool:
         """Whether its readings show that the patient was under observation."""
-        return self.role == "state" and self.is_reading and self.empty == "unknown"
+        return self.role == "state" and self.is_reading and self.empty == "unknown" and not self.secondary
 
 
 GLUCOSE = Variable(

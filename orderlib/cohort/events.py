@@ -1,0 +1,94 @@
+"""The event table that every reader yields, and the count of what was dropped or repaired."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from typing import Any, Literal
+
+import polars as pl
+
+from orderlib.cohort.summary import SkippedFile
+
+TIME = pl.Datetime("us")
+#: Steps are counted from this Monday, and so are times that a file gives as elapsed.
+GRID_ORIGIN = datetime(2001, 1, 1)
+
+#: One row per event.
+#: `end`: when an amount has been spread, or a temporary rate stops.
+#: `value`: null where something of unknown size happened. With an `end`, nothing was recorded until then.
+#: `seconds`: how long a reading was observed, where that is its weight in a mean.
+#: `unit`: as the file states it. `zoned`: the file gave an offset, and the times are in UTC.
+SCHEMA: dict[str, Any] = {
+    "patient": pl.String,
+    "variable": pl.String,
+    "time": TIME,
+    "end": TIME,
+    "value": pl.Float64,
+    "seconds": pl.Float32,
+    "unit": pl.String,
+    "zoned": pl.Boolean,
+    "file": pl.String,
+}
+#: The unit of a value that stood as a word, and so is in its variable's own unit already.
+FINAL_UNIT = "(final)"
+
+Outcome = Literal["dropped", "repaired"]
+
+
+@dataclass
+class Ledger:
+    """Counts by patient and cause, and warnings. Neither may quote a reading or a date."""
+
+    counts: Counter[tuple[str, Outcome, str]] = field(default_factory=Counter)
+    warnings: list[str] = field(default_factory=list)
+    #: Names and codes in long tables that stand for no variable.
+    unread: set[str] = field(default_factory=set)
+
+    def count(self, rows: pl.DataFrame, outcome: Outcome, cause: str) -> None:
+        """Count each of `rows` against its patient and variable."""
+        if not rows.is_empty():
+            for patient, variable, number in rows.group_by("patient", "variable").len().iter_rows():
+                self.counts[patient, outcome, f"{variable}: {cause}"] += number
+
+    def drop(self, rows: pl.DataFrame, where: pl.Expr, cause: str) -> pl.DataFrame:
+        """The rows without those that `where` picks, which are counted."""
+        picked = rows.select(where.fill_null(False)).to_series()
+        if not picked.any():
+            return rows
+        self.count(rows.filter(picked), "dropped", cause)
+        return rows.filter(~picked)
+
+    def warn(self, message: str) -> None:
+        self.warnings.append(message)
+
+    def add(self, other: "Ledger") -> None:
+        self.counts.update(other.counts)
+        self.warnings.extend(other.warnings)
+        self.unread.update(other.unread)
+
+
+@dataclass(frozen=True)
+class Events:
+    """What one source holds."""
+
+    format: str
+    table: pl.DataFrame
+    ledger: Ledger
+    skipped: tuple[SkippedFile, ...] = ()
+    simulated: bool = False
+    #: Set by a format whose diaries and pump logs cover periods of their own.
+    max_silence: timedelta | None = None
+    #: Variables that this format measures without pause, so that no entry means unknown.
+    measured: tuple[str, ...] = ()
+
+
+def as_events(rows: pl.DataFrame) -> pl.DataFrame:
+    """The rows in the columns of `SCHEMA`, with nulls for those that they lack."""
+    return rows.with_columns(
+        pl.col(name).cast(kind) if name in rows.columns else pl.lit(None, kind).alias(name)
+        for name, kind in SCHEMA.items()
+    ).select(*SCHEMA)
+
+
+def no_events() -> pl.DataFrame:
+    return pl.DataFrame(schema=SCHEMA)

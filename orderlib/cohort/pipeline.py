@@ -1,0 +1,206 @@
+"""From files to a cohort: read, clean, resample, check and select."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import polars as pl
+
+from orderlib.cohort import quality
+from orderlib.cohort.clean import clean_streams, observed_periods
+from orderlib.cohort.cohort import Cohort
+from orderlib.cohort.events import Events, Ledger, no_events
+from orderlib.cohort.readers.advice import variable_lines
+from orderlib.cohort.resample import make_grid, resample
+from orderlib.cohort.selection import describe_patients, informative
+from orderlib.cohort.settings import CohortSettings
+from orderlib.cohort.sources import find_sources, read_source
+from orderlib.cohort.summary import CohortSummary, VariableSummary
+from orderlib.cohort.text import listed
+from orderlib.cohort.variables import DIABETES, LONG_ACTING, Variable
+from orderlib.errors import InputError
+
+Streams = dict[str, pl.DataFrame]
+#: Doses are rounded before they are put in levels, so that 0.1 added forty times is not above 4.
+_LEVEL_DECIMALS = 6
+
+
+def load_cohort(path: Path, settings: CohortSettings) -> Cohort:
+    """The cohort in a file or folder."""
+    return build_cohort([read_source(source, settings) for source in find_sources(path, settings)], settings)
+
+
+def build_cohort(parts: list[Events], settings: CohortSettings) -> Cohort:
+    """The cohort that the sources' events make together, however they were cut into files."""
+    ledger = Ledger()
+    for part in parts:
+        ledger.add(part.ledger)
+    skipped = tuple(file for part in parts for file in part.skipped)
+    ledger.warnings += [f"Skipped {file.name}: {file.reason}" for file in skipped]
+    read = [part for part in parts if part.format]
+    if not read:
+        raise InputError("No file could be read.\n" + "\n".join(ledger.warnings[-10:]))
+    events = pl.concat([no_events(), *(part.table for part in read)])
+    ids = sorted({*events["patient"].unique(), *(who for who, _, _ in ledger.counts)})
+
+    variables = _variables(read, events, settings)
+    streams = clean_streams(events, variables, settings, ledger)
+    _check_sources(streams, variables, settings, ledger)
+    table = _table(streams, variables, read[0], settings, ledger)
+    table, columns = _with_levels(table, variables, settings)
+
+    wanted = [variable for variable in variables if variable.role != "unused"]
+    used = [
+        variable
+        for variable in wanted
+        if informative(table, variable, columns[variable.name], streams[variable.name].height > 0, ledger)
+    ]
+    needed = {variable.name: columns[variable.name] for variable in used or _anchors(streams, variables)}
+    patients = describe_patients(table, ids, needed, settings, ledger)
+    included = table.filter(pl.col("patient").is_in([each.id for each in patients if each.included]))
+    _warn_of_quality(included, streams, used, needed, ledger)
+    quality.warn_of_similar_ids(ids, ledger)
+
+    summary = CohortSummary(
+        format=" and ".join(sorted({part.format for part in read})),
+        step=settings.step,
+        simulated=any(part.simulated for part in read),
+        variables=tuple(_described(variable, variable in used) for variable in variables),
+        patients=patients,
+        skipped_files=skipped,
+        warnings=tuple(dict.fromkeys(ledger.warnings)),
+    )
+    return Cohort(table, summary, needed)
+
+
+def _variables(read: list[Events], events: pl.DataFrame, settings: CohortSettings) -> tuple[Variable, ...]:
+    """The settings' variables, with what the format knows of them."""
+    if len({part.measured for part in read}) > 1:
+        formats = listed(sorted({part.format for part in read}))
+        raise InputError(
+            f"The folder mixes cohorts that cannot be pooled ({formats}): they record exercise on different "
+            "scales. Give the folder of one cohort."
+        )
+    variables = []
+    for variable in settings.all_variables():
+        if variable == LONG_ACTING and not (events["variable"] == variable.name).any():
+            continue
+        entry = settings.variables.get(variable.name)
+        measured = variable.name in read[0].measured and not (entry and entry.empty)
+        variables.append(replace(variable, empty="unknown", secondary=True) if measured else variable)
+    return tuple(variables)
+
+
+def _anchors(streams: Streams, variables: tuple[Variable, ...]) -> list[Variable]:
+    """The variables whose entries show when a patient was observed, and so where the rows begin and end."""
+    states = [variable for variable in variables if variable.role == "state"]
+    measured = [variable for variable in states if variable.is_measured_state]
+    return [each for each in measured or states if streams[each.name]["value"].count()]
+
+
+def _check_sources(
+    streams: Streams, variables: tuple[Variable, ...], settings: CohortSettings, ledger: Ledger
+) -> None:
+    """Refuse a cohort without states, and settings that name what no file has."""
+    found = sorted(ledger.unread)
+    seen = {cause.partition(":")[0] for _, _, cause in ledger.counts}
+    for variable in variables:
+        if variable.sources and streams[variable.name].is_empty() and variable.name not in seen:
+            message = f"No file has values under {listed(variable.sources)}, the source of {variable.name}."
+            others = f" The files also have: {listed(found, 40)}." if found else ""
+            raise InputError(f"{message} Correct variables.{variable.name}.source.{others}", safe=message)
+    if not _anchors(streams, variables):
+        states = [each.name for each in variables if each.is_measured_state] or ["any state variable"]
+        message = f"The cohort has no usable readings of {listed(states)}."
+        if found:
+            advice = (
+                f"Its variables are: {listed(found, 60)}\nSave these lines as settings.toml, correct them, "
+                "and add --config settings.toml:\n\n" + "\n".join(variable_lines(found))
+            )
+        else:
+            advice = " ".join(dict.fromkeys(ledger.warnings))
+            if settings.preset == "diabetes":
+                advice += (
+                    ' Name its column in variables.glucose.source, or set preset = "none" for other data.'
+                )
+        raise InputError(
+            f"{message} {advice.strip()}".strip(), safe=f"{message} Run `mdp-order check` on it."
+        )
+    if found:  # A cell that slipped into the wrong column could be a reading, so only plain names are shown.
+        names = [name for name in found if sum(letter.isdigit() for letter in name) < 2]
+        shown = f": {listed(names)}" if names else ""
+        ledger.warn(f"Variables that the settings do not name were not read ({len(found):,}){shown}.")
+
+
+def _table(
+    streams: Streams,
+    variables: tuple[Variable, ...],
+    sample: Events,
+    settings: CohortSettings,
+    ledger: Ledger,
+) -> pl.DataFrame:
+    """`patient`, `time`, each variable, and the count of readings of each measured state."""
+    anchors = _anchors(streams, variables)
+    stamps = pl.concat(streams[each.name].drop_nulls("value").select("patient", "time") for each in anchors)
+    grid = make_grid(observed_periods(stamps, settings.step_length, ledger), settings.step_length)
+    silence = settings.silence_length or sample.max_silence
+    values, counts = {}, {}
+    for variable in variables:
+        steps = resample(streams[variable.name], variable, grid, silence, ledger)
+        if variable.is_measured_state:
+            counts[f"{variable.name}_readings"] = steps["readings"]
+            sparse = pl.col("readings").is_between(1, settings.min_readings - 1)
+            thin = steps.with_columns(grid.rows["patient"], variable=pl.lit(variable.name)).filter(sparse)
+            ledger.count(thin, "dropped", "step with fewer readings than min_readings")
+            steps = steps.with_columns(value=pl.when(~sparse).then("value"))
+        values[variable.name] = steps["value"]
+    return pl.DataFrame({"patient": grid.rows["patient"], "time": grid.times, **values, **counts})
+
+
+def _with_levels(
+    table: pl.DataFrame, variables: tuple[Variable, ...], settings: CohortSettings
+) -> tuple[pl.DataFrame, dict[str, str]]:
+    """The table with the actions' levels, and the column that the estimate takes for each variable."""
+    if settings.basal_in_action and not table["basal"].count():
+        raise InputError("basal_in_action is set, and no patient has a known basal rate. Remove the setting.")
+    columns = {variable.name: variable.name for variable in variables}
+    added: dict[str, pl.Expr] = {}
+    for variable in variables:
+        amount = pl.col(variable.name)
+        with_basal = settings.basal_in_action and variable.name == "bolus"
+        if with_basal:
+            amount += pl.col("basal")
+        if variable.levels:
+            above = (amount.round(_LEVEL_DECIMALS) > level for level in variable.levels)
+            amount = pl.sum_horizontal(above, ignore_nulls=False).cast(pl.Int32)
+        if variable.levels or with_basal:
+            columns[variable.name] = f"{variable.name}_level" if added else "action"
+            added[columns[variable.name]] = amount
+    table = table.with_columns(**added)
+    leading = [each.name for each in (DIABETES if settings.preset == "diabetes" else variables)]
+    return table.select(
+        "patient", "time", *leading, *added, pl.exclude("patient", "time", *leading, *added)
+    ), columns
+
+
+def _warn_of_quality(
+    included: pl.DataFrame, streams: Streams, used: list[Variable], columns: dict[str, str], ledger: Ledger
+) -> None:
+    usable = included.drop_nulls(list(columns.values()))
+    for variable in used:
+        quality.warn_of_other_scales(included, variable, ledger)
+        if variable.is_measured_state:
+            quality.warn_of_filled_stretches(streams[variable.name], variable, ledger)
+        if variable.role == "action":
+            quality.warn_of_fixed_actions(usable, columns[variable.name], variable.name, ledger)
+
+
+def _described(variable: Variable, used: bool) -> VariableSummary:
+    unit = variable.unit.removesuffix("/h") if variable.aggregation == "rate" else variable.unit
+    return VariableSummary(
+        name=variable.name,
+        role=variable.role,
+        unit=unit,
+        aggregation=variable.aggregation,
+        levels=variable.levels,
+        used=used,
+    )
