@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
+from orderlib.report import wording
 from orderlib.report.evidence import Evidence
 
 if TYPE_CHECKING:
@@ -24,6 +25,8 @@ BLUE, PALE_BLUE, ORANGE = "#1b5fa8", "#a9c6e6", "#b8500c"
 
 #: The logarithmic axis of Π reaches this far below the strongest memory, at most.
 DECADES = 4
+#: The axis of Ω ends here. Only its dips matter, and a tall peak would flatten them.
+HIGHEST_OMEGA = 1.6
 
 
 class NotebookFigure(Figure):
@@ -50,11 +53,11 @@ def curves_figure(
 ) -> Figure:
     """`order_figure` from saved values."""
     figure = NotebookFigure(figsize=(9.2, 3.9), layout="constrained", facecolor="white")
-    left, right = figure.subplots(1, 2)
+    left, right = figure.subplots(1, 2, gridspec_kw={"wspace": 0.08})
     _draw_omega(left, order, omega, evidence)
     _draw_pi(right, pi, evidence)
     for axes in (left, right):
-        _style(axes, first=1, last=len(omega))
+        _style(axes, len(omega))
         axes.set_xlabel("k, steps of history", color=GREY)
         axes.legend(
             loc="upper center",
@@ -65,7 +68,7 @@ def curves_figure(
             labelcolor=INK,
         )
     if simulated:
-        figure.suptitle("Drawn from simulated data", x=0.995, ha="right", fontsize=9, color=ORANGE)
+        right.set_title("simulated data", loc="right", fontsize=10, color=ORANGE)
     return figure
 
 
@@ -86,7 +89,7 @@ def forecast_figure(forecast: "Forecast", order: int | None) -> Figure:
     axes.yaxis.set_major_locator(MaxNLocator(4))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axes.set_xlabel("k, steps of history", color=GREY, fontsize=9)
-    _style(axes, first=1, last=len(error))
+    _style(axes, len(error))
     return figure
 
 
@@ -105,8 +108,21 @@ def inline_svg(figure: Figure, prefix: str) -> str:
 
 def _draw_omega(axes: Axes, order: int | None, omega: Sequence[float], evidence: Evidence) -> None:
     k = np.arange(1, len(omega) + 1)
-    axes.plot(k, omega, color=BLUE, marker="o", linewidth=2, zorder=3, label="Ω(k)")
     splits = np.array(evidence.split_omega)
+    axes.set_ylim(-0.08, min(HIGHEST_OMEGA, 1.08 * max(1.0, max(omega), splits.max())))
+    axes.plot(k, omega, color=BLUE, marker="o", linewidth=2, zorder=3, label="Ω(k)")
+    for at, value in zip(k, omega, strict=True):
+        if value > HIGHEST_OMEGA:
+            box = {"facecolor": "white", "linewidth": 0, "pad": 1.5}
+            axes.text(
+                at,
+                HIGHEST_OMEGA,
+                f"↑ {wording.figure(value, 2)}",
+                color=BLUE,
+                ha="center",
+                va="top",
+                bbox=box,
+            )
     if len(splits) > 1:
         lines = axes.plot(k, splits.T, color=PALE_BLUE, marker=".", linewidth=1, zorder=2)
         lines[0].set_label(f"each of {len(splits)} splits")
@@ -118,7 +134,6 @@ def _draw_omega(axes: Axes, order: int | None, omega: Sequence[float], evidence:
         title = f"Order {order}"
         ring = {"marker": "o", "markersize": 14, "fillstyle": "none", "markeredgewidth": 2, "linestyle": ""}
         axes.plot(order, omega[order - 1], color=ORANGE, zorder=4, label=f"estimated order, {order}", **ring)
-    axes.set_ylim(-0.08, 1.08 * max(1.0, max(omega), splits.max()))
     axes.set_ylabel("Ω(k), ratio of memory left", color=GREY)
     axes.set_title(title, loc="left", color=INK, fontweight="bold", fontsize=11)
 
@@ -142,15 +157,18 @@ def _draw_pi(axes: Axes, pi: Sequence[float], evidence: Evidence) -> None:
         hollow = {"color": GREY, "markerfacecolor": "white", "markersize": 8, "clip_on": False}
         axes.plot(k[~above], height[~above], "o", label="within noise: Π = 0", **hollow)
     if noise.any():
-        axes.bar(k, np.maximum(noise, floor), width=1, color=FAINT, linewidth=0, label="noise level")
+        edges = np.arange(len(pi) + 1) + 0.5
+        axes.stairs(
+            np.maximum(noise, floor), edges, baseline=floor, fill=True, color=FAINT, label="noise level"
+        )
     axes.set_ylabel("memory past k steps (log scale)", color=GREY)
     axes.set_title("Π and its noise level" if noise.any() else "Π", loc="left", color=INK, fontsize=11)
 
 
-def _style(axes: Axes, first: int, last: int) -> None:
+def _style(axes: Axes, max_order: int) -> None:
     axes.set_facecolor("white")
-    axes.set_xlim(first - 0.5, last + 0.5)
-    axes.set_xticks(range(first, last + 1, 1 + (last - first) // 12))
+    axes.set_xlim(0.5, max_order + 0.5)
+    axes.set_xticks(range(1, max_order + 1, 1 + (max_order - 1) // 12))
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_color(GREY)
     axes.tick_params(colors=GREY, labelsize=9)

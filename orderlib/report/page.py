@@ -80,6 +80,7 @@ def _templates() -> Environment:
     )
     templates.filters.update(
         figure=wording.figure,
+        span=wording.span,
         percent=wording.percent,
         counted=wording.count,
         listed=wording.listed,

@@ -23,10 +23,17 @@ def figure(value: float | None, digits: int = 3) -> str:
         return "–"
     if value == 0:
         return "0"
-    if abs(value) < 1e-5:
+    if abs(value) < 1e-6:
         return f"{value:.1e}".replace("-", "−")
     decimals = max(0, digits - 1 - math.floor(math.log10(abs(float(f"{value:.{digits}g}")))))
     return f"{value:,.{decimals}f}".replace("-", "−")
+
+
+def span(low: float, high: float) -> str:
+    """A range to two significant digits, or one number where both ends look the same."""
+    ends = (figure(end, 2) for end in (low, high))
+    short = (end.rstrip("0").rstrip(".") if "." in end and "e" not in end else end for end in ends)
+    return " to ".join(dict.fromkeys(short))
 
 
 def percent(share: float) -> str:
