@@ -20,19 +20,15 @@ _MOST_COLUMNS_FOR_PRODUCTS = 10
 class Window:
     """The rows of one window length m: first those of half 0, then those of half 1."""
 
+    length: int  #: m
     future: np.ndarray  #: (n, p) S_{t+m}
     past: np.ndarray  #: (n, p + d) X_{t−1}
     raw: np.ndarray  #: (n, ·) the m steps between, latest first, and the context
-    blocks: list[np.ndarray]  #: groups of smooth terms, the likeliest to matter first
+    terms: np.ndarray  #: (n, ·) smooth functions of those, in blocks, the likeliest to matter first
+    blocks: list[int]  #: the number of terms in each block
     cuts: np.ndarray  #: (n, ·) 1 where a column lies above one of its quantiles, else 0
     halves: tuple[slice, slice]
     starts: np.ndarray  #: first row of each group that has its own baseline
-
-    def centre(self, values: np.ndarray) -> np.ndarray:
-        """Take each group's mean off its rows."""
-        sizes = np.diff(np.r_[self.starts, len(values)])
-        means = np.add.reduceat(values, self.starts, axis=0) / sizes[:, None]
-        return values - np.repeat(means, sizes, axis=0)
 
 
 class Basis:
@@ -42,41 +38,56 @@ class Basis:
         self._panel, self._labels, self._shard = panel, labels, shard
         self._rows = np.flatnonzero(labels // 2 == shard)
         self._own_baselines = has_own_baselines(panel)
-        self.x = standardise(tame_outliers(panel.x[self._rows]))
-        self.context = panel.context[self._rows]
-        ranks = _ranks(self.x)
-        self.size = standardise(np.abs(ranks))
-        self.cuts = _cuts(self.x)
-        self.context_cuts = _cuts(self.context)
-        self.context_terms = _context_terms(self.context)
-        self.latest_terms = _latest_terms(self.x, ranks, panel.p)
+        x = standardise(tame_outliers(panel.x[self._rows]))
+        context, ranks = panel.context[self._rows], _ranks(x)
+        self._x, self._context = np.asfortranarray(x), np.asfortranarray(context)
+        self._size = np.asfortranarray(standardise(np.abs(ranks)))
+        self._cuts, self._context_cuts = _cuts(x), _cuts(context)
+        self._context_terms = np.asfortranarray(_context_terms(context))
+        self._latest_terms = [np.asfortranarray(terms) for terms in _latest_terms(x, ranks, panel.p)]
 
     def window(self, m: int) -> Window:
         """All stretches X_{t−1}, X_t … X_{t+m−1}, S_{t+m} that lie inside one half of the shard."""
-        panel, p = self._panel, self._panel.p
+        panel, p, width = self._panel, self._panel.p, self._x.shape[1]
         ends = panel.targets(m, self._labels)
         by_half = [ends[self._labels[ends] == 2 * self._shard + half] for half in (0, 1)]
         ends = np.concatenate(by_half)
         group = self._labels[ends] + 2 * panel.patient[ends] * self._own_baselines
-        end = np.searchsorted(self._rows, ends)
+        at = [np.searchsorted(self._rows, ends)]
+        at += [at[0] - lag for lag in range(1, m + 2)]
 
-        between = [end - lag for lag in range(1, m + 1)]
-        steps = [self.x.take(rows, axis=0) for rows in between]
-        context = np.hstack([self.context[end - lag] for lag in range(m + 2)])
-        action = steps[0][:, p:, None]
-        blocks = [self.context_terms[end], steps[0], *(terms[between[0]] for terms in self.latest_terms)]
-        blocks += [*steps[1:], context]
-        for rows, step in zip(between[1:], steps[1:], strict=True):
-            blocks += [self.size.take(rows, axis=0), (action * step[:, None, :]).reshape(len(end), -1)]
+        steps = [(self._x, rows) for rows in at[1 : m + 1]]
+        context = [(self._context, rows) for rows in at]
+        raw = _gather(steps + context)
+        blocks = [(self._context_terms, at[0]), steps[0], *((terms, at[1]) for terms in self._latest_terms)]
+        blocks += steps[1:] + context + [(self._size, rows) for rows in at[2 : m + 1]]
+        # Each earlier step also enters multiplied by each of the latest actions.
+        switched = [(j, step) for j in range(p, width) for step in steps[1:]]
+        terms = _gather(blocks + [step for _, step in switched])
+        for i, (j, _) in enumerate(reversed(switched)):
+            stop = terms.shape[1] - i * width
+            terms[:, stop - width : stop] *= raw[:, j, None]
         return Window(
-            future=self.x[end, :p],
-            past=self.x[end - m - 1],
-            raw=np.hstack([*steps, context]),
-            blocks=[block for block in blocks if block.shape[1]],
-            cuts=np.hstack([*(self.cuts.take(rows, axis=0) for rows in between), self.context_cuts[end]]),
-            halves=(slice(0, len(by_half[0])), slice(len(by_half[0]), len(end))),
+            length=m,
+            future=_gather([(self._x[:, :p], at[0])]),
+            past=_gather([(self._x, at[m + 1])]),
+            raw=raw,
+            terms=terms,
+            blocks=[table.shape[1] for table, _ in blocks if table.shape[1]] + [width] * len(switched),
+            cuts=_gather([*((self._cuts, rows) for rows in at[1 : m + 1]), (self._context_cuts, at[0])]),
+            halves=(slice(0, len(by_half[0])), slice(len(by_half[0]), len(ends))),
             starts=np.r_[0, np.flatnonzero(np.diff(group)) + 1],
         )
+
+
+def _gather(parts: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """The given rows of each table, side by side. Column-major, as all later work runs down columns."""
+    found = np.empty((sum(table.shape[1] for table, _ in parts), len(parts[0][1])), dtype=parts[0][0].dtype)
+    start = 0
+    for table, rows in parts:
+        table.T.take(rows, axis=1, out=found[start : start + table.shape[1]], mode="clip")
+        start += table.shape[1]
+    return found.T
 
 
 def has_own_baselines(panel: Panel) -> bool:
@@ -86,7 +97,7 @@ def has_own_baselines(panel: Panel) -> bool:
 
 
 def tame_outliers(x: np.ndarray) -> np.ndarray:
-    """Shrink values far outside a column's bulk logarithmically. The map is one-to-one, so the order stays."""
+    """Shrink values far outside a column's bulk. The map is one-to-one, so it keeps the Markov order."""
     low, high = np.quantile(x, [0.01, 0.99], axis=0)
     width = np.where(high > low, high - low, np.ptp(x, axis=0) + 1.0)
     inside = np.clip(x, low - width / 2, high + width / 2)
@@ -106,13 +117,13 @@ def _cuts(x: np.ndarray) -> np.ndarray:
         # A column that mostly sits at its maximum is cut just below it.
         levels = np.minimum(levels, column[column < top].max(initial=column.min()))
         above.append(column[:, None] > np.unique(levels))
-    return np.hstack(above).astype(np.float32)
+    return np.hstack(above).astype(np.float32, order="F")
 
 
 def _hinges(ranks: np.ndarray) -> np.ndarray:
     """Terms that span the broken lines in one column's rank; a column with few values needs few."""
     levels = np.unique(ranks)
-    knots = levels[1:-1] if len(levels) <= len(_KNOTS) else np.r_[-1.0, _KNOTS[_KNOTS > levels[0]]]
+    knots = levels[1:-1] if len(levels) <= len(_KNOTS) else np.r_[-1.0, _KNOTS[levels[0] < _KNOTS]]
     return standardise(np.maximum(ranks[:, None] - knots, 0.0))
 
 

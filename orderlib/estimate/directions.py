@@ -12,16 +12,21 @@ AIMS = ("level", "spread", "mixed", "switch")
 AIMED_FREQUENCY = 0.8
 #: Added to the features' covariance before whitening.
 WHITENING_RIDGE = 0.2
+#: A direction along which the features vary less than this is not scaled up further.
+LEAST_VARIANCE = 0.3
 _MOST_DIRECTIONS = 12
 _MOST_PRODUCTS = 400
 
 
 @dataclass(frozen=True, eq=False)
 class Ends:
-    """Features of the two ends of a window: a column per variable's level, then one per variable's spread."""
+    """Features of the two ends of a window: a column per variable's level, then one per variable's spread.
+
+    The past has two more per variable, which ripple with its level.
+    """
 
     future: np.ndarray  #: (n, 2p)
-    past: np.ndarray  #: (n, 2(p + d))
+    past: np.ndarray  #: (n, 4(p + d))
 
 
 def count_directions(steps: int, wanted: int | None, bounded: bool) -> int:
@@ -39,17 +44,17 @@ def draw_directions(seed: int, split: int, count: int, p: int, width: int) -> tu
 def aim(fold: Fold, ends: Ends) -> tuple[np.ndarray, np.ndarray]:
     """For each of AIMS, the pair along which the ends vary together most in the fold's fitting rows."""
     future, past = ends.future[fold.fit], ends.past[fold.fit]
-    rows, p, width = len(future), future.shape[1] // 2, past.shape[1] // 2
+    rows, p, width = len(future), future.shape[1] // 2, past.shape[1] // 4
     own_future, own_past = future.T @ future / rows, past.T @ past / rows
     cross = future.T @ past / rows
-    level, spread = (slice(p), slice(width)), (slice(p, None), slice(width, None))
+    level, spread = (slice(p), slice(width)), (slice(p, None), slice(width, 2 * width))
     searches = [
         (cross, level),
         (cross, spread),
         (cross, (slice(None), slice(None))),
         (_switched_covariance(fold, future, past), level),
     ]
-    mu, nu = np.zeros((2 * p, len(AIMS))), np.zeros((2 * width, len(AIMS)))
+    mu, nu = np.zeros((2 * p, len(AIMS))), np.zeros((4 * width, len(AIMS)))
     for b, (covariance, (a, c)) in enumerate(searches):
         u, v = _canonical_pair(covariance[a, c], own_future[a, a], own_past[c, c])
         mu[a, b], nu[c, b] = u, -v
@@ -61,7 +66,7 @@ def _switched_covariance(fold: Fold, future: np.ndarray, past: np.ndarray) -> np
 
     This finds memory whose sign or path depends on a later action or state, and which averages to nothing.
     """
-    future, past = future[:, : future.shape[1] // 2], past[:, : past.shape[1] // 2]
+    future, past = future[:, : future.shape[1] // 2], past[:, : past.shape[1] // 4]
     batch = max(1, _MOST_PRODUCTS // past.shape[1])
     best_score, best_cut = -1.0, 0
     for start in range(0, future.shape[1], batch):
@@ -80,5 +85,4 @@ def _canonical_pair(cross: np.ndarray, left: np.ndarray, right: np.ndarray) -> t
     ]
     u, _, vt = np.linalg.svd(whiten[0] @ cross @ whiten[1].T)
     u, v = whiten[0].T @ u[:, 0], whiten[1].T @ vt[0]
-    # The floor keeps a direction without variance from being blown up.
-    return u / np.sqrt(max(u @ left @ u, 0.05)), v / np.sqrt(max(v @ right @ v, 0.05))
+    return u / np.sqrt(max(u @ left @ u, LEAST_VARIANCE)), v / np.sqrt(max(v @ right @ v, LEAST_VARIANCE))

@@ -43,7 +43,7 @@ def _column_names(role: Any) -> list[str]:
 
 
 def _mark_gaps(series: list[pl.DataFrame], time: str) -> list[pl.DataFrame]:
-    """The step is the usual short distance between rows; a longer one is a gap. Months may differ in length."""
+    """The step is the usual short distance between rows, give or take a quarter; a longer one is a gap."""
     kind = series[0][time].dtype
     if not (kind.is_numeric() or kind.is_temporal()):
         raise InputError(f"The column {time!r} holds {kind}. Convert it to dates, times or step numbers.")

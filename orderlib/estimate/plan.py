@@ -42,9 +42,9 @@ def check_enough(panel: Panel, settings: EstimatorSettings) -> None:
         found = np.bincount(labels[panel.targets(longest, labels)], minlength=2 * count_shards(panel)).min()
         if found < LEAST_WINDOWS:
             raise InputError(
-                f"Too few steps for max_order K = {settings.max_order} and reach Q = {settings.reach}: each half "
-                f"of the data needs {LEAST_WINDOWS} runs of {longest + 2} steps without a gap, and one half has "
-                f"{found}. There are {panel.steps} usable steps, and the longest stretch has "
+                f"Too few steps for max_order K = {settings.max_order} and reach Q = {settings.reach}: "
+                f"each half of the data needs {LEAST_WINDOWS} runs of {longest + 2} steps without a gap, and "
+                f"one half has {found}. There are {panel.steps} usable steps, and the longest stretch has "
                 f"{np.bincount(panel.segment).max()}. Add data, or lower max_order or reach."
             )
 

@@ -6,7 +6,7 @@ from orderlib.estimate.panel import Panel
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.estimate.trees import Trees
 
-FOREST_TREES = 100
+FOREST_TREES = 50
 
 
 def plugin_gamma(
@@ -63,7 +63,7 @@ def _forest(features: np.ndarray, targets: np.ndarray, new: np.ndarray) -> np.nd
     from sklearn.ensemble import RandomForestRegressor
 
     forest = RandomForestRegressor(
-        FOREST_TREES, max_depth=6, min_samples_leaf=20, max_features=1 / 3, random_state=0
+        FOREST_TREES, max_depth=6, min_samples_leaf=20, max_features=1 / 3, max_samples=0.5, random_state=0
     )
     real, imaginary = np.hsplit(forest.fit(features, np.hstack([targets.real, targets.imag])).predict(new), 2)
     return real + 1j * imaginary

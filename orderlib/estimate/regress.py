@@ -1,31 +1,52 @@
-"""Regression on a window: a smooth fit first, then LightGBM on what the screen finds left."""
+"""Regression on a window: a smooth fit first, then LightGBM on what is left."""
 
 import numpy as np
 
 from orderlib.estimate.basis import Window
 from orderlib.estimate.ridge import BlockRidge
-from orderlib.estimate.screen import Screen
-from orderlib.estimate.trees import Trees
+from orderlib.estimate.screen import PairScreen, Screen
+from orderlib.estimate.trees import SPARING, THOROUGH, Trees
+
+
+class Regressor:
+    """Learns from all rows of a window and gives their centred residuals."""
+
+    def __init__(self, window: Window) -> None:
+        self.window = window
+        self._ridge = BlockRidge(window.terms, window.blocks, window.starts)
+        self._screen = Screen(window.cuts)
+        self._pairs = PairScreen(window.raw, window.past.shape[1])
+        self._trees = Trees(window.raw)
+
+    def smooth(self, targets: np.ndarray) -> np.ndarray:
+        """Residuals of the ridge alone."""
+        return self._ridge.residuals(targets)
+
+    def boost(self, left: np.ndarray, insist: bool = False) -> np.ndarray:
+        """What LightGBM leaves of smooth residuals. It runs where a screen finds more, or if we `insist`."""
+        left = left.copy(order="F")
+        boosted = np.zeros(left.shape[1], dtype=bool)
+        if not insist:
+            for j, column in enumerate(left.T):
+                if (paired := self._pairs.features(column)) is not None:
+                    column -= Trees(paired).fit_predict(column)
+                    boosted[j] = True
+        for j in np.flatnonzero(self._screen.best(left).passed | insist):
+            left[:, j] -= self._trees.fit_predict(left[:, j], effort=THOROUGH if insist else SPARING)
+            boosted[j] = True
+        # The first ridge fit took what the trees have now explained for noise, so it is worth repeating.
+        if boosted.any():
+            left[:, boosted] = self.smooth(left[:, boosted])
+        return left
 
 
 class Fold:
-    """Regressors that learn from the rows `fit` of a window and are judged on the rows `held`."""
+    """One half of a window that learns, `fit`, and the other that judges, `held`."""
 
-    def __init__(self, window: Window, design: np.ndarray, fit: slice, held: slice) -> None:
+    def __init__(self, window: Window, fit: slice, held: slice) -> None:
         self.window, self.fit, self.held = window, fit, held
         self.screen = Screen(window.cuts[fit])
-        self._design = design
-        self._ridge = BlockRidge(design[fit], [block.shape[1] for block in window.blocks])
         self._trees = Trees(window.raw[fit])
-
-    def residuals(self, targets: np.ndarray, boost: bool = True) -> np.ndarray:
-        """What the window leaves unexplained of centred `targets`, in all rows."""
-        coefficients = self._ridge.fit(targets[self.fit])
-        left = targets - self._design[:, : len(coefficients)] @ coefficients
-        if boost:
-            for j in np.flatnonzero(self.screen.best(left[self.fit]).passed):
-                left[:, j] -= self._trees.fit_predict(left[self.fit, j], self.window.raw)
-        return self.window.centre(left)
 
     def predict_held(self, targets: np.ndarray) -> np.ndarray:
         """LightGBM's prediction in the held-out rows; the plain mean where the screen finds nothing."""
@@ -37,15 +58,5 @@ class Fold:
 
 
 def make_folds(window: Window) -> tuple[Fold, Fold]:
-    design = window.centre(np.hstack(window.blocks))
     first, second = window.halves
-    return Fold(window, design, first, second), Fold(window, design, second, first)
-
-
-def out_of_fold(folds: tuple[Fold, Fold], targets: np.ndarray, boost: bool = True) -> np.ndarray:
-    """Each row's residual under the regressor that did not see it."""
-    centred = folds[0].window.centre(targets)
-    residuals = np.empty_like(centred)
-    for fold in folds:
-        residuals[fold.held] = fold.residuals(centred, boost)[fold.held]
-    return residuals
+    return Fold(window, first, second), Fold(window, second, first)

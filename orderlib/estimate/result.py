@@ -101,8 +101,9 @@ def from_table(
     """Judge each split of a Γ table, and all of them pooled."""
     table = table.sort(ROW_ORDER)
     evidence = Evidence.from_table(table, settings)
-    held_out = table["held_out"].to_numpy().reshape(len(evidence.gamma), -1)[:, 0]
-    splits = [evidence.of_split(split) for split in range(len(held_out))]
+    tables = table.partition_by("split")
+    held_out = np.array([each["held_out"][0] for each in tables])
+    splits = [Evidence.from_table(each, settings) for each in tables]
     verdicts = [judge(split, rows, settings) for split, rows in zip(splits, held_out, strict=True)]
     pooled = judge(evidence, held_out.mean(), settings)
     split_orders = tuple(verdict.order for verdict in verdicts)

@@ -10,28 +10,39 @@ SHRINKAGE = 1.5
 _ROWS_PER_TERM = 3
 
 
+def _centre(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Take each group's mean off its rows, in place. `starts` holds the first row of each group."""
+    sizes = np.diff(starts, append=len(values))
+    for column, means in zip(values.T, np.add.reduceat(values.T, starts, axis=1) / sizes, strict=True):
+        column -= means.repeat(sizes)
+    return values
+
+
 class BlockRidge:
-    """Least squares on blocks of centred terms, orthogonalised in turn and shrunk block by block.
+    """Least squares with an intercept per group, on blocks of terms that are orthogonalised in turn.
 
     One factorisation serves every target. Each block's coefficients are multiplied by the James–Stein
-    factor max(0, 1 − SHRINKAGE · terms · σ² / explained sum of squares).
+    factor max(0, 1 − SHRINKAGE · terms · σ² / explained sum of squares). Where rows are few, the last
+    blocks are left out.
     """
 
-    def __init__(self, design: np.ndarray, widths: list[int]) -> None:
-        ends = np.cumsum(widths)
-        self._widths = np.array(widths[: max(1, int(np.sum(ends * _ROWS_PER_TERM <= len(design))))])
-        self._starts = np.cumsum(self._widths) - self._widths
-        self._design = design[:, : self._widths.sum()]
-        gram = self._design.T @ self._design
+    def __init__(self, terms: np.ndarray, widths: list[int], starts: np.ndarray) -> None:
+        affordable = int(np.sum(np.cumsum(widths) * _ROWS_PER_TERM <= len(terms)))
+        self._widths = np.array(widths[: max(1, affordable)])
+        self._terms, self._starts = terms[:, : self._widths.sum()].T, starts
+        sums = np.add.reduceat(self._terms, starts, axis=1)
+        gram = self._terms @ self._terms.T - (sums / np.diff(starts, append=len(terms))) @ sums.T
         gram[np.diag_indices_from(gram)] += PENALTY
         self._whiten = dtrtri(np.linalg.cholesky(gram), lower=1)[0]
 
-    def fit(self, targets: np.ndarray) -> np.ndarray:
-        """Coefficients of the leading terms of the design, one column per target."""
-        rows, terms = self._design.shape
-        scores = self._whiten @ (self._design.T @ targets)
-        explained = np.add.reduceat(scores**2, self._starts, axis=0)
-        left = np.einsum("ij,ij->j", targets, targets) - explained.sum(axis=0)
-        noise = SHRINKAGE * self._widths[:, None] * np.maximum(left, 0.0) / max(rows - terms, 1)
+    def residuals(self, targets: np.ndarray) -> np.ndarray:
+        terms, rows = self._terms.shape
+        left = _centre(np.array(targets, dtype=float, order="F"), self._starts)
+        scores = self._whiten @ (self._terms @ left)
+        explained = np.add.reduceat(scores**2, np.cumsum(self._widths) - self._widths, axis=0)
+        unexplained = np.maximum(np.einsum("ij,ij->j", left, left) - explained.sum(axis=0), 0.0)
+        noise = SHRINKAGE * self._widths[:, None] * unexplained / max(rows - terms, 1)
         keep = np.maximum(explained - noise, 0.0) / np.maximum(explained, 1e-300)
-        return self._whiten.T @ (scores * np.repeat(keep, self._widths, axis=0))
+        coefficients = self._whiten.T @ (scores * np.repeat(keep, self._widths, axis=0))
+        left -= (coefficients.T @ self._terms).T
+        return _centre(left, self._starts)

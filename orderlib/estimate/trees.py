@@ -1,5 +1,6 @@
 """LightGBM on one binned table that serves many targets."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import lightgbm as lgb
@@ -7,17 +8,12 @@ import numpy as np
 
 from orderlib.estimate.screen import LEAST_LEAF
 
-ROUNDS = 20
-#: A split must lower the squared error by this many times the target's variance.
-LEAST_GAIN = 12.0
 PARAMETERS: dict[str, Any] = {
     "objective": "l2",
-    "num_leaves": 6,
     "learning_rate": 0.4,
     "min_data_in_leaf": LEAST_LEAF,
-    "min_gain_to_split": LEAST_GAIN,
     "max_bin": 31,
-    "bin_construct_sample_cnt": 5000,
+    "bin_construct_sample_cnt": 1500,
     "enable_bundle": False,
     "feature_pre_filter": False,
     "force_col_wise": True,
@@ -28,24 +24,53 @@ PARAMETERS: dict[str, Any] = {
 }
 
 
+@dataclass(frozen=True)
+class Effort:
+    rounds: int
+    leaves: int
+    least_gain: float  #: a split must lower the squared error by this many times the target's variance
+
+
+#: Stops by itself once no split gains more than noise would.
+SPARING = Effort(rounds=20, leaves=6, least_gain=14.0)
+#: Fits below the noise level, and so leaves less of the truth behind. For few columns.
+THOROUGH = Effort(rounds=12, leaves=12, least_gain=0.0)
+
+
 class Trees:
-    """Boosts until no split gains more than noise would. The table is binned on first use."""
+    """Boosters for any number of targets. The features are binned once, on first use."""
 
     def __init__(self, features: np.ndarray) -> None:
         self._features = features
         self._table: lgb.Dataset | None = None
 
-    def fit_predict(self, target: np.ndarray, features: np.ndarray) -> np.ndarray:
-        """Fit `target` on the table's rows and predict it at `features`."""
+    def fit_predict(
+        self, target: np.ndarray, features: np.ndarray | None = None, effort: Effort = SPARING
+    ) -> np.ndarray:
+        """Fit `target` on the table's rows and predict it at `features`, by default in those same rows."""
         mean, spread = target.mean(), target.std()
         if spread < 1e-12:
-            return np.full(len(features), mean)
+            return np.full(len(target if features is None else features), mean)
         label = (target - mean) / spread
         if self._table is None:
             self._table = lgb.Dataset(self._features, label, params=PARAMETERS)
         self._table.set_label(label)
-        booster = lgb.Booster(PARAMETERS, self._table)
-        for _ in range(ROUNDS):
+        parameters = {**PARAMETERS, "num_leaves": effort.leaves, "min_gain_to_split": effort.least_gain}
+        booster = lgb.Booster(parameters, self._table)
+        for _ in range(effort.rounds):
             if booster.update():
                 break
-        return mean + spread * np.asarray(booster.predict(features, num_threads=1))
+        scores = _own_scores(booster) if features is None else booster.predict(features, num_threads=1)
+        return mean + spread * np.asarray(scores)
+
+
+def _own_scores(booster: lgb.Booster) -> np.ndarray:
+    """Boosting keeps its prediction for every training row, and hands it to a custom metric."""
+    kept = []
+
+    def keep(scores: np.ndarray, _: lgb.Dataset) -> tuple[str, float, bool]:
+        kept.append(scores.copy())
+        return "kept", 0.0, False
+
+    booster.eval_train(keep)
+    return kept[0]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orderlib.estimate.evidence import Evidence
+from orderlib.estimate.evidence import Evidence, by_window
 from orderlib.estimate.rule import Ruling, apply_rule
 from orderlib.estimate.settings import EstimatorSettings
 
@@ -38,20 +38,19 @@ def judge(evidence: Evidence, held_out: float, settings: EstimatorSettings) -> V
         )
         return Verdict(ruling.k_hat, ruling, 1, (doubt,) if ruling.memory_remains else (), ())
 
-    gamma, noise = evidence.by_window()
-    detected = np.flatnonzero(np.median((gamma - noise).max(axis=2), axis=0) > 0)
+    detected = np.flatnonzero(np.median(by_window(evidence.excess).max(axis=2), axis=0) > 0)
     lag = int(detected[-1]) + 2 if len(detected) else 1
     k_hat = ruling.k_hat
     if k_hat is None or ruling.memory_remains:
         return Verdict(None, ruling, lag, (outlasts,), ())
 
-    strength = np.median(gamma.max(axis=2), axis=0)
+    strength = np.median(by_window(evidence.counted).max(axis=2), axis=0)
     share_beyond = strength[k_hat - 1 :].max() / max(strength.max(), 1e-300)
     fades = evidence.tail(k_hat) > 1
     if share_beyond < FAINT or not (fades or lag > k_hat):
         faint = (
-            f"Faint memory is detectable up to lag {lag}. Its Γ is at most {share_beyond:.0%} of the strongest, "
-            f"so order {k_hat} leaves out little."
+            f"Faint memory is detectable up to lag {lag}. Its Γ is at most {share_beyond:.1%} of the "
+            f"strongest, so order {k_hat} leaves out little."
         )
         return Verdict(k_hat, ruling, lag, (), (faint,) if lag > k_hat else ())
     if fades and evidence.tail(settings.max_order) > 1:

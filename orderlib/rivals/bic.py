@@ -7,7 +7,7 @@ from orderlib.estimate.panel import Panel
 
 
 def bic_curve(panel: Panel, orders: int) -> np.ndarray:
-    """BIC(k) = ln det Σ̂_k + ln n · coefficients / n for k = 1..orders, all on the rows that the largest can use.
+    """BIC(k) = ln det Σ̂_k + ln n · coefficients / n for k = 1..orders, all on the same rows.
 
     The next state is regressed on k steps of states and actions, and on the context. As in the default
     method, each long series has its own intercept.

@@ -37,16 +37,19 @@ def others(settings: EstimatorSettings) -> tuple[str, ...]:
     return tuple(name for name in COMPARED if name != _name(settings))
 
 
+def variant_settings(settings: EstimatorSettings, name: str) -> EstimatorSettings | None:
+    """The settings under which the estimator itself is the method `name`; None for a rival."""
+    if name not in _VARIANTS:
+        return None
+    # As published, the plugin method uses a single split.
+    splits = settings.splits if name == "debiased" else 1
+    return settings.model_copy(update={**_VARIANTS[name], "splits": splits})
+
+
 def run_method(panel: Panel, settings: EstimatorSettings, name: str) -> list[MethodResult]:
     """Run one of COMPARED. The sequential test gives a result for each level."""
-    if name in _VARIANTS:
-        # As published, the plugin method uses a single split.
-        splits = settings.splits if name == "debiased" else 1
-        return [
-            as_method_result(
-                estimate(panel, settings.model_copy(update={**_VARIANTS[name], "splits": splits}))
-            )
-        ]
+    if variant := variant_settings(settings, name):
+        return [as_method_result(estimate(panel, variant))]
     check_enough(panel, settings)
     with one_thread():
         if name == "bic":

@@ -23,7 +23,7 @@ class Shape:
 def grow(
     features: np.ndarray, response: np.ndarray, shape: Shape, trees: int, rng: np.random.Generator
 ) -> Iterator[tuple[DecisionTreeRegressor, np.ndarray]]:
-    """Trees on bootstrap samples, each with the number of times that it drew each row. Features are float32."""
+    """Trees on bootstrap samples, each with how often it drew each row. Features are float32."""
     state = np.random.RandomState(rng.integers(2**31))
     for _ in range(trees):
         draws = np.bincount(rng.integers(len(features), size=len(features)), minlength=len(features))
