@@ -29,17 +29,18 @@ def code_digest(*modules: str) -> str:
 def source_files(modules: tuple[str, ...]) -> set[Path]:
     """The files that can affect what these modules compute.
 
-    Results import the report only to draw themselves, so it is left out unless it was asked for.
+    Results import the report only to draw themselves, so no import is followed into it from outside.
     """
-    with_report = any(module.startswith("orderlib.report") for module in modules)
     files = {file for module in modules if (file := _file_of(module))}
     if len(files) < len(set(modules)):
         raise ModuleNotFoundError(f"Not all of {modules} are modules of the library")
     waiting = list(files)
     while waiting:
-        for module in _imports(waiting.pop()):
+        importer = waiting.pop()
+        in_report = importer.is_relative_to(LIBRARY / "report")
+        for module in _imports(importer):
             file = _file_of(module)
-            if file and file not in files and (with_report or not module.startswith("orderlib.report")):
+            if file and file not in files and (in_report or not module.startswith("orderlib.report")):
                 files.add(file)
                 waiting.append(file)
     return files

@@ -3,9 +3,10 @@
 import getpass
 import json
 import os
+import sqlite3
 import subprocess
 import sys
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 import mlflow
@@ -14,7 +15,7 @@ from mlflow.exceptions import MlflowException
 
 from orderlib.tasks.digests import digest
 from orderlib.tasks.runlog import Entry, RunLog
-from orderlib.tasks.workspace import Workspace, sqlite_url
+from orderlib.tasks.workspace import Workspace, read_text, sqlite_url, write_text
 
 #: Tags that start with "mlflow." stay out of the UI's tables.
 TOKEN_TAG = "mlflow.mdp_order.token"
@@ -50,6 +51,7 @@ class Store:
                 upgrade = [sys.executable, "-P", "-m", "mlflow", "db", "upgrade", self.uri]
                 subprocess.run(upgrade, capture_output=True, check=False)  # The client checks the outcome.
             self.client = MlflowClient(self.uri)
+        _follow_move(workspace)
 
     def experiment_id(self, name: str) -> str:
         """The experiment's id. It is created, or taken out of the bin, if need be."""
@@ -111,3 +113,20 @@ class Store:
             source = json.dumps({"uri": log.dataset.path})
             dataset = entities.Dataset(log.dataset.name[:250], log.dataset.digest[:32], "local", source)
             self.client.log_inputs(run_id, [entities.DatasetInput(dataset)])
+
+
+def _follow_move(workspace: Workspace) -> None:
+    """Point a moved or copied workspace at its own artifacts, for which MLflow has no call."""
+    note = workspace.state / "artifacts.uri"
+    old, new = read_text(note), workspace.artifacts.as_uri()
+    if old == new:
+        return
+    if old:
+        with closing(sqlite3.connect(workspace.mlflow_database, timeout=60)) as database, database:
+            for table, column in (("experiments", "artifact_location"), ("runs", "artifact_uri")):
+                database.execute(
+                    f"UPDATE {table} SET {column} = :new || substr({column}, length(:old) + 1) "
+                    f"WHERE instr({column} || '/', :old || '/') = 1",
+                    {"old": old, "new": new},
+                )
+    write_text(note, new)

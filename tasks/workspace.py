@@ -90,7 +90,7 @@ class Workspace:
 
     def port(self, server: str) -> int:
         """The port on which this workspace's MLflow or Prefect UI last ran, so that old links still work."""
-        noted = _read(self.state / f"{server}.port")
+        noted = read_text(self.state / f"{server}.port")
         return int(noted) if noted.isdecimal() else USUAL_PORTS[server]
 
     def note_port(self, server: str, port: int) -> None:
@@ -105,8 +105,8 @@ class Workspace:
         """
         note = self.state / f"{database.name}.version"
         with FileLock(self.state / f"{database.name}.lock"):
-            if _read(note) != version or not database.exists():
-                if _read(note) == UNFINISHED or not database.exists():
+            if read_text(note) != version or not database.exists():
+                if read_text(note) == UNFINISHED or not database.exists():
                     write_text(note, UNFINISHED)
                     for suffix in ("", "-wal", "-shm", "-journal"):
                         database.with_name(database.name + suffix).unlink(missing_ok=True)
@@ -129,5 +129,6 @@ def write_text(path: Path, text: str) -> None:
         partial.write_text(text, encoding="utf-8")
 
 
-def _read(note: Path) -> str:
+def read_text(note: Path) -> str:
+    """A small file's text, which is empty if there is no such file."""
     return note.read_text(encoding="utf-8", errors="replace") if note.exists() else ""

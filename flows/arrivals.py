@@ -1,0 +1,68 @@
+"""Which subfolders are cohorts, and which of them are still being copied."""
+
+import os
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+SETTLE_SECONDS = 20.0
+#: What browsers and transfer programs call a file until it is complete.
+PARTIAL_SUFFIXES = (".crdownload", ".download", ".filepart", ".part", ".partial")
+#: Folders that systems and archivers leave about.
+NOT_COHORTS = ("$RECYCLE.BIN", "@eaDir", "System Volume Information", "__MACOSX", "lost+found")
+
+
+@dataclass(frozen=True)
+class FileState:
+    """`changed` is the inode's time: `cp -p`, rsync and unzip give a new file an old `modified`."""
+
+    name: str
+    size: int
+    modified: int
+    changed: int
+
+
+def find_cohorts(folder: Path, ours: Iterable[Path | None]) -> list[Path]:
+    """The subfolders, less the hidden ones and those in `ours`, to which we write."""
+    taken = {path.resolve() for path in ours if path}
+    return [
+        entry
+        for entry in sorted(folder.iterdir())
+        if entry.is_dir()
+        and not entry.name.startswith(".")
+        and entry.name not in NOT_COHORTS
+        and entry.resolve() not in taken
+    ]
+
+
+def snapshot(cohort: Path) -> list[FileState]:
+    """Every file, hidden ones too, since rsync copies under a hidden name."""
+    files = []
+    for folder, _, names in os.walk(cohort):
+        for name in names:
+            path = Path(folder, name)
+            with suppress(OSError):  # Gone already, or a broken link.
+                status = path.stat()
+                relative = path.relative_to(cohort).as_posix()
+                files.append(FileState(relative, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+    return sorted(files, key=lambda file: file.name)
+
+
+def reason_to_wait(cohort: Path, settle: float) -> str | None:
+    """None if the files have been still for `settle` seconds. Fresh ones are watched until they have."""
+    files = snapshot(cohort)
+    if not files:
+        return "it has no files yet"
+    for file in files:
+        if file.name.lower().endswith(PARTIAL_SUFFIXES):
+            return f"{file.name} is still being copied"
+    age = time.time() - max(file.changed for file in files) / 1e9
+    # A file server's clock may run ahead of ours.
+    deadline = time.monotonic() + min(settle, settle - age)
+    while (left := deadline - time.monotonic()) > 0:
+        time.sleep(min(left, 1))
+        if snapshot(cohort) != files:
+            return "its files are still changing"
+    return None

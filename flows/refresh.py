@@ -1,0 +1,160 @@
+"""The scheduled flow: one pass over a folder of cohorts."""
+
+import multiprocessing
+import os
+import threading
+from collections import Counter
+from dataclasses import astuple, dataclass
+from pathlib import Path
+from typing import Literal
+
+from prefect import State, flow, get_run_logger
+from prefect.runtime import deployment
+from prefect.states import Completed
+from pydantic import BaseModel
+
+from orderlib.flows.arrivals import SETTLE_SECONDS, find_cohorts, reason_to_wait, snapshot
+from orderlib.flows.estimate import estimate_cohort, sources_by_digest
+from orderlib.flows.parallel import task_runner
+from orderlib.flows.recovery import watched
+from orderlib.flows.terminal import show, tell, warn
+from orderlib.settings import SETTINGS_FILES, find_config, load_settings
+from orderlib.tasks.claims import try_lock
+from orderlib.tasks.describe import cohort_id, estimator_code
+from orderlib.tasks.digests import digest
+from orderlib.tasks.estimate import rival_code
+from orderlib.tasks.failures import EXIT_FAULT, EXIT_INPUT, Failure, as_failure, guarded
+from orderlib.tasks.outbox import deliver_backlog
+from orderlib.tasks.store import cohort_experiment, store_digest
+from orderlib.tasks.workspace import Workspace, write_text
+
+
+class LastRun(BaseModel):
+    """What a cohort was when it last ran. `fault` is set if its data or settings were refused."""
+
+    format_version: Literal[1] = 1
+    fingerprint: str
+    fault: str | None = None
+
+
+@dataclass(frozen=True)
+class Options:
+    """The parameters of a pass that concern each cohort."""
+
+    config: Path | None
+    out: Path | None
+    dask: str | None
+    settle: float
+    force: bool
+
+
+@dataclass(frozen=True)
+class Visit:
+    """What a pass did about one cohort."""
+
+    kind: Literal["updated", "unchanged", "waiting", "failed"]
+    detail: str = ""
+    exit_code: int = 0
+
+    def __str__(self) -> str:
+        return f"{self.kind}: {self.detail}" if self.detail else self.kind
+
+
+@flow(name="refresh-cohorts", flow_run_name="{folder.name}", persist_result=False)
+@guarded
+def refresh_cohorts(
+    folder: Path,
+    config: Path | None = None,
+    out: Path | None = None,
+    dask: str | None = None,
+    settle: float = SETTLE_SECONDS,
+    force: bool = False,
+) -> State[None]:
+    """Run each cohort under `folder` whose data, settings or estimator changed since its last run."""
+    _end_with_scheduler()
+    workspace = Workspace.open()
+    folder = folder.resolve()
+    with try_lock(workspace.state / f"pass-{cohort_id(folder)}.lock") as alone:
+        if not alone:
+            show(f"Another pass over {folder} is under way, so this one is skipped.")
+            return Completed(name="Skipped", message="Another pass is under way.")
+        visits = []
+        with watched(workspace):
+            for cohort in find_cohorts(folder, ours=(workspace.root, out)):
+                visits.append(visit(cohort, workspace, Options(config, out, dask, settle, force)))
+                get_run_logger().info("%s: %s", cohort.name, visits[-1])
+                show(f"{cohort.name}: {visits[-1]}")
+        backlog = deliver_backlog(workspace)
+    for message in backlog.messages:
+        tell(message)
+
+    counts = Counter(visit.kind for visit in visits)
+    summary = ", ".join(f"{count} {kind}" for kind, count in counts.items()) or "no subfolder yet"
+    summary = f"Cohorts in {folder}: {summary}."
+    if backlog.waiting:
+        raise Failure(f"{summary} MLflow is down; the runs wait in {workspace.outbox} for the next pass.")
+    if codes := {visit.exit_code for visit in visits} - {0}:
+        raise Failure(summary, EXIT_INPUT if codes == {EXIT_INPUT} else EXIT_FAULT)
+    show(summary)
+    return Completed(message=summary)
+
+
+def visit(cohort: Path, workspace: Workspace, options: Options) -> Visit:
+    """Bring one cohort up to date. No fault of its own stops the pass."""
+    if reason := reason_to_wait(cohort, options.settle):
+        return Visit("waiting", reason)
+    config = None if any((cohort / name).is_file() for name in SETTINGS_FILES) else options.config
+    out = options.out / cohort.name if options.out else None
+    note = workspace.state / "cohorts" / f"{cohort_id(cohort)}.json"
+    mark = digest(fingerprint(cohort, config), store_digest(workspace), cohort_experiment())
+    last = _last_run(note)
+    if last and last.fingerprint == mark and not options.force:
+        if last.fault:
+            return Visit("failed", f"as before: {last.fault}", EXIT_INPUT)
+        if out is None or (out / "result.json").exists():
+            return Visit("unchanged")
+
+    note.unlink(missing_ok=True)
+    estimate = estimate_cohort.with_options(task_runner=task_runner(options.dask))
+    try:
+        outcome = estimate(cohort, config, out=out, force=options.force)
+    except Exception as error:
+        failure = as_failure(error)
+        # Bad input stays bad until it is changed. Any other fault gets another try at the next pass.
+        if failure.exit_code == EXIT_INPUT:
+            write_text(note, LastRun(fingerprint=mark, fault=str(failure)).model_dump_json())
+        return Visit("failed", str(failure), failure.exit_code)
+    write_text(note, LastRun(fingerprint=mark).model_dump_json())
+    for warning in outcome.warnings:
+        warn(f"{cohort.name}: {warning}")
+    return Visit("updated", outcome.result.verdict)
+
+
+def fingerprint(cohort: Path, config: Path | None) -> str:
+    """A digest of all that the cohort's result depends on. A touched file or a new comment is no change."""
+    try:
+        settings = load_settings(config or find_config(cohort))
+        data = sorted(sources_by_digest(cohort, settings))
+    except Exception as error:  # The run will meet the same fault, and record it.
+        return digest(estimator_code(), str(as_failure(error)), [*map(astuple, snapshot(cohort))])
+    return digest(estimator_code(), settings.compare and rival_code(), settings.model_dump(mode="json"), data)
+
+
+def _last_run(note: Path) -> LastRun | None:
+    try:
+        return LastRun.model_validate_json(note.read_bytes())
+    except (OSError, ValueError):
+        return None
+
+
+def _end_with_scheduler() -> None:
+    """A scheduled pass is a child of `mdp-order schedule`, and must not go on alone if that is killed."""
+    parent = multiprocessing.parent_process()
+    if parent is None or deployment.id is None:
+        return
+
+    def watch() -> None:
+        parent.join()
+        os._exit(EXIT_FAULT)
+
+    threading.Thread(target=watch, daemon=True).start()

@@ -1,0 +1,39 @@
+"""The simulation study as a flow. Finished batches are kept, so the same call resumes where it stopped."""
+
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+from prefect import flow
+
+from orderlib.flows.parallel import run_cached, task_runner
+from orderlib.flows.terminal import tell
+from orderlib.study.design import plan_study
+from orderlib.tasks import study
+from orderlib.tasks.cache import Cache
+from orderlib.tasks.failures import guarded
+from orderlib.tasks.outbox import Receipt
+from orderlib.tasks.report import save
+from orderlib.tasks.runlog import RunLog
+from orderlib.tasks.stage import Outage
+from orderlib.tasks.tracking import tracked_run
+from orderlib.tasks.workspace import Workspace
+
+
+@flow(name="simulation-study", task_runner=task_runner(None), persist_result=False)
+@guarded
+def simulation_study(design: dict[str, Any], out: Path | None = None) -> tuple[pl.DataFrame, Receipt | Outage]:
+    """Run the study that `design`, the arguments of `plan_study`, describes. Returns its summary."""
+    workspace = Workspace.open()
+    name = f"study: {design['preset']} (simulated)"
+    opening = RunLog(name=name, parameters={key: str(value) for key, value in design.items()})
+    with tracked_run(workspace, study.EXPERIMENT, opening, tell) as run, Cache.of(workspace) as cache:
+        calls = {study.batch_key(batch): (batch, study.study_code()) for batch in plan_study(**design)}
+        replications = pl.concat(run_cached(study.replicate, calls, cache, "Replicating"))
+        summary = study.tabulate(replications, run.files)
+        if out:
+            save(run.files, out)
+        try:
+            return summary, run.finish(study.study_log(name, replications, summary))
+        except Outage as outage:
+            return summary, outage

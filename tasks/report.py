@@ -1,0 +1,66 @@
+"""From an order to the files that a reader gets."""
+
+import shutil
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from orderlib.cohort.summary import CohortSummary
+from orderlib.estimate.panel import Panel
+from orderlib.estimate.result import OrderResult
+from orderlib.files import whole_file
+from orderlib.report import diagnostics
+from orderlib.report.outputs import write_outputs
+from orderlib.report.record import RunRecord, build_record
+from orderlib.rivals.compare import MethodResult
+from orderlib.settings import Settings
+from orderlib.tasks.cache import Cache
+from orderlib.tasks.digests import code_digest, digest
+from orderlib.tasks.stage import stage
+
+#: A partial file of this age belongs to a process that died while writing it.
+STALE_SECONDS = 60
+
+
+@stage("diagnose")
+def diagnose(panel: Panel, settings: Settings, cache: Cache) -> diagnostics.Diagnostics:
+    code = code_digest("orderlib.report.diagnostics")
+    key = digest("diagnose", code, panel.digest(), settings.max_order, settings.seed)
+    return cache.fetch(key, lambda: diagnostics.diagnose(panel, settings))
+
+
+@stage("report")
+def report(
+    result: OrderResult,
+    *,
+    name: str,
+    cohort: CohortSummary,
+    settings: Settings,
+    data_digest: str,
+    checks: diagnostics.Diagnostics,
+    rivals: Sequence[MethodResult],
+    folder: Path,
+) -> RunRecord:
+    record = build_record(
+        result,
+        name=name,
+        cohort=cohort,
+        settings=settings,
+        data_digest=data_digest,
+        diagnostics=checks,
+        rivals=rivals,
+    )
+    write_outputs(record, result.gamma, folder)
+    return record
+
+
+@stage("save")
+def save(folder: Path, out: Path) -> None:
+    """Copy the results. None replaces its namesake until all are written, so a full disk mixes no runs."""
+    with ExitStack() as stack:
+        for file in sorted(folder.iterdir()):
+            for partial in out.glob(f".partial-*-{file.name}"):
+                if time.time() - partial.stat().st_mtime > STALE_SECONDS:
+                    partial.unlink(missing_ok=True)
+            shutil.copyfile(file, stack.enter_context(whole_file(out / file.name)))
