@@ -22,7 +22,9 @@ from orderlib.tasks.workspace import Workspace
 
 @flow(name="simulation-study", task_runner=task_runner(None), persist_result=False)
 @guarded
-def simulation_study(design: dict[str, Any], out: Path | None = None) -> tuple[pl.DataFrame, Receipt | Outage]:
+def simulation_study(
+    design: dict[str, Any], out: Path | None = None
+) -> tuple[pl.DataFrame, Receipt | Outage]:
     """Run the study that `design`, the arguments of `plan_study`, describes. Returns its summary."""
     workspace = Workspace.open()
     name = f"study: {design['preset']} (simulated)"

@@ -8,11 +8,16 @@ from orderlib.errors import InputError, OrderWarning
 if TYPE_CHECKING:
     from orderlib.api import estimate_order
     from orderlib.estimate.result import OrderResult
+    from orderlib.export import export_transitions
 
-__all__ = ["InputError", "OrderResult", "OrderWarning", "estimate_order"]
+__all__ = ["InputError", "OrderResult", "OrderWarning", "estimate_order", "export_transitions"]
 
 # Imported on first use, so that the command line starts without loading LightGBM.
-_HOMES = {"estimate_order": "orderlib.api", "OrderResult": "orderlib.estimate.result"}
+_HOMES = {
+    "estimate_order": "orderlib.api",
+    "OrderResult": "orderlib.estimate.result",
+    "export_transitions": "orderlib.export",
+}
 
 
 def __getattr__(name: str) -> Any:

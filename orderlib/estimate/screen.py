@@ -53,8 +53,8 @@ class PairScreen:
         self._leading = np.ascontiguousarray(self._sides[:, :leading].T)
         self.threshold = 2 * np.log(leading * columns.shape[1]) + MARGIN
 
-    def features(self, target: np.ndarray) -> np.ndarray | None:
-        """The columns and the products of the few best pairs that stand above noise, if any does."""
+    def best(self, target: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """The columns, and the products, of the few best pairs that stand above noise, if any does."""
         weighted = self._leading * (target - target.mean()).astype(np.float32)
         scores = (weighted @ self._sides) ** 2 / (weighted**2 @ self._squares + 1e-6)
         # A column times itself is a single split, and each pair of leading columns appears twice.
@@ -65,4 +65,4 @@ class PairScreen:
             return None
         columns = self._columns[:, np.union1d(first, second)]
         left, right = (self._columns[:, side] - self._means[side] for side in (first, second))
-        return np.hstack([columns, left * right])
+        return columns, left * right

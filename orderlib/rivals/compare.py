@@ -30,6 +30,7 @@ class MethodResult(BaseModel):
     statistic: str
     values: tuple[float | None, ...]
     order: int | None
+    warned: bool = False  #: whether the method itself doubts its choice
 
 
 def others(settings: EstimatorSettings) -> tuple[str, ...]:
@@ -70,7 +71,11 @@ def run_method(panel: Panel, settings: EstimatorSettings, name: str) -> list[Met
 
 def as_method_result(result: OrderResult) -> MethodResult:
     return MethodResult(
-        name=_name(result.settings), statistic="Ω", values=tuple(result.omega), order=result.order
+        name=_name(result.settings),
+        statistic="Ω",
+        values=tuple(result.omega),
+        order=result.order,
+        warned=bool(result.warnings),
     )
 
 

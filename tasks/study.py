@@ -1,0 +1,57 @@
+"""The steps of the simulation study, and what it tells MLflow."""
+
+from pathlib import Path
+
+import polars as pl
+
+from orderlib.study.design import Batch
+from orderlib.study.outputs import write_study
+from orderlib.study.replicate import run_batch
+from orderlib.study.tables import CELL, as_markdown, mean_omega
+from orderlib.tasks.digests import code_digest, digest
+from orderlib.tasks.estimate import require_same_code
+from orderlib.tasks.runlog import Point, RunLog, curve
+from orderlib.tasks.stage import stage
+
+EXPERIMENT = "mdp-order studies"
+
+
+def study_code() -> str:
+    return code_digest("orderlib.study.replicate")
+
+
+def batch_key(batch: Batch) -> str:
+    return digest("batch", study_code(), batch)
+
+
+@stage("replicate", run_name="{batch.label}")
+def replicate(batch: Batch, code: str) -> pl.DataFrame:
+    require_same_code(code, study_code())
+    return run_batch(batch)
+
+
+@stage("tabulate")
+def tabulate(replications: pl.DataFrame, folder: Path) -> pl.DataFrame:
+    return write_study(replications, folder)
+
+
+def study_log(name: str, replications: pl.DataFrame, summary: pl.DataFrame) -> RunLog:
+    """Each cell's share, interval, mean, MSE and mean Ω curve, as metrics named `what/method/model/size`."""
+
+    def key(what: str, row: dict[str, object]) -> str:
+        model, patients, steps, method = (row[column] for column in CELL)
+        return f"{what}/{method}/{model}/{patients}x{steps}"
+
+    metrics = [
+        Point(key=key(what, row), value=row[what])
+        for row in summary.iter_rows(named=True)
+        for what in ("right", "right_low", "right_high", "mean", "mse")
+    ]
+    for row in mean_omega(replications).iter_rows(named=True):
+        metrics += curve(key("omega", row), row["omega"])
+    worst = summary.sort("right", maintain_order=True).head(10)
+    description = (
+        f"Simulated data: {len(summary)} cells. The artifacts hold the whole table and the mean Ω curves. "
+        f"The cells with the lowest share right:\n\n{as_markdown(worst)}"
+    )
+    return RunLog(name=name, description=description, metrics=tuple(metrics))
