@@ -53,7 +53,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
         if len(data) > _MAX_BYTES:
             raise InputError(f"{path} is too large to be a settings file.")
         text, _ = decode(data)
-        return tomllib.loads(text)
+        return tomllib.loads(text.replace("\u00a0", " "))
     except OSError as error:
         raise InputError(f"The settings file {path} cannot be read: {error.strerror}.") from None
     except (tomllib.TOMLDecodeError, UnicodeError, RecursionError) as error:

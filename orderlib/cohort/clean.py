@@ -4,7 +4,7 @@ from datetime import timedelta
 
 import polars as pl
 
-from orderlib.cohort.events import Ledger, no_events
+from orderlib.cohort.events import Ledger
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.text import counted, listed
 from orderlib.cohort.traces import without_foreign_traces, without_overlapping_exports
@@ -29,7 +29,7 @@ def clean_streams(
     events = without_overlapping_exports(events, variables, ledger)
     streams = {}
     for variable in variables:
-        rows = events.filter(pl.col("variable") == variable.name) if events.height else no_events()
+        rows = events.filter(pl.col("variable") == variable.name)
         rows = _without_blanks(rows, variable, ledger)
         rows = in_own_unit(rows, variable, ledger)
         rows = _with_sound_ends(rows, variable, ledger)
@@ -37,6 +37,8 @@ def clean_streams(
         rows = rows.sort("patient", "time", "end", "value", "seconds")
         if variable.is_reading or variable.aggregation == "rate":
             rows = _one_value_a_stamp(rows, ledger)
+        elif variable.aggregation == "sum":
+            _warn_of_equal_amounts(rows, variable, ledger)
         if variable.is_measured_state:
             rows = without_foreign_traces(rows, variable, ledger)
         streams[variable.name] = rows
@@ -72,9 +74,10 @@ def _on_one_clock(events: pl.DataFrame, settings: CohortSettings, ledger: Ledger
 
 def _without_blanks(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> pl.DataFrame:
     """A blank reading is no reading. A blank amount or rate stays, and makes its step unknown."""
-    blank = value.is_null() & end.is_null()
+    blank = value.is_null() & pl.col("unrecorded").is_null()
     if variable.is_reading or not variable.blank_is_unknown:
-        return ledger.drop(rows, blank, "blank")
+        lasting = end.is_not_null() & variable.blank_is_unknown
+        rows = ledger.drop(rows, blank & ~lasting, "blank")
     ledger.count(rows.filter(blank), "dropped", "blank, so its step is unknown")
     return rows
 
@@ -84,7 +87,7 @@ def _with_sound_ends(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> 
     if variable.aggregation == "count" or (variable.is_reading and variable.empty == "unknown"):
         return rows.filter(value.is_not_null()).with_columns(end=pl.lit(None, rows.schema["end"]))
     longest = timedelta(hours=variable.longest_hours)
-    wrong = value.is_not_null() & ((end < time) | (end - time > longest))
+    wrong = pl.col("unrecorded").is_null() & ((end < time) | (end - time > longest))
     if variable.aggregation == "sum":
         ledger.count(rows.filter(wrong), "repaired", "impossible end, so booked at its start")
     else:
@@ -119,8 +122,21 @@ def _one_value_a_stamp(rows: pl.DataFrame, ledger: Ledger) -> pl.DataFrame:
     return rows.with_columns(value=pl.coalesce("mean", "value")).drop("again", "stamp", "mean")
 
 
+def _warn_of_equal_amounts(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> None:
+    """Amounts at one stamp add up. Where most of a patient's come in equal pairs, they may be copies."""
+    given = rows.filter(value > 0).with_columns(
+        twin=pl.struct("patient", "time", "end", "value").is_duplicated()
+    )
+    twins = given.group_by("patient").agg(number=pl.col("twin").sum(), share=pl.col("twin").mean())
+    if doubled := sorted(twins.filter(pl.col("number") >= 6, pl.col("share") > 0.2)["patient"]):
+        ledger.warn(
+            f"Many {variable.name} entries of {listed(doubled)} stand twice, with one stamp and one amount, "
+            "and were added up. If they are copies, remove them."
+        )
+
+
 def observed_periods(stamps: pl.DataFrame, step: timedelta, ledger: Ledger) -> pl.DataFrame:
-    """Each patient's `first` and `last` time, without the few stamps that a wrong year puts far from the rest."""
+    """Each patient's `first` and `last` time, without the few that a wrong year puts far from the rest."""
     far = time.diff() > max(_STRAY_DISTANCE, _STRAY_STEPS * step)
     new_patient = pl.col("patient") != pl.col("patient").shift()
     stamps = stamps.sort("patient", "time").with_columns(spell=(far | new_patient).fill_null(True).cum_sum())

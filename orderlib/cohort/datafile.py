@@ -39,7 +39,7 @@ READ_FAULTS = (
 
 @dataclass(frozen=True)
 class DataFile:
-    """A file on disk, or one inside it: `members` leads through the zips. `name` is its place in the cohort."""
+    """A file on disk, or one that `members` leads to through zips. `name` is its place in the cohort."""
 
     path: Path
     name: str
@@ -85,13 +85,13 @@ class DataFile:
         """Its unpacked content, piece by piece."""
         with self.open() as stored:
             if not self.members and os.fstat(stored.fileno()).st_size > MAX_FILE_BYTES:
-                raise self._too_large()
+                raise self.too_large()
             stream = gzip.GzipFile(fileobj=stored) if self._is_gzip else stored
             size = 0
             while chunk := stream.read(_CHUNK_BYTES):
                 size += len(chunk)
                 if size > MAX_FILE_BYTES or _is_bomb(size, stored.tell()):
-                    raise self._too_large()
+                    raise self.too_large()
                 yield chunk
 
     def read(self) -> bytes:
@@ -108,10 +108,10 @@ class DataFile:
                 content.update(chunk)
         return content.hexdigest()
 
-    def _too_large(self) -> InputError:
+    def too_large(self) -> InputError:
         return self.error(
             f"the file holds more than the limit of {MAX_FILE_BYTES >> 30} GiB, or unpacks to more than "
-            f"{MAX_PACKING_RATIO} times its size. If it is real data, unpack it and cut it into several files."
+            f"{MAX_PACKING_RATIO} times its size. If it is real data, unpack it and cut it up."
         )
 
 
@@ -123,7 +123,7 @@ def check_archive(file: DataFile, archive: zipfile.ZipFile, packed: int) -> int:
     """The unpacked size of a zip of `packed` bytes. Refuses one that is out of all proportion."""
     sizes = [member.file_size for member in archive.infolist()]
     if max(sizes, default=0) > MAX_FILE_BYTES or _is_bomb(sum(sizes), packed):
-        raise file._too_large()
+        raise file.too_large()
     return sum(sizes)
 
 

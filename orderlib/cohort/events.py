@@ -15,7 +15,8 @@ GRID_ORIGIN = datetime(2001, 1, 1)
 
 #: One row per event.
 #: `end`: when an amount has been spread, or a temporary rate stops.
-#: `value`: null where something of unknown size happened. With an `end`, nothing was recorded until then.
+#: `value`: null where something of unknown size happened.
+#: `unrecorded`: no event, but a mark that nothing was recorded from `time` to `end`.
 #: `seconds`: how long a reading was observed, where that is its weight in a mean.
 #: `unit`: as the file states it. `zoned`: the file gave an offset, and the times are in UTC.
 SCHEMA: dict[str, Any] = {
@@ -27,6 +28,7 @@ SCHEMA: dict[str, Any] = {
     "seconds": pl.Float32,
     "unit": pl.String,
     "zoned": pl.Boolean,
+    "unrecorded": pl.Boolean,
     "file": pl.String,
 }
 #: The unit of a value that stood as a word, and so is in its variable's own unit already.

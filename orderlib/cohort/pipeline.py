@@ -9,6 +9,7 @@ from orderlib.cohort import quality
 from orderlib.cohort.clean import clean_streams, observed_periods
 from orderlib.cohort.cohort import Cohort
 from orderlib.cohort.events import Events, Ledger, no_events
+from orderlib.cohort.filled import warn_of_filled_stretches
 from orderlib.cohort.readers.advice import variable_lines
 from orderlib.cohort.resample import make_grid, resample
 from orderlib.cohort.selection import describe_patients, informative
@@ -186,10 +187,11 @@ def _warn_of_quality(
     included: pl.DataFrame, streams: Streams, used: list[Variable], columns: dict[str, str], ledger: Ledger
 ) -> None:
     usable = included.drop_nulls(list(columns.values()))
+    quality.warn_of_sparse_rows(included, columns, ledger)
     for variable in used:
         quality.warn_of_other_scales(included, variable, ledger)
         if variable.is_measured_state:
-            quality.warn_of_filled_stretches(streams[variable.name], variable, ledger)
+            warn_of_filled_stretches(streams[variable.name], variable, ledger)
         if variable.role == "action":
             quality.warn_of_fixed_actions(usable, columns[variable.name], variable.name, ledger)
 

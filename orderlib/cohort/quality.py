@@ -3,68 +3,14 @@
 import polars as pl
 
 from orderlib.cohort.events import Ledger
-from orderlib.cohort.text import listed, printable
+from orderlib.cohort.text import listed
 from orderlib.cohort.variables import Variable
 
-#: A stretch counts as filled in when the patient's other readings make it this unlikely.
-_CHANCE = 1e-4
-#: Real sensors drift smoothly, so only this share of filled-in readings, or one this long, is told.
-_FILLED_SHARE = 0.02
-_LONG_STRETCH = 36
 _SCALE_RATIO = 2.5
 _AMOUNT_RATIO = 10
 _LEAST_STEPS = 24
 
 value, patient = pl.col("value"), pl.col("patient")
-
-
-def warn_of_filled_stretches(readings: pl.DataFrame, variable: Variable, ledger: Ledger) -> None:
-    """Look for flat and straight stretches in readings that are sorted by patient and time."""
-    rows = readings.filter(pl.col("seconds").is_null()).select("patient", "value")
-    rows = rows.with_columns(change=pl.when(patient == patient.shift()).then(value.diff()))
-    change = pl.col("change")
-    # A sensor at its limit is flat for a reason, and a score with few values repeats by nature.
-    at_limit = (value == value.min().over("patient")) | (value == value.max().over("patient"))
-    varied = value.n_unique().over("patient") >= 15
-    tolerance = 0.02 * change.abs()
-    rows = rows.with_columns(
-        flat=(change == 0) & ~at_limit & varied,
-        straight=(change != 0) & ((change - change.shift()).abs() <= tolerance),
-    )
-    for kind, cause in (("flat", "carried forward"), ("straight", "interpolated")):
-        found = _filled_shares(rows.select("patient", filled=pl.col(kind).fill_null(False)))
-        if found:
-            ledger.warn(
-                f"{variable.name} has {kind} stretches that look {cause}: {listed(found)}. Filled-in values "
-                "fake memory. Use the readings as measured, and leave the gaps empty."
-            )
-
-
-def _filled_shares(rows: pl.DataFrame) -> list[str]:
-    """The patients in whom `filled` comes in runs too long for chance, or holds for most readings."""
-    filled, length = pl.col("filled"), pl.col("length")
-    runs = rows.with_columns(run=pl.struct("patient", "filled").rle_id())
-    runs = runs.group_by("run").agg(patient.first(), filled.first(), length=pl.len())
-    readings = length.sum().over("patient")
-    # The chance that a run goes on, judged by how many stop after one reading.
-    longer = ((filled & (length > 1)).sum().over("patient") + 1) / (filled.sum().over("patient") + 2)
-    common = (length * filled).sum().over("patient") / readings
-    chance = pl.min_horizontal(pl.max_horizontal(longer, common), 0.6)
-    unlikely = filled & (length >= 4) & (chance**length < _CHANCE)
-    shares = (
-        runs.with_columns(unlikely=unlikely)
-        .group_by("patient")
-        .agg(
-            readings=length.sum(),
-            overall=(length * filled).sum() / length.sum(),
-            share=(length * pl.col("unlikely")).sum() / length.sum(),
-            longest=(length * pl.col("unlikely")).max(),
-        )
-    )
-    mostly = (pl.col("overall") > 0.45) & (pl.col("readings") >= _LEAST_STEPS)
-    told = shares.filter(mostly | (pl.col("share") >= _FILLED_SHARE) | (pl.col("longest") >= _LONG_STRETCH))
-    told = told.select("patient", pl.when(mostly).then("overall").otherwise("share")).sort("patient")
-    return [f"{printable(who, 40)} ({max(share, 0.01):.0%})" for who, share in told.iter_rows()]
 
 
 def warn_of_other_scales(table: pl.DataFrame, variable: Variable, ledger: Ledger) -> None:
@@ -100,6 +46,18 @@ def warn_of_fixed_actions(usable: pl.DataFrame, column: str, name: str, ledger: 
         ledger.warn(
             f"The action ({name}) never varies in {listed(fixed)}, so memory of it cannot show there. "
             "Check that it was recorded, and that its levels suit the doses."
+        )
+
+
+def warn_of_sparse_rows(included: pl.DataFrame, columns: dict[str, str], ledger: Ledger) -> None:
+    """Name the variable that costs the most steps, where most steps are lost."""
+    usable = included.drop_nulls(list(columns.values())).height
+    if included.height >= _LEAST_STEPS and usable < included.height / 2:
+        name = max(columns, key=lambda name: included[columns[name]].null_count())
+        ledger.warn(
+            f"Only {usable / included.height:.0%} of the steps are usable: {name} is unknown in "
+            f"{included[columns[name]].null_count() / included.height:.0%}. If it is recorded less often "
+            'than once a step, set a longer step, or give it role = "unused".'
         )
 
 

@@ -86,7 +86,7 @@ def _entries(
 ) -> pl.DataFrame:
     """Readings and amounts."""
     unrecorded = value.is_null() & until.is_not_null()
-    blind = _steps_touched(events.filter(unrecorded), grid, closed=True)
+    blind = _steps_touched(events.filter(unrecorded), grid)
     events = events.filter(~unrecorded)
     keeps_diary = events.drop_nulls("value")["patient"].unique()
     outside = first.is_null() | (step > last) | (pl.coalesce((until - 1) // grid.length, step) < first)
@@ -95,7 +95,7 @@ def _entries(
     partly = (step < first) | ((until - 1) // grid.length > last)
     ledger.count(lasting.filter(partly), "dropped", "partly outside the patient's rows")
 
-    pieces = _steps_touched(lasting, grid, closed=False)
+    pieces = _steps_touched(lasting, grid)
     overlap = pl.min_horizontal(until, (step + 1) * grid.length) - pl.max_horizontal(at, step * grid.length)
     whole = grid.length if variable.is_reading else until - at
     spread = pieces.group_by(_KEY).agg(spread=(value * overlap / whole).sum())
@@ -140,11 +140,11 @@ def _combined(variable: Variable, grid: Grid) -> pl.Expr:
     return pl.when(seconds.count() > 0).then(weighted).otherwise(value.mean())
 
 
-def _steps_touched(events: pl.DataFrame, grid: Grid, closed: bool) -> pl.DataFrame:
+def _steps_touched(events: pl.DataFrame, grid: Grid) -> pl.DataFrame:
     """A row for each event and each of the patient's steps that it reaches into."""
     events = events.drop_nulls("first").with_columns(
         start=pl.max_horizontal(step, first),
-        stop=pl.min_horizontal((until - int(not closed)) // grid.length, last) + 1,
+        stop=pl.min_horizontal(pl.max_horizontal(until - 1, at) // grid.length, last) + 1,
     )
     events = events.filter(pl.col("stop") > pl.col("start"))
     if events.select((pl.col("stop") - pl.col("start")).sum()).item() > MAX_STEPS:
@@ -168,8 +168,8 @@ def _warn_of_silence(table: pl.DataFrame, variable: Variable, grid: Grid, ledger
     long = quiet.group_by("patient", "run").len().filter(pl.col("len") > max(48 * _HOUR / grid.length, 12))
     if not long.is_empty() and variable.role != "unused":
         ledger.warn(
-            f"{variable.name} has no entry for days on end in {listed(long['patient'].unique().sort())}, which "
-            'counts as 0. If it went unrecorded, set max_silence = "48h" to make those steps gaps.'
+            f"{variable.name} has no entry for days on end in {listed(long['patient'].unique().sort())}, "
+            'which counts as 0. If it went unrecorded, set max_silence = "48h" to make those steps gaps.'
         )
 
 

@@ -20,7 +20,7 @@ def informative(table: pl.DataFrame, variable: Variable, column: str, recorded: 
         ledger.warn(f"{variable.name} is absent from the whole cohort, and is left out of the estimate.")
     elif variable.role == "action":
         ledger.warn(
-            f"The action ({variable.name}) never varies in the whole cohort, and is left out of the estimate. "
+            f"The action ({variable.name}) never varies in the whole cohort, and is left out. "
             "Check that it was recorded, and that its levels suit the doses."
         )
     else:

@@ -13,6 +13,7 @@ from orderlib.cohort.variables import (
     DIABETES,
     GLUCOSE,
     LONG_ACTING,
+    YES_AND_NO,
     Aggregation,
     Empty,
     Role,
@@ -205,11 +206,12 @@ class CohortSettings(BaseModel):
         variables = {variable.name: variable for variable in preset}
         for written, entry in self.variables.items():
             name = written.lower() if written.lower() in variables else written
-            variables[name] = entry.applied_to(variables.get(name, Variable(name)))
+            variables[name] = entry.applied_to(variables.get(name, Variable(name, words=YES_AND_NO)))
         for name in variables.keys() & set(self.context):
             variables[name] = replace(variables[name], role="context", levels=())
         return tuple(variables.values())
 
     def cohort_settings(self) -> dict[str, object]:
         """The settings that the cohort depends on: the key under which it may be reused."""
-        return self.model_dump(mode="json", include=set(CohortSettings.model_fields))
+        values = self.model_dump(mode="json", include=set(CohortSettings.model_fields))
+        return values | {"variables": list(values["variables"].items())}  # Their order is the table's.

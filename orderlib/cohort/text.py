@@ -1,6 +1,7 @@
 """Bytes to text, and users' text to words that are safe to print."""
 
 import codecs
+import unicodedata
 from collections.abc import Iterable
 
 _MARKS = (
@@ -12,6 +13,10 @@ _MARKS = (
 )
 #: Taken for text that is not Unicode. Digits are the same in every code page, so only names can suffer.
 LEGACY_ENCODING = "cp1252"
+_LEGACY_LETTERS = {
+    0xDC00 + byte: bytes([byte]).decode(LEGACY_ENCODING, errors="ignore") or chr(byte)
+    for byte in range(128, 256)
+}
 
 
 def marked_encoding(head: bytes) -> str | None:
@@ -39,9 +44,10 @@ def decode(data: bytes, encoding: str | None = None, *, whole: bool = True) -> t
     except UnicodeError:
         if stated:
             raise
-        text, assumed = data.decode(LEGACY_ENCODING, errors="replace"), True
+        # Byte by byte, so that one stray letter does not spoil the rest of a UTF-8 file.
+        text, assumed = data.decode("utf-8", errors="surrogateescape").translate(_LEGACY_LETTERS), True
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return text.replace("\ufeff", "").rstrip("\x1a"), assumed
+    return unicodedata.normalize("NFC", text.replace("\ufeff", "").rstrip("\x1a")), assumed
 
 
 def printable(text: str, width: int = 200) -> str:

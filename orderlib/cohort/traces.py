@@ -62,7 +62,7 @@ def without_overlapping_exports(
 
 
 def without_foreign_traces(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> pl.DataFrame:
-    """Warn of one trace under two patients. Where it lies beside a second trace, that record loses the period.
+    """Warn of one trace under two patients. A record that has it beside a second trace loses those days.
 
     `rows` is sorted by patient and time, with one value a stamp.
     """

@@ -59,7 +59,8 @@ def _factors(stated: set[str], variable: Variable, ledger: Ledger) -> dict[str, 
     if others and variable.conversions and variable.scale == 1:
         ledger.warn(
             f"The files label {variable.name} as {listed(others.values())}, and it was read as "
-            f"{variable.declared_unit or variable.unit}. If that is wrong, set variables.{variable.name}.scale."
+            f"{variable.declared_unit or variable.unit}. If that is wrong, set "
+            f"variables.{variable.name}.scale."
         )
     elif len(others) > 1 and not variable.conversions:
         ledger.warn(
@@ -94,10 +95,10 @@ def _checked_glucose(rows: pl.DataFrame, variable: Variable) -> pl.DataFrame:
     everyone = whole.height == readings["patient"].n_unique()
     raise InputError(
         f"The glucose values of {who} look like {looks}{'' if whole.height else ' on some days'} "
-        f"(median {side} {_UNIT_BORDER}), and are being read as {taken}. Declare the unit in a settings "
-        f'file, given with --config:\n\n[variables.{variable.name}]\nunit = "{looks if everyone else AUTO_UNIT}"'
+        f"(median {side} {_UNIT_BORDER}), and are being read as {taken}. Correct the unit where the file "
+        "states one. Otherwise declare it in a settings file, given with --config:\n\n"
+        f'[variables.{variable.name}]\nunit = "{looks if everyone else AUTO_UNIT}"'
         + ("" if everyone else "  # by size, for each patient and day")
-        + "\n\nA unit that the file itself states comes first, so correct it there if it is wrong."
     )
 
 
@@ -105,7 +106,7 @@ def _within_range(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> pl.
     low, high = variable.range
     outside = ~value.is_between(low, high)
     impossible = rows.filter(outside)
-    name, unit = variable.name, f" {variable.unit}".rstrip()
+    name, unit = variable.name, f" {variable.unit}" if variable.conversions else ""
     if not impossible.is_empty():
         ledger.count(impossible, "dropped", "outside its range")
         ledger.warn(

@@ -1,6 +1,7 @@
 """What a variable is, and the diabetes recipe as one set of them."""
 
 import math
+import unicodedata
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -14,6 +15,8 @@ MMOL_L = "mmol/L"
 MG_DL_PER_MMOL_L = 18.016
 #: The glucose unit that asks for mg/dL and mmol/L to be told apart by size.
 AUTO_UNIT = "auto"
+#: The words that a variable of the user's own takes without being told.
+YES_AND_NO = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 
 
 @dataclass(frozen=True)
@@ -129,7 +132,8 @@ _UNIT_SPELLINGS = {
 
 def plain_name(text: str) -> str:
     """A name without its letter case, spaces and punctuation, for comparing."""
-    return "".join(letter for letter in text.casefold() if letter.isalnum()) or text.strip()
+    letters = unicodedata.normalize("NFKC", text).casefold()
+    return "".join(letter for letter in letters if letter.isalnum()) or text.strip()
 
 
 def known_unit(text: str) -> str | None:

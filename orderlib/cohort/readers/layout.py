@@ -1,6 +1,7 @@
 """Which column of a table is which: by the settings where they say, and otherwise by its name."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -69,7 +70,7 @@ def names_source(label: str, source: str) -> bool:
 
 
 def _loosely(name: str) -> str:
-    return " ".join(name.casefold().replace("_", " ").split())
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
 
 
 def variables_named(label: str, variables: Sequence[Variable]) -> list[Variable]:

@@ -8,7 +8,7 @@ from orderlib.cohort.variables import Variable, known_unit
 
 #: Spellings of "no value", in lower case.
 MISSING = ("na", "n/a", "n.a.", "nan", "null", "none", "nil", "#n/a", "<na>", "\\n", "-", "--", "–", "—", ".")
-_NUMBER = r"^(?<bound>[<>≤≥]=?)? ?(?<digits>[-+]?[.,]?\d[\d.,' ’]*?(?:e[-+]?\d+)?) ?(?<suffix>[a-zµ%°].*)?$"
+_NUMBER = r"^(?<bound>[<>≤≥]=?)? ?(?<digits>[-+]?[.,]?\d[\d.,' ’]*?(?:e[-+]?\d+)?) ?(?<suffix>[\pL%°].*)?$"
 _GROUPED = r"^[-+]?[1-9]\d{{0,2}}(?:[{group}' ’]\d{{3}})+(?:[{mark}]\d*)?$"
 #: Could be a thousand and some, or one and a fraction.
 _EITHER = r"^[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}$"
@@ -31,7 +31,13 @@ def parse_values(
     if decimal != "," and not has_words and rows["value"].null_count() == rows["text"].null_count():
         return rows
 
-    lowered = text.str.to_lowercase().str.replace_all(r"\s+", " ").str.replace("−", "-").str.strip_prefix("'")
+    lowered = (
+        text.str.normalize("NFKC")
+        .str.to_lowercase()
+        .str.replace_all(r"\s+", " ")
+        .str.replace("−", "-")
+        .str.strip_prefix("'")
+    )
     cells = rows.drop_nulls("text").unique(["variable", "text"], keep="first", maintain_order=True)
     cells = cells.select("variable", "text", "place", word=lowered)
     words = pl.DataFrame(

@@ -3,6 +3,7 @@
 import codecs
 import re
 from collections.abc import Iterator
+from datetime import timedelta
 from itertools import chain
 from xml.parsers import expat
 
@@ -145,7 +146,7 @@ def read_ohio(file: DataFile, settings: CohortSettings) -> Events:
     glucose = rows.filter(is_glucose)
     if glucose["value"].null_count() == glucose.height:
         raise file.error(
-            "the file has no CGM readings in <glucose_level>. Remove it, or set skip_unreadable."
+            "the file has no CGM readings in <glucose_level>. Remove it, or set skip_unreadable = true."
         )
     others = _with_ends(rows.filter(~is_glucose), origin, settings, ledger)
     parts = [glucose, others, _whole_file_events(patient, glucose, others, file, ledger)]
@@ -179,11 +180,12 @@ def _whole_file_events(
     patient: str, glucose: pl.DataFrame, others: pl.DataFrame, file: DataFile, ledger: Ledger
 ) -> pl.DataFrame:
     """The pump logs every bolus, so none means zero. Meals are a diary, so none means unknown."""
-    first, last = glucose["time"].min(), glucose["time"].max()
+    first, last = glucose.select(first=pl.col("time").min(), last=pl.col("time").max()).row(0)
     present = set(others.drop_nulls("value")["variable"])
-    events = [] if "bolus" in present else [("bolus", first, None, 0.0)]
+    events: list[tuple[object, ...]] = [] if "bolus" in present else [("bolus", first, None, 0.0)]
     if "carbs" not in present:
         ledger.warn(f"{file.name} has no meals, so carbs are unknown over its span.")
-        events.append(("carbs", first, last, None))
+        events.append(("carbs", first, last + timedelta(seconds=1), None))
     rows = pl.DataFrame(events, schema=["variable", "time", "end", "value"], orient="row")
-    return rows.with_columns(patient=pl.lit(patient), zoned=pl.lit(glucose["zoned"][0]))
+    zoned = pl.lit(glucose["zoned"][0])
+    return rows.with_columns(patient=pl.lit(patient), zoned=zoned, unrecorded=pl.col("value").is_null())

@@ -25,7 +25,7 @@ def cell(index: int | None) -> pl.Expr:
 def timed_rows(sheet: Sheet, layout: Layout, settings: CohortSettings, ledger: Ledger) -> pl.DataFrame:
     """The sheet's cells with `patient`, `time` and `zoned`. The time is null where a row has none."""
     rows = sheet.cells.with_columns(stamp=_stamp(sheet, layout))
-    rows = _without_remarks(rows, sheet, layout, ledger)
+    rows = without_remarks(rows, sheet, layout, ledger)
     rows = rows.with_columns(patient=_patient(sheet, layout, settings))
     nobody = rows.filter(pl.col("patient").is_null() & pl.col("stamp").is_not_null())
     if not nobody.is_empty():
@@ -33,6 +33,8 @@ def timed_rows(sheet: Sheet, layout: Layout, settings: CohortSettings, ledger: L
         raise sheet.origin.error(nobody["place"][0], cause)
     rows = rows.drop_nulls("patient")
     rows = rows.hstack(parse_times(rows["stamp"], rows["place"], sheet.origin, settings.time_format))
+    if sheet.name:  # A workbook's times are fractions of a day, and 08:00 may be stored as 07:59:59.997.
+        rows = rows.with_columns(pl.col("time").dt.round("1s"))
     if settings.step_length < timedelta(days=1) and rows.select(_date_alone().any()).item():
         rows = _settle_dates_alone(rows, sheet)
     return rows
@@ -54,7 +56,7 @@ def _stamp(sheet: Sheet, layout: Layout) -> pl.Expr:
     return pl.when(is_clock).then(date + " " + clock).otherwise(pl.coalesce(clock, date))
 
 
-def _without_remarks(rows: pl.DataFrame, sheet: Sheet, layout: Layout, ledger: Ledger) -> pl.DataFrame:
+def without_remarks(rows: pl.DataFrame, sheet: Sheet, layout: Layout, ledger: Ledger) -> pl.DataFrame:
     """Drop comments, a row of units under the header, and totals or notes under the table."""
     no_time = ~pl.col("stamp").str.contains(r"\d").fill_null(False)
     first = cell(0).fill_null("")
@@ -65,7 +67,7 @@ def _without_remarks(rows: pl.DataFrame, sheet: Sheet, layout: Layout, ledger: L
     remark = (
         (first.str.starts_with("#") & (no_time | (layout.time[0] == 0)))
         | (at_foot & (no_time | (layout.time[0] == 0)) & first.str.contains(_TOTALS))
-        | (at_foot & alone & first.str.contains(r"^\pL{2}.*\s"))
+        | (at_foot & alone & first.str.contains(r"^\pL{2}.*\s|^[^\pL\d]+$"))
         | ((position == 0) & no_digits & (layout.variable is None))
     )
     if layout.patient is not None:
@@ -80,7 +82,7 @@ def _without_remarks(rows: pl.DataFrame, sheet: Sheet, layout: Layout, ledger: L
 def _patient(sheet: Sheet, layout: Layout, settings: CohortSettings) -> pl.Expr:
     if layout.patient is not None:
         # The apostrophe is how a spreadsheet, and our own CSV, keeps such an id as text.
-        return cell(layout.patient).str.replace(r"^'([-=+@])", "${1}")
+        return cell(layout.patient).str.normalize("NFC").str.replace(r"^'([-=+@])", "${1}")
     file = sheet.origin.file
     if settings.patient_from == "sheet" and sheet.name:
         return pl.lit(sheet.name.strip())
@@ -115,7 +117,7 @@ def _settle_dates_alone(rows: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
     """A date alone has lost its time, unless the file writes every midnight that way, as R does."""
     timed = rows.filter(~pl.col("dateonly")).drop_nulls("time")
     if timed.is_empty():
-        cause = 'the dates have no time of day. Set step = "1d", or time_column = ["date", "time"] for two columns.'
+        cause = 'the dates have no time of day. Set step = "1d", or name two columns in time_column.'
         raise sheet.origin.error(rows["place"][0], cause)
     time = pl.col("time")
     on_grid = timed.select(((time.dt.minute() % 5 == 0) & (time.dt.second() == 0)).mean()).item() > 0.5

@@ -25,7 +25,7 @@ class Origin:
 
 @dataclass(frozen=True)
 class Sheet:
-    """The rows under a header. `cells` has `place`, then a trimmed text column "0", "1", ... for each name."""
+    """The rows under a header. `cells` has `place`, then trimmed text in columns "0", "1" and so on."""
 
     origin: Origin
     header: tuple[str, ...]

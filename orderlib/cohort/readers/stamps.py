@@ -17,7 +17,6 @@ _STAMP = (
     rf"^{_WEEKDAY}{_DATE}(?<c>\d{{1,4}})\.?"
     rf"(?:(?:t|_|,? (?:at |- )?){_CLOCK} ?(?:(?<half>[ap])\.?m\.?)? ?{_ZONE}?)?$"
 )
-_ISO = "%Y-%m-%dT%H:%M:%S"
 
 #: For each `time_format` that is a number: its zero, the seconds in one unit, and whether it is in UTC.
 _NUMERIC = {
@@ -46,7 +45,7 @@ def parse_times(
     `day_first` is for a format that fixes the order. Raises InputError for the first cell that is no time.
     """
     rows = pl.DataFrame({"text": cells, "place": places})
-    parsed = _by_format(cells, time_format or _numeric_format(cells) or _ISO, origin)
+    parsed = _by_format(cells, time_format or _numeric_format(cells) or _iso_format(cells), origin)
     rows = rows.hstack(parsed)
     left = rows.filter(pl.col("time").is_null() & pl.col("text").is_not_null())
     if left.is_empty():
@@ -60,6 +59,12 @@ def parse_times(
 def looks_like_time(text: str) -> bool:
     """Whether a cell is spelt as a date, with or without a time of day."""
     return bool(_tidy(pl.Series([text])).str.contains(_STAMP).item())
+
+
+def _iso_format(cells: pl.Series) -> str:
+    """The form of ISO 8601 to try first. Cells that it does not fit take the slower way."""
+    example = cells.drop_nulls().head(1).str.join().item()
+    return f"%Y-%m-%d{' ' if ' ' in example else 'T'}%H:%M" + (":%S%.f" if example.count(":") > 1 else "")
 
 
 def _numeric_format(cells: pl.Series) -> str | None:
@@ -98,7 +103,12 @@ def _by_format(cells: pl.Series, time_format: str, origin: Origin) -> pl.DataFra
 
 def _tidy(cells: pl.Series) -> pl.Series:
     """Lower case, single spaces, and separators put into 20310314T0800."""
-    text = cells.str.to_lowercase().str.replace_all(r"\s+", " ").str.replace_all("[−–‑]", "-")
+    text = (
+        cells.str.normalize("NFKC")
+        .str.to_lowercase()
+        .str.replace_all(r"\s+", " ")
+        .str.replace_all("[−–‑]", "-")
+    )
     text = text.str.replace(r"^((?:19|2\d)\d\d)(\d\d)(\d\d)$", "${1}-${2}-${3}")
     text = text.str.replace(r"^((?:19|2\d)\d\d)(\d\d)(\d\d)[t _]?(\d\d):?(\d\d)", "${1}-${2}-${3} ${4}:${5}")
     text = text.str.replace(r"^(\d\d)([a-z]{3})(\d{4})[: ]?", "${1} ${2} ${3} ").str.strip_chars()  # SAS

@@ -64,7 +64,8 @@ def read_table(file: DataFile, settings: CohortSettings) -> Events:
         rows = timed_rows(sheet, layout, settings, ledger)
         if sheet.assumed_encoding and rows["patient"].str.contains(r"[^\x00-\x7f]").any():
             ledger.warn(
-                f"{file.name} is not UTF-8 and was read as {LEGACY_ENCODING}. If ids look wrong, set encoding."
+                f"{file.name} is not UTF-8, so {LEGACY_ENCODING} was assumed. If ids look wrong, "
+                "set encoding."
             )
         read = _wide if layout.columns else _long
         events = read(rows, sheet, layout, settings, ledger)
@@ -99,7 +100,7 @@ def _long(
         schema=dict.fromkeys(("code", "variable", "code_unit"), pl.String),
         orient="row",
     )
-    unread = rows.join(meanings, on="code", how="anti").drop_nulls(["code", "time"])
+    unread = rows.join(meanings, on="code", how="anti").drop_nulls("code")
     ledger.count(
         unread.with_columns(variable=pl.lit("other variables")), "dropped", "not named in the settings"
     )
@@ -133,6 +134,7 @@ def _wide(
     rows: pl.DataFrame, sheet: Sheet, layout: Layout, settings: CohortSettings, ledger: Ledger
 ) -> pl.DataFrame:
     variables = {variable.name: variable for variable in (*settings.all_variables(), _INSULIN)}
+    rows = _without_copied_rows(rows, sheet, layout, variables, ledger)
     shift = _closed_interval(rows, layout, settings, ledger)
     rows = rows.with_columns(pl.col("time") - shift)
     columns = layout.columns | ({} if layout.insulin is None else {layout.insulin: _INSULIN.name})
@@ -159,8 +161,26 @@ def _wide(
                 events.append(as_events(blanks))
         elif variables[str(name)].empty != "unknown" and (column["value"] == 0).sum() > blanks.height:
             # Where "nothing" is written as 0, an empty cell means "not known".
-            events.append(as_events(blanks.with_columns(end="time")))
+            events.append(as_events(blanks.with_columns(end="time", unrecorded=True)))
     return pl.concat(events)
+
+
+def _without_copied_rows(
+    rows: pl.DataFrame, sheet: Sheet, layout: Layout, variables: dict[str, Variable], ledger: Ledger
+) -> pl.DataFrame:
+    """A row that repeats another cell for cell, reading and all, is a copy and not a second dose."""
+    if not rows.select(pl.struct("patient", "time").is_duplicated().any()).item():
+        return rows
+    readings = [
+        cell(at).is_not_null() for at, name in layout.columns.items() if variables[name].is_measured_state
+    ]
+    others = (cell(at) for at in range(len(sheet.header)) if at not in layout.time and sheet.header[at])
+    copy = pl.any_horizontal(readings or [False]) & ~pl.struct("time", *others).is_first_distinct()
+    copies = rows.filter(copy)
+    for index, name in layout.columns.items():
+        filled = copies.filter(cell(index).is_not_null())
+        ledger.count(filled.with_columns(variable=pl.lit(name)), "dropped", "equal copy")
+    return rows.filter(~copy)
 
 
 def _closed_interval(

@@ -9,8 +9,10 @@ import polars as pl
 from orderlib.cohort.datafile import DataFile
 from orderlib.cohort.events import Events, Ledger, as_events
 from orderlib.cohort.readers.grids import read_sheets
+from orderlib.cohort.readers.layout import Layout
 from orderlib.cohort.readers.numbers import parse_values
 from orderlib.cohort.readers.ohio import last_rate_wins
+from orderlib.cohort.readers.rows import cell, without_remarks
 from orderlib.cohort.readers.sheet import Origin
 from orderlib.cohort.readers.stamps import parse_times
 from orderlib.cohort.settings import CohortSettings
@@ -53,17 +55,16 @@ def read_uom(file: DataFile, settings: CohortSettings) -> Events:
     sheet = max(read_sheets(file, settings, score), key=lambda sheet: score(sheet.header))
     found = [plain_name(column) for column in sheet.header]
     if any(found.count(column) != 1 for column in wanted):
-        raise file.error(
-            f"a T1D-UOM {stream} file needs the columns {listed(needed)} once each; found {listed(sheet.header)}.",
-            safe=f"a T1D-UOM {stream} file needs the columns {listed(needed)} once each.",
-        )
+        cause = f"a T1D-UOM {stream} file needs the columns {listed(needed)}, once each."
+        raise file.error(f"{cause} It has {listed(sheet.header)}.", safe=cause)
     origin, ledger = sheet.origin, Ledger()
-    rows = sheet.cells.with_columns(patient=pl.lit(patient), variable=pl.lit(name))
+    time, value = (found.index(column) for column in wanted[:2])
+    rows = sheet.cells.with_columns(stamp=cell(time), patient=pl.lit(patient), variable=pl.lit(name))
+    rows = without_remarks(rows, sheet, Layout(FORMAT, (time,), value=value), ledger)
     if stream == "activity":
         rows = ledger.drop(rows, ~pl.struct(pl.exclude("place")).is_first_distinct(), "equal copy")
-    columns = dict(zip(("stamp", "text", *needed[2:]), wanted, strict=True))
-    picked = {alias: pl.col(str(found.index(column))) for alias, column in columns.items()}
-    rows = rows.select("patient", "variable", "place", **picked)
+    further = {column: cell(found.index(plain_name(column))) for column in needed[2:]}
+    rows = rows.select("patient", "variable", "place", "stamp", text=cell(value), **further)
 
     time_format = settings.time_format or TIME_FORMAT
     day_first = settings.time_format is None
@@ -71,6 +72,8 @@ def read_uom(file: DataFile, settings: CohortSettings) -> Events:
     variables = {variable.name: variable for variable in (*DIABETES, *settings.all_variables())}
     rows = parse_values(rows, variables, origin, settings.decimal, ledger)
     rows = ledger.drop(rows, pl.col("time").is_null() | pl.col("dateonly"), "no time")
+    if stream == "glucose" and not rows["value"].count():
+        raise file.error("the file has no CGM readings. Remove it, or set skip_unreadable = true.")
     if stream == "glucose" and not variables[GLUCOSE.name].declared_unit:
         rows = rows.with_columns(pl.col("unit").fill_null(MMOL_L))
     elif stream == "basal":
