@@ -36,7 +36,7 @@ def set_up(with_tests: bool) -> None:
 
 
 def main(arguments: list[str]) -> None:
-    if sys.version_info[:2] < (3, 11):
+    if sys.version_info[:2] < (3, 11):  # noqa: UP036 (any Python may run this file)
         sys.exit(f"mdp-order needs Python 3.11 or later; this is {sys.version.split()[0]}.")
     testing = arguments[:1] == ["test"]
     set_up(with_tests=testing)

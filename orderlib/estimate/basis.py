@@ -124,6 +124,9 @@ def _hinges(ranks: np.ndarray) -> np.ndarray:
     """Terms that span the broken lines in one column's rank; a column with few values needs few."""
     levels = np.unique(ranks)
     knots = levels[1:-1] if len(levels) <= len(_KNOTS) else np.r_[-1.0, _KNOTS[levels[0] < _KNOTS]]
+    if len(levels) > len(_KNOTS) and np.sum(ranks == levels[-1]) > 1:
+        # A shared maximum is often special: a clock is about to wrap, or a sensor is at its limit.
+        knots = np.r_[knots, levels[-2]]
     return standardise(np.maximum(ranks[:, None] - knots, 0.0))
 
 

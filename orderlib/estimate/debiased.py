@@ -13,10 +13,10 @@ from orderlib.estimate.regress import Fold, Regressor, make_folds
 
 #: Γ below this never counts as memory: that of a partial correlation of about 0.05.
 LEAST_GAMMA = 3e-4
-#: The same for the mixed direction, whose many features can pick out the regressors' own errors.
-LEAST_MIXED_GAMMA = 1.2e-3
+#: The mixed direction's many features can pick out the regressors' own errors, so it faces higher bars.
+MIXED_MULTIPLE, MIXED_FLOOR = 1.3, 4.0
 #: Residuals smaller than this share of a variable's spread are rounding, not news.
-LEAST_RESIDUAL = 1e-3
+LEAST_RESIDUAL = 3e-4
 #: Features that vary less than this are not scaled up to variance 1.
 LEAST_SPREAD = 0.2
 #: Frequency of the features that catch memory which rises and falls with a past value.
@@ -37,9 +37,9 @@ class WindowGamma:
 
 def noise_level(se: np.ndarray, steps: int) -> np.ndarray:
     """Per direction, a multiple of its standard error that grows slowly with the data: 3.4 at 2,700 steps."""
-    floor = np.full(len(se), LEAST_GAMMA)
-    floor[AIMS.index("mixed") - len(AIMS)] = LEAST_MIXED_GAMMA
-    return np.maximum(max(3.0, np.sqrt(1.5 * np.log(steps))) * se, floor)
+    mixed = np.arange(-len(se), 0) == AIMS.index("mixed") - len(AIMS)
+    multiple = max(3.0, np.sqrt(1.5 * np.log(steps))) * np.where(mixed, MIXED_MULTIPLE, 1.0)
+    return np.maximum(multiple * se, LEAST_GAMMA * np.where(mixed, MIXED_FLOOR, 1.0))
 
 
 def window_gamma(window: Window, mu: np.ndarray, nu: np.ndarray, steps: int) -> WindowGamma:
@@ -83,7 +83,8 @@ def describe_ends(regressor: Regressor) -> Ends:
     window = regressor.window
     p = window.future.shape[1]
     residuals = regressor.boost(regressor.smooth(np.hstack([window.future, window.past])))
-    level = np.tanh(residuals / np.maximum(2.5 * np.abs(residuals).mean(axis=0), LEAST_RESIDUAL))
+    size = np.abs(residuals).mean(axis=0)
+    level = np.tanh(residuals / np.where(size > LEAST_RESIDUAL, 2.5 * size, np.inf))
     ripple = (RIPPLE * level[:, p:]).astype(np.float32)
     features = regressor.smooth(np.hstack([level, np.abs(level), np.sin(ripple), np.cos(ripple)]))
     features /= np.maximum(features.std(axis=0), LEAST_SPREAD)
@@ -93,7 +94,7 @@ def describe_ends(regressor: Regressor) -> Ends:
 
 
 def _waves(regressor: Regressor, future: np.ndarray, past: np.ndarray) -> np.ndarray:
-    """(n, 4, directions): the cosine and sine of the future's phase, then of the past's, less their smooth fit."""
+    """(n, 4, directions): cosine and sine of the future's phase, then the past's, less their smooth fit."""
     phases = np.array([future.T, past.T], dtype=np.float32).swapaxes(0, 1)
     waves = np.stack([np.cos(phases), np.sin(phases)], axis=2).reshape(-1, len(future))
     return regressor.smooth(waves.T).reshape(len(future), 4, -1, order="F")

@@ -13,7 +13,7 @@ ROW_ORDER = ["split", "shard", "k", "q", "b"]
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """Arrays (units, K, Q + 1, directions). A unit is one shard of one split; units are pooled by the median."""
+    """Arrays (units, K, Q + 1, directions). A unit is one shard of one split; the median pools them."""
 
     gamma: np.ndarray
     noise: np.ndarray

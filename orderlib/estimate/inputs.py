@@ -100,7 +100,7 @@ def _numbers(values: Any, place: str) -> np.ndarray:
         raise problem
     try:
         if np.ma.isMaskedArray(values):
-            return values.astype(float).filled(np.nan)
+            return np.ma.filled(values.astype(float), np.nan)
         if hasattr(values, "iloc"):
             return values.to_numpy(dtype=float, na_value=np.nan)
         return np.asarray(values.to_numpy() if hasattr(values, "to_numpy") else values, dtype=float)

@@ -27,12 +27,12 @@ class Regressor:
         left = left.copy(order="F")
         boosted = np.zeros(left.shape[1], dtype=bool)
         if not insist:
-            for j, column in enumerate(left.T):
+            for i, column in enumerate(left.T):
                 if pairs := self._pairs.best(column):
                     products = self.smooth(pairs[1])
                     column -= products @ np.linalg.lstsq(products, column, rcond=1e-6)[0]
                     column -= Trees(np.hstack(pairs)).fit_predict(column)
-                    boosted[j] = True
+                    boosted[i] = True
         for j in np.flatnonzero(self._screen.best(left).passed | insist):
             left[:, j] -= self._trees.fit_predict(left[:, j], effort=THOROUGH if insist else SPARING)
             boosted[j] = True

@@ -119,7 +119,7 @@ def from_table(
         split_orders=split_orders,
         split_pi=np.array([split.pi for split in splits]),
         split_omega=np.array([verdict.ruling.omega for verdict in verdicts]),
-        warnings=pooled.warnings + sample_warnings(pooled.order, split_orders, steps),
+        warnings=pooled.warnings + sample_warnings(pooled.order, split_orders, steps, strength, noise),
         notes=pooled.notes + data_notes,
         gamma=table,
         settings=settings,

@@ -12,6 +12,10 @@ from orderlib.estimate.settings import EstimatorSettings
 FAINT = 0.15
 #: With fewer steps, only strong memory rises above noise.
 FEW_STEPS = 600
+#: The memory that sets the order should pass its noise level by this factor.
+BARELY = 1.3
+#: This share of the splits should give the pooled order.
+AGREEMENT = 0.75
 
 _CAUSES = (
     "Raise max_order. If that does not settle it, look for a daily rhythm (give the hour as context), "
@@ -64,16 +68,24 @@ def judge(evidence: Evidence, held_out: float, settings: EstimatorSettings) -> V
     return Verdict(k_hat, ruling, lag, (f"{doubt} Read {k_hat} as a lower bound.",), ())
 
 
-def sample_warnings(order: int | None, split_orders: tuple[int | None, ...], steps: int) -> tuple[str, ...]:
-    """Doubts that come from the amount of data, not from the curve."""
+def sample_warnings(
+    order: int | None,
+    split_orders: tuple[int | None, ...],
+    steps: int,
+    strength: np.ndarray,
+    noise: np.ndarray,
+) -> tuple[str, ...]:
+    """Doubts that come from the amount of data, not from the shape of the curve."""
     found = []
     agreeing = split_orders.count(order)
-    if agreeing < 0.75 * len(split_orders):
+    if agreeing < AGREEMENT * len(split_orders):
         answers = ", ".join("not reached" if each is None else str(each) for each in split_orders)
         found.append(
             f"Only {agreeing} of {len(split_orders)} splits agree with the result. They gave: {answers}."
         )
-    if steps < FEW_STEPS and order is not None:
+    if order is not None and order > 1 and strength[order - 2] < BARELY * noise[order - 2]:
+        found.append(f"The memory at lag {order} barely passes the noise level, so the order may be lower.")
+    if order is not None and steps < FEW_STEPS:
         found.append(
             f"With only {steps} usable steps, weak memory goes unseen. Read {order} as a lower bound."
         )

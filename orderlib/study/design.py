@@ -44,7 +44,11 @@ PRESETS = {
         Block(ORDER_ONE, 20, [(24, 900)]),
         Block(("shi-glucose",), 20),
     ],
-    "rivals": [Block((*PAPER, *CONTROLS), 20, methods=("plugin", "plugin-forest", "sequential", "bic"))],
+    "rivals": [
+        Block((*PAPER, *CONTROLS), 20, methods=("plugin", "sequential", "bic")),
+        Block(PAPER, 20, methods=("plugin-forest",)),
+        Block((*ZHOU, "shi-glucose", "tiger"), 20, methods=("bic",)),
+    ],
 }
 
 

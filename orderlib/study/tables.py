@@ -19,7 +19,7 @@ PUBLISHED = {
 
 
 def summarise(replications: pl.DataFrame) -> pl.DataFrame:
-    """A row per model, size and method. In the mean, the MSE and the errors, "not reached" counts as K + 1."""
+    """A row per model, size and method. In the mean, MSE and errors, "not reached" counts as K + 1."""
     beyond = pl.col("values").list.len().cast(pl.Int64) + 1
     order = pl.col("order").fill_null(beyond)
     error = order - pl.col("truth").fill_null(beyond)
