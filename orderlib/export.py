@@ -113,7 +113,7 @@ def build_transitions(series: Trajectories, cohort: CohortSummary, order: int, r
     states, actions = np.concatenate(series.states), np.concatenate(series.actions)
     context = np.concatenate(series.context) if series.context else np.empty((len(states), 0))
     patient = np.repeat(np.arange(len(series.ids)), [len(each) for each in series.states])
-    usable = ~np.isnan(np.hstack([states, actions, context])).any(axis=1)
+    usable = np.isnan(np.hstack([states, actions, context])).sum(axis=1) == 0
     starts, stops = _stretches(usable, patient)
     lengths = stops - starts
     if not (long := lengths > order).any():

@@ -77,8 +77,8 @@ class Design:
             # A score test that holds under unequal variance.
             scores[family] = np.abs(new.T @ left) / np.sqrt((new**2).T @ left**2 + 1e-300)
             if partner is not None:
-                # The product of two partners stands in both of their families.
-                scores[family, self.partners[KNOTS:family]] = 0
+                # The product of two partners stands in both of their families; the first keeps it.
+                scores[family, partner - (family - KNOTS) : partner] = 0
         # A column's bends come in together: half a curve would leave work for older lags to do.
         scores[:KNOTS] = scores[:KNOTS].max(axis=0)
 

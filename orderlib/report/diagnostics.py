@@ -6,7 +6,7 @@ from orderlib.estimate.threads import one_thread
 from orderlib.report.evidence import Saved
 from orderlib.report.forecast import Forecast, forecast_errors
 from orderlib.report.memory import Link, find_links
-from orderlib.report.sample import draw_sample
+from orderlib.report.sample import draw_samples
 
 
 class Diagnostics(Saved):
@@ -23,11 +23,12 @@ class Diagnostics(Saved):
 
 
 def diagnose(panel: Panel, settings: EstimatorSettings) -> Diagnostics:
-    """Both checks, on one split. Of the settings, only `max_order` and `seed` matter."""
+    """Both checks. Of the settings, only `max_order` and `seed` matter."""
     states, actions, context = panel.state_names, panel.action_names, panel.context_names
-    sample = draw_sample(panel, settings.max_order, settings.seed)
-    if sample is None:
+    samples = draw_samples(panel, settings.max_order, settings.seed)
+    if not samples:
         return Diagnostics(states=states, actions=actions, context=context)
+    sample = samples[0]
     with one_thread():
         return Diagnostics(
             states=states,
@@ -37,5 +38,5 @@ def diagnose(panel: Panel, settings: EstimatorSettings) -> Diagnostics:
             by_patient=sample.by_patient,
             own_baselines=sample.own_baselines,
             forecasts=forecast_errors(sample),
-            links=find_links(sample),
+            links=find_links(samples),
         )

@@ -55,7 +55,7 @@ def curves_figure(
     figure = NotebookFigure(figsize=(9.2, 3.9), layout="constrained", facecolor="white")
     left, right = figure.subplots(1, 2, gridspec_kw={"wspace": 0.08})
     _draw_omega(left, order, omega, evidence)
-    _draw_pi(right, pi, evidence)
+    _draw_pi(right, order, pi, evidence)
     for axes in (left, right):
         _style(axes, len(omega))
         axes.set_xlabel("k, steps of history", color=GREY)
@@ -86,7 +86,7 @@ def forecast_figure(forecast: "Forecast", order: int | None) -> Figure:
     low, high = axes.get_ylim()
     margin = max(0.0, 0.1 * error.max() - (high - low)) / 2
     axes.set_ylim(max(0.0, low - margin), high + margin)
-    axes.yaxis.set_major_locator(MaxNLocator(4))
+    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axes.set_xlabel("k, steps of history", color=GREY, fontsize=9)
     _style(axes, len(error))
@@ -111,7 +111,7 @@ def _draw_omega(axes: Axes, order: int | None, omega: Sequence[float], evidence:
     splits = np.array(evidence.split_omega)
     axes.set_ylim(-0.08, min(HIGHEST_OMEGA, 1.08 * max(1.0, max(omega), splits.max())))
     axes.plot(k, omega, color=BLUE, marker="o", linewidth=2, zorder=3, label="Ω(k)")
-    for at, value in zip(k, omega, strict=True):
+    for at, value in enumerate(omega, start=1):
         if value > HIGHEST_OMEGA:
             box = {"facecolor": "white", "linewidth": 0, "pad": 1.5}
             axes.text(
@@ -124,7 +124,7 @@ def _draw_omega(axes: Axes, order: int | None, omega: Sequence[float], evidence:
                 bbox=box,
             )
     if len(splits) > 1:
-        lines = axes.plot(k, splits.T, color=PALE_BLUE, marker=".", linewidth=1, zorder=2)
+        lines = axes.plot(k, splits.T, color=PALE_BLUE, linewidth=5, alpha=0.45, zorder=2)
         lines[0].set_label(f"each of {len(splits)} splits")
     tau = evidence.tau
     axes.axhline(tau, color=GREY, linestyle="--", linewidth=1, label=f"threshold τ = {tau:g}")
@@ -132,37 +132,38 @@ def _draw_omega(axes: Axes, order: int | None, omega: Sequence[float], evidence:
         title = f"Order not reached by k = {len(omega)}"
     else:
         title = f"Order {order}"
-        ring = {"marker": "o", "markersize": 14, "fillstyle": "none", "markeredgewidth": 2, "linestyle": ""}
-        axes.plot(order, omega[order - 1], color=ORANGE, zorder=4, label=f"estimated order, {order}", **ring)
+        label = f"estimated order, {order}"
+        axes.plot(order, omega[order - 1], "o", mec=ORANGE, mfc="none", mew=2, ms=14, zorder=4, label=label)
     axes.set_ylabel("Ω(k), ratio of memory left", color=GREY)
     axes.set_title(title, loc="left", color=INK, fontweight="bold", fontsize=11)
 
 
-def _draw_pi(axes: Axes, pi: Sequence[float], evidence: Evidence) -> None:
+def _draw_pi(axes: Axes, order: int | None, pi: Sequence[float], evidence: Evidence) -> None:
     k = np.arange(1, len(pi) + 1)
     strength, noise = np.array(evidence.strength), np.array(evidence.noise)
-    top = max(strength.max(), noise.max(), max(pi)) or 1.0
-    positive = np.array([value for value in (*strength, *noise, *pi) if value > 0] or [top])
-    floor = 10.0 ** np.floor(np.log10(max(positive.min() / 2, top / 10**DECADES)))
-    above = np.array(pi) > 0
-    height = np.maximum(strength, floor)
+    positive = [value for value in (*strength, *noise) if value > 0] or [1.0]
+    floor = 10.0 ** np.floor(np.log10(max(min(positive) / 2, max(positive) / 10**DECADES)))
+    strength, level = np.maximum(strength, floor), np.maximum(noise, floor)
     axes.set_yscale("log")
-    axes.set_ylim(floor, max(top * 3, floor * 10))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.set_ylim(floor, max(3 * max(positive), 10 * floor))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: wording.figure(value, 1)))
     axes.yaxis.set_minor_locator(NullLocator())
-    if above.any():
-        label = "above noise" if noise.any() else "Π(k)"
-        axes.plot(k[above], height[above], "o", color=BLUE, markersize=8, clip_on=False, label=label)
-    if not above.all():
-        hollow = {"color": GREY, "markerfacecolor": "white", "markersize": 8, "clip_on": False}
-        axes.plot(k[~above], height[~above], "o", label="within noise: Π = 0", **hollow)
+
+    detected = np.array(pi) > 0
+    passed_over = (k >= (order or np.inf)) & noise.any()
+    for rows, label, edge, face in (
+        (detected & ~passed_over, "memory" if noise.any() else "Π(k)", BLUE, BLUE),
+        (detected & passed_over, "small but detectable", BLUE, PALE_BLUE),
+        (~detected, "none detectable: Π = 0", GREY, "white"),
+    ):
+        if rows.any():
+            axes.plot(k[rows], strength[rows], "o", mec=edge, mfc=face, ms=8, clip_on=False, label=label)
     if noise.any():
+        axes.vlines(k[detected], level[detected], strength[detected], color=BLUE, linewidth=2, zorder=1.5)
         edges = np.arange(len(pi) + 1) + 0.5
-        axes.stairs(
-            np.maximum(noise, floor), edges, baseline=floor, fill=True, color=FAINT, label="noise level"
-        )
+        axes.stairs(level, edges, baseline=floor, fill=True, color=FAINT, label="noise level")
     axes.set_ylabel("memory past k steps (log scale)", color=GREY)
-    axes.set_title("Π and its noise level" if noise.any() else "Π", loc="left", color=INK, fontsize=11)
+    axes.set_title("Π, above its noise level" if noise.any() else "Π", loc="left", color=INK, fontsize=11)
 
 
 def _style(axes: Axes, max_order: int) -> None:

@@ -6,6 +6,7 @@ again. The column's share is the part of the other half's squared error that it 
 done for the size of the errors, which finds memory in the variance.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -42,51 +43,53 @@ class Link(Saved):
 
 @dataclass(frozen=True, eq=False)
 class Shares:
-    """For each column of the history and each target: its share, and the level that it must pass."""
+    """For each column of the history and each target, as arrays (columns, targets)."""
 
-    share: np.ndarray
-    noise: np.ndarray
+    share: np.ndarray  #: its share in the held-out rows
+    se: np.ndarray
     fitted: np.ndarray  #: its share in the rows that were fitted
 
 
-def find_links(sample: Sample) -> tuple[Link, ...]:
+def find_links(samples: list[Sample]) -> tuple[Link, ...]:
     """Every share above its noise level, the strongest first."""
-    names = sample.panel.state_names + sample.panel.action_names
-    links = [
-        Link(
-            source=names[column % len(names)],
-            lag=column // len(names) + 1,
-            target=names[target],
-            kind=kind,
-            share=shares.share[column, target],
-            noise=shares.noise[column, target],
-        )
-        for kind, shares in held_out_shares(sample).items()
-        for column, target in np.argwhere(shares.share > shares.noise).tolist()
-    ]
+    names = samples[0].panel.state_names + samples[0].panel.action_names
+    folds = [fold for sample in samples for fold in _folds(sample)]
+    links = []
+    for kind, least in LEAST_SHARE.items():
+        share, noise = pool([fold[kind] for fold in folds])
+        noise = np.maximum(noise, least)
+        for column, j in np.argwhere(share > noise).tolist():
+            older, source = divmod(column, len(names))
+            links.append(
+                Link(
+                    source=names[source],
+                    lag=older + 1,
+                    target=names[j],
+                    kind=kind,
+                    share=share[column, j],
+                    noise=noise[column, j],
+                )
+            )
     return tuple(sorted(links, key=lambda link: -link.share))
 
 
-def held_out_shares(sample: Sample) -> dict[Kind, Shares]:
-    """The shares in the level of each target and in its spread, over both held-out halves."""
-    x = standardise(tame_outliers(sample.panel.x))
-    design, targets = Design(sample, x, sample.max_order), x[sample.ends, : sample.targets]
-    resting = (targets == np.median(targets, axis=0)).mean(axis=0) >= RESTING
-    levels, spreads = [], []
-    for fit, held in (sample.halves, sample.halves[::-1]):
-        level, errors = leave_out(design, targets, fit, held)
-        sizes = np.minimum(np.abs(errors), SIZE_CLIP * np.abs(errors[fit]).mean(axis=0))
-        # Where a variable rests at one value, as meals do at 0, an error's size is only the forecast itself.
-        sizes[:, resting] = 0
-        levels.append(level)
-        spreads.append(leave_out(design, sizes, fit, held)[0])
-    return {"level": _pool("level", *levels), "spread": _pool("spread", *spreads)}
+def pool(folds: list[Shares]) -> tuple[np.ndarray, np.ndarray]:
+    """The mean share over held-out halves, and its noise level.
+
+    Two halves hold all the rows, so further splits steady the share and do not lower the noise.
+    """
+    held_out = np.mean([fold.share for fold in folds], axis=0)
+    fitted = np.mean([fold.fitted for fold in folds], axis=0)
+    se = np.sqrt(np.mean([fold.se**2 for fold in folds], axis=0) / 2)
+    # Where the halves' patients differ, a column can offset an error of extrapolation by luck. Such a gain
+    # is not memory, and it is absent from the rows that were fitted.
+    return np.minimum(held_out, fitted), NOISE_MULTIPLIER * se
 
 
 def leave_out(design: Design, targets: np.ndarray, fit: slice, held: slice) -> tuple[Shares, np.ndarray]:
     """The shares in the rows `held`, and the errors of the whole regression in all rows."""
     targets = design.centre(targets)
-    share, noise, fitted = np.zeros((3, design.past.shape[1], targets.shape[1]))
+    share, se, fitted = np.zeros((3, design.past.shape[1], targets.shape[1]))
     errors = np.empty_like(targets)
     for j, terms in enumerate(design.screen(targets, fit)):
         x = design.matrix(terms)
@@ -99,14 +102,19 @@ def leave_out(design: Design, targets: np.ndarray, fit: slice, held: slice) -> t
         gain = loss_without - errors[:, [j]] ** 2
         scale = np.maximum(loss_without[held].mean(axis=0), LEAST_VARIANCE)
         share[:, j] = gain[held].mean(axis=0) / scale
-        noise[:, j] = NOISE_MULTIPLIER * standard_error(gain[held]) / scale
+        se[:, j] = standard_error(gain[held]) / scale
         fitted[:, j] = gain[fit].mean(axis=0) / np.maximum(loss_without[fit].mean(axis=0), LEAST_VARIANCE)
-    return Shares(share, noise, fitted), errors
+    return Shares(share, se, fitted), errors
 
 
-def _pool(kind: Kind, first: Shares, second: Shares) -> Shares:
-    noise = np.maximum(np.hypot(first.noise, second.noise) / 2, LEAST_SHARE[kind])
-    fitted = (first.fitted + second.fitted) / 2
-    # Where the halves' patients differ, a column can offset an error of extrapolation by luck. Such a gain
-    # is not memory, and it is absent from the rows that were fitted.
-    return Shares(np.minimum((first.share + second.share) / 2, fitted), noise, fitted)
+def _folds(sample: Sample) -> Iterator[dict[Kind, Shares]]:
+    """With each half held out in turn, the shares in the level of each target and in its spread."""
+    x = standardise(tame_outliers(sample.panel.x))
+    design, targets = Design(sample, x, sample.max_order), x[sample.ends, : sample.targets]
+    resting = (targets == np.median(targets, axis=0)).mean(axis=0) >= RESTING
+    for fit, held in (sample.halves, sample.halves[::-1]):
+        level, errors = leave_out(design, targets, fit, held)
+        sizes = np.minimum(np.abs(errors), SIZE_CLIP * np.abs(errors[fit]).mean(axis=0))
+        # Where a variable rests at one value, as meals do at 0, an error's size is only the forecast itself.
+        sizes[:, resting] = 0
+        yield {"level": level, "spread": leave_out(design, sizes, fit, held)[0]}

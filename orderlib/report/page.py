@@ -14,6 +14,8 @@ from orderlib.report.record import RunRecord
 
 #: Only so many state variables get a figure and a map. The table of errors has them all.
 MOST_PANELS = 12
+#: Warnings about the data that stand beside the verdict. The rest go with the cohort.
+FIRST_WARNINGS = 6
 #: A check disagrees with the order if longer history removes this share of a squared error.
 NOTABLE_SHARE = 0.05
 
@@ -25,37 +27,34 @@ def render_report(record: RunRecord) -> str:
         forecast.variable: Markup(inline_svg(forecast_figure(forecast, order), f"forecast{number}"))
         for number, forecast in enumerate(diagnostics.forecasts[:MOST_PANELS])
     }
+    # Those about data that fakes or hides memory bear most on the order.
+    data_warnings = sorted(record.cohort.warnings, key=lambda text: "memory" not in text)
     late_links = [link for link in diagnostics.links if order and link.lag > order]
-    gains = {
-        forecast.variable: gain_beyond(forecast, order or max_order) for forecast in diagnostics.forecasts
-    }
-    return (
-        _templates()
-        .get_template("report.html")
-        .render(
-            run=record,
-            order=order,
-            max_order=max_order,
-            cohort=record.cohort,
-            evidence=record.evidence,
-            diagnostics=diagnostics,
-            doubts=[text for text in record.warnings if text not in record.cohort.warnings],
-            late_links=late_links,
-            notable_links=[link for link in late_links if link.share >= NOTABLE_SHARE],
-            gains=gains,
-            notable_gains={
-                name: gain for name, gain in gains.items() if 1 - (1 - gain) ** 2 >= NOTABLE_SHARE
-            },
-            curves=Markup(inline_svg(curves, "curves")),
-            tau=tables.Strip(record.firmness.tau, record.evidence.tau, order, logarithmic=False),
-            ridge=tables.Strip(record.firmness.ridge, record.settings["ridge"], order, logarithmic=True),
-            maps=tables.memory_maps(diagnostics, max_order)[:MOST_PANELS],
-            forecasts=forecasts,
-            orders=tables.shown_orders(max_order, order),
-            units={variable.name: variable.unit for variable in record.cohort.variables},
-            patients=tables.shown_patients(record.cohort),
-            causes=tables.causes(record.cohort),
-        )
+    gains = {each.variable: gain_beyond(each, order or max_order) for each in diagnostics.forecasts}
+    template = _templates().get_template("report.html")
+    return template.render(
+        run=record,
+        order=order,
+        max_order=max_order,
+        cohort=record.cohort,
+        evidence=record.evidence,
+        diagnostics=diagnostics,
+        doubts=[text for text in record.warnings if text not in record.cohort.warnings],
+        first_warnings=data_warnings[:FIRST_WARNINGS],
+        more_warnings=data_warnings[FIRST_WARNINGS:],
+        late_links=late_links,
+        notable_links=[link for link in late_links if link.share >= NOTABLE_SHARE],
+        gains=gains,
+        notable_gains=[name for name, gain in gains.items() if 1 - (1 - gain) ** 2 >= NOTABLE_SHARE],
+        curves=Markup(inline_svg(curves, "curves")),
+        tau=tables.Strip(record.firmness.tau, record.evidence.tau, order, logarithmic=False),
+        ridge=tables.Strip(record.firmness.ridge, record.settings["ridge"], order, logarithmic=True),
+        maps=tables.memory_maps(diagnostics, max_order)[:MOST_PANELS],
+        forecasts=forecasts,
+        orders=tables.shown_orders(max_order, order),
+        units={variable.name: variable.unit for variable in record.cohort.variables},
+        patients=tables.shown_patients(record.cohort),
+        causes=tables.causes(record.cohort),
     )
 
 

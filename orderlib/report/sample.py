@@ -1,6 +1,7 @@
 """The rows on which the diagnostics are computed: a bounded part of a panel, in two halves."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from orderlib.estimate.split import deal
 MOST_STEPS, LEAST_STEPS = 40_000, 3_000
 #: Steps × (columns of the longest window)² that a sample may hold.
 WORK = 60_000_000
+#: A panel that takes less work is split several times, up to this many.
+MOST_SPLITS = 3
 #: A larger panel is sampled in pieces of this many consecutive steps.
 PIECE = 500
 #: Each half needs this many windows.
@@ -42,25 +45,31 @@ class Sample:
         first, second = (self.panel.patient[self.ends[half]] for half in self.halves)
         return not len(np.intersect1d(first, second))
 
+    @cached_property
+    def _group_starts(self) -> np.ndarray:
+        halves = np.array([half.start for half in self.halves])
+        patients = np.flatnonzero(np.diff(self.panel.patient[self.ends])) + 1
+        return np.union1d(halves, patients) if self.own_baselines else halves
+
     def history(self, values: np.ndarray, k: int) -> np.ndarray:
         """The k rows of `values` before each step, side by side, the latest first."""
         return np.hstack([values[self.ends - lag] for lag in range(1, k + 1)])
 
     def centre(self, values: np.ndarray) -> np.ndarray:
         """Take off each half's mean, or each patient's within a half where series are long."""
-        changes = np.flatnonzero(np.diff(self.panel.patient[self.ends])) + 1 if self.own_baselines else []
-        starts = np.union1d([0, self.halves[1].start], changes).astype(int)
+        starts = self._group_starts
         sizes = np.diff(np.r_[starts, len(values)])
         return values - np.repeat(np.add.reduceat(values, starts, axis=0) / sizes[:, None], sizes, axis=0)
 
 
-def draw_sample(panel: Panel, max_order: int, seed: int) -> Sample | None:
-    """Seeded pieces of the stretches that can hold a window; None where there are too few."""
+def draw_samples(panel: Panel, max_order: int, seed: int) -> list[Sample]:
+    """Seeded splits of the stretches that can hold a window; none where there are too few windows."""
     rng = np.random.default_rng(seed)
     rows = np.flatnonzero(np.bincount(panel.segment)[panel.segment] > max_order)
     if not len(rows):
-        return None
-    most = int(np.clip(WORK // (max_order * panel.x.shape[1]) ** 2, LEAST_STEPS, MOST_STEPS))
+        return []
+    affordable = WORK // (max_order * panel.x.shape[1]) ** 2
+    most = int(np.clip(affordable, LEAST_STEPS, MOST_STEPS))
     if len(rows) > most:
         piece = np.arange(len(rows)) // PIECE
         rows = rows[np.isin(piece, rng.permutation(piece[-1] + 1)[: most // PIECE])]
@@ -72,13 +81,15 @@ def draw_sample(panel: Panel, max_order: int, seed: int) -> Sample | None:
         patient=np.unique(panel.patient[rows], return_inverse=True)[1],
         segment=np.r_[0, np.cumsum(breaks)],
     )
-    half = deal(part, 2, rng)
-    ends = part.targets(max_order - 1, half)
-    first, second = (ends[half[ends] == label] for label in (0, 1))
-    if min(len(first), len(second)) < LEAST_WINDOWS:
-        return None
-    halves = (slice(0, len(first)), slice(len(first), len(ends)))
-    return Sample(part, max_order, np.r_[first, second], halves, has_own_baselines(part))
+    samples = []
+    for split in range(np.clip(affordable // len(rows), 1, MOST_SPLITS)):
+        half = deal(part, 2, rng, turn=split > 0)
+        ends = part.targets(max_order - 1, half)
+        first, second = (ends[half[ends] == label] for label in (0, 1))
+        if min(len(first), len(second)) >= LEAST_WINDOWS:
+            halves = (slice(0, len(first)), slice(len(first), len(ends)))
+            samples.append(Sample(part, max_order, np.r_[first, second], halves, has_own_baselines(part)))
+    return samples
 
 
 def standard_error(values: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from orderlib.report.diagnostics import Diagnostics
 from orderlib.report.evidence import Band
 from orderlib.report.memory import Link
 
-MOST_SOURCES, MOST_LAGS, MOST_ORDERS, MOST_PATIENTS = 8, 8, 10, 40
+MOST_SOURCES, MOST_LAGS, MOST_ORDERS, MOST_PATIENTS = 8, 8, 8, 40
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ def memory_maps(diagnostics: Diagnostics, max_order: int) -> list[MemoryMap]:
 
 
 def shown_orders(max_order: int, order: int | None) -> list[int]:
-    """The columns of the forecast table: every k where they fit, and always the first, k̂ and the last."""
+    """The columns of a table: every k where they fit, and always the first, k̂ and the last."""
     spaced = range(1, max_order + 1, math.ceil(max_order / MOST_ORDERS))
     return _first([max_order, order or 1, *spaced], MOST_ORDERS)
 

@@ -17,10 +17,8 @@ def listed(items: Iterable[str]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
-def figure(value: float | None, digits: int = 3) -> str:
+def figure(value: float, digits: int = 3) -> str:
     """A number to so many significant digits, with an exponent only where it is tiny."""
-    if value is None:
-        return "–"
     if value == 0:
         return "0"
     if abs(value) < 1e-6:
@@ -30,8 +28,9 @@ def figure(value: float | None, digits: int = 3) -> str:
 
 
 def span(low: float, high: float) -> str:
-    """A range to two significant digits, or one number where both ends look the same."""
-    ends = (figure(end, 2) for end in (low, high))
+    """A range to two significant digits, or one number where its ends look the same."""
+    # Just below 1 is not 1: a τ of 0.9996 is allowed.
+    ends = (str(math.floor(end * 1000) / 1000) if 0.99 < end < 1 else figure(end, 2) for end in (low, high))
     short = (end.rstrip("0").rstrip(".") if "." in end and "e" not in end else end for end in ends)
     return " to ".join(dict.fromkeys(short))
 
