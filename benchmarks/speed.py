@@ -106,7 +106,7 @@ def rows() -> None:
         small = timed(partial(default, simulate(MODEL, patients, steps)), 3)[0]
         large = timed(partial(default, simulate(MODEL, 10 * patients, steps)))[0]
         print(
-            f"Ten times {patients} × {steps}: {small:.2f} s to {large:.2f} s of CPU, {large / small:.1f} times"
+            f"Ten times {patients} × {steps}: {small:.2f} s to {large:.2f} s CPU, {large / small:.1f} times"
         )
 
 

@@ -17,7 +17,7 @@ def run(args: argparse.Namespace) -> int:
     from orderlib.cohort.describe import describe
     from orderlib.cohort.pipeline import build_cohort
     from orderlib.cohort.sources import find_sources, read_source
-    from orderlib.estimate.plan import check_enough
+    from orderlib.estimate.split import check_enough
     from orderlib.settings import find_config, load_settings
 
     config = args.config or find_config(args.path)
@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _refuse_to_overwrite(output: Path, inputs: list[Path | None]) -> None:
-    if output.is_dir() or (output.exists() and not output.is_file()):
-        raise InputError(f"{output} is not a file. Give --hourly the name of a CSV file.")
+    if output.is_dir():
+        raise InputError(f"{output} is a folder. Give --hourly the name of a CSV file.")
     if output.exists() and any(path and path.exists() and output.samefile(path) for path in inputs):
         raise InputError(f"{output} is one of the cohort's own files. Give --hourly another name.")

@@ -4,14 +4,12 @@ import hashlib
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from orderlib.errors import InputError
 from orderlib.estimate.inputs import Series, read_series
-from orderlib.files import whole_file
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,22 +54,6 @@ class Panel:
             if is_array:
                 digest.update(value.tobytes())
         return digest.hexdigest()
-
-    def save(self, path: Path) -> None:
-        arrays: dict[str, Any] = {field.name: np.asarray(getattr(self, field.name)) for field in fields(self)}
-        with whole_file(path) as partial, partial.open("wb") as file:
-            np.savez(file, **arrays)
-
-    @classmethod
-    def load(cls, path: Path) -> "Panel":
-        with np.load(path) as saved:
-            values: dict[str, Any] = {
-                field.name: saved[field.name]
-                if field.type is np.ndarray
-                else tuple(saved[field.name].tolist())
-                for field in fields(cls)
-            }
-        return cls(**values)
 
 
 def build_panel(

@@ -5,18 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from orderlib.errors import InputError
 from orderlib.estimate.basis import Basis
 from orderlib.estimate.debiased import window_gamma
 from orderlib.estimate.directions import AIMS, count_directions, draw_directions
 from orderlib.estimate.panel import Panel
 from orderlib.estimate.plugin import plugin_gamma
 from orderlib.estimate.settings import EstimatorSettings
-from orderlib.estimate.split import count_shards, split_patients
+from orderlib.estimate.split import check_enough, count_shards, split_patients
 from orderlib.estimate.threads import one_thread
 
-#: Each half needs this many of the longest windows.
-LEAST_WINDOWS = 50
 #: Values in the windows of one job: a few seconds of work, which is worth a task of its own.
 JOB_SIZE = 6_000_000
 
@@ -32,21 +29,6 @@ class FitJob:
     @property
     def label(self) -> str:
         return f"split {self.split + 1}, shard {self.shard + 1}, m = {self.windows[0]}-{self.windows[-1]}"
-
-
-def check_enough(panel: Panel, settings: EstimatorSettings) -> None:
-    """Refuse data in which a half would hold too few of the longest windows."""
-    longest = settings.max_order + settings.reach
-    for split in range(settings.splits):
-        labels = split_patients(panel, settings.seed, split)
-        found = np.bincount(labels[panel.targets(longest, labels)], minlength=2 * count_shards(panel)).min()
-        if found < LEAST_WINDOWS:
-            raise InputError(
-                f"Too few steps for max_order K = {settings.max_order} and reach Q = {settings.reach}: "
-                f"each half of the data needs {LEAST_WINDOWS} runs of {longest + 2} steps without a gap, and "
-                f"one half has {found}. There are {panel.steps} usable steps, and the longest stretch has "
-                f"{np.bincount(panel.segment).max()}. Add data, or lower max_order or reach."
-            )
 
 
 def plan_fits(panel: Panel, settings: EstimatorSettings, job_size: int = JOB_SIZE) -> list[FitJob]:

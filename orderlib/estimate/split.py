@@ -4,10 +4,14 @@ import math
 
 import numpy as np
 
+from orderlib.errors import InputError
 from orderlib.estimate.panel import Panel
+from orderlib.estimate.settings import EstimatorSettings
 
 #: A larger cohort is dealt into shards of about this many steps, each with its own two halves.
 SHARD_STEPS = 60_000
+#: Each half needs this many of the longest windows.
+LEAST_WINDOWS = 50
 #: Whole patients are dealt out only if every part then holds this fraction of an equal share.
 _LEAST_SHARE = 0.6
 
@@ -37,3 +41,18 @@ def deal(panel: Panel, parts: int, rng: np.random.Generator, turn: bool = False)
         return part_of[panel.patient]
     start = int(rng.integers(panel.steps)) if turn else 0
     return (np.arange(panel.steps) + start) % panel.steps * parts // panel.steps
+
+
+def check_enough(panel: Panel, settings: EstimatorSettings) -> None:
+    """Refuse data in which a half would hold too few of the longest windows."""
+    longest = settings.max_order + settings.reach
+    for split in range(settings.splits):
+        labels = split_patients(panel, settings.seed, split)
+        found = np.bincount(labels[panel.targets(longest, labels)], minlength=2 * count_shards(panel)).min()
+        if found < LEAST_WINDOWS:
+            raise InputError(
+                f"Too few steps for max_order K = {settings.max_order} and reach Q = {settings.reach}: "
+                f"each half of the data needs {LEAST_WINDOWS} runs of {longest + 2} steps without a gap, and "
+                f"one half has {found}. There are {panel.steps} usable steps, and the longest stretch has "
+                f"{np.bincount(panel.segment).max()}. Add data, or lower max_order or reach."
+            )

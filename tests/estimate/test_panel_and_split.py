@@ -1,0 +1,69 @@
+import estimator_twins as twin
+import numpy as np
+import pytest
+
+from orderlib.estimate import split
+from orderlib.estimate.decision import estimate
+from orderlib.estimate.panel import build_panel
+from orderlib.estimate.plan import plan_fits
+from orderlib.estimate.settings import EstimatorSettings
+from orderlib.estimate.split import split_patients
+from orderlib.simulate import simulate
+
+
+def random_panel(seed, lengths):
+    rng = np.random.default_rng(seed)
+    states = [rng.normal(size=(length, 2)) for length in lengths]
+    for series in states:
+        series[rng.random(len(series)) < 0.05, 0] = np.nan
+    return build_panel(states)
+
+
+def test_gaps_and_patients_start_new_stretches():
+    panel = build_panel([[1.0, 2, np.nan, 4, 5], [6.0, 7, 8]], [[0, 1, 0, 0, 1], [1, np.nan, 0]])
+    assert panel.segment.tolist() == [0, 0, 1, 1, 2, 3]
+    assert panel.patient.tolist() == [0, 0, 0, 0, 1, 1]
+    assert (panel.x * panel.scale + panel.centre)[:, 0] == pytest.approx([1, 2, 4, 5, 6, 8])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_no_window_crosses_a_gap_a_patient_or_a_half(seed):
+    panel = random_panel(seed, [200] if seed % 2 else [60, 3, 90, 45])
+    labels = split_patients(panel, seed, 1)
+    for m in (0, 1, 7):
+        assert panel.targets(m, labels).tolist() == twin.window_ends(panel, labels, m)
+
+
+def test_patients_stay_whole_and_splits_differ():
+    panel = random_panel(0, [100, 120, 90, 200, 150, 80, 110, 130])
+    splits = [split_patients(panel, 3, number) for number in range(5)]
+    for labels in splits:
+        assert all(len(set(labels[panel.patient == j])) == 1 for j in range(8))
+        assert 0.3 < labels.mean() < 0.7
+    assert len({labels.tobytes() for labels in splits}) > 2
+    assert np.array_equal(splits[0], split_patients(panel, 3, 0))
+
+
+@pytest.mark.parametrize("lengths", [[1000], [950, 20, 30]])
+def test_a_lone_or_dominant_series_is_cut_in_time(lengths):
+    panel = random_panel(0, lengths)
+    labels = split_patients(panel, 0, 0)
+    assert np.all(np.diff(labels) >= 0) and labels.mean() == pytest.approx(0.5, abs=0.01)
+    assert not np.array_equal(labels, split_patients(panel, 0, 1))
+
+
+def test_a_large_cohort_is_estimated_in_shards(monkeypatch):
+    monkeypatch.setattr(split, "SHARD_STEPS", 1800)
+    data = simulate("lag3", 12, 450)
+    panel, settings = (
+        build_panel(data.states, data.actions),
+        EstimatorSettings(splits=1, max_order=4, reach=1),
+    )
+    assert np.bincount(split_patients(panel, 0, 0)).tolist() == [900] * 6
+    assert {job.shard for job in plan_fits(panel, settings)} == {0, 1, 2}
+    assert estimate(panel, settings).order == 3
+
+
+def test_the_digest_follows_the_content():
+    first, same, other = (random_panel(seed, [50, 60]).digest() for seed in (0, 0, 1))
+    assert first == same != other

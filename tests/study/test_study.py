@@ -1,0 +1,73 @@
+import math
+
+import polars as pl
+import pytest
+
+from orderlib import InputError
+from orderlib.study.design import plan_study
+from orderlib.study.outputs import write_study
+from orderlib.study.replicate import SCHEMA, run_batch
+from orderlib.study.tables import interval, mean_omega, summarise
+
+
+def replications(*outcomes):
+    rows = [
+        ("model1-p3", 6, 450, "debiased", seed, 2, order, warned, "Ω", [0.1 * seed] * 6, 1.0)
+        for seed, (order, warned) in enumerate(outcomes)
+    ]
+    return pl.DataFrame(rows, schema=SCHEMA, orient="row")
+
+
+def test_the_summary_by_hand():
+    table = replications((2, False), (2, False), (1, False), (3, True), (None, True))
+    row = summarise(table).row(0, named=True)
+    assert (row["right"], row["wrong_unwarned"], row["not_reached"], row["published"]) == (
+        0.4,
+        0.2,
+        0.2,
+        0.98,
+    )
+    assert (row["mean"], row["mse"]) == (15 / 5, (1 + 1 + 25) / 5)
+    assert [row[name] for name in ("≤-2", "-1", "0", "+1", "+2", "≥+3")] == [0, 0.2, 0.4, 0.2, 0, 0.2]
+    assert mean_omega(table)["omega"][0].to_list() == pytest.approx([0.2] * 6)
+
+
+@pytest.mark.parametrize(("share", "n"), [(1.0, 200), (0.4, 5), (0.0, 20)])
+def test_the_interval_is_wilsons(share, n):
+    z = 1.959964
+    reach = z * math.sqrt(share * (1 - share) / n + z**2 / (4 * n**2))
+    expected = [(share + z**2 / (2 * n) + sign * reach) / (1 + z**2 / n) for sign in (-1, 1)]
+    assert interval(share, n) == pytest.approx(expected, abs=1e-6)
+
+
+def test_more_replications_keep_the_finished_batches():
+    few, many = (plan_study("quick", 7, ["lag3"], methods=["debiased"], replications=n) for n in (20, 45))
+    assert many[: len(few)] == few
+    assert [seed for batch in many for seed in batch.seeds] == list(range(7, 52))
+
+
+def test_overlapping_blocks_run_each_replication_once():
+    cells = [(b.patients, seed) for b in plan_study("accuracy", 0, ["noise"]) for seed in b.seeds]
+    assert len(cells) == len(set(cells))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"models": ["lag4"]}, "no model 'lag4'"),
+        ({"methods": ["aic"]}, "no method 'aic'"),
+        ({"sizes": ["6by450"]}, "such as 6x450"),
+        ({"replications": 0}, "1 or more"),
+    ],
+)
+def test_a_bad_design_is_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        plan_study("quick", 0, **options)
+
+
+def test_a_small_study_writes_its_files(tmp_path):
+    batches = plan_study("quick", 0, ["too-long"], ["4x300"], replications=1)
+    summary = write_study(pl.concat(map(run_batch, batches)), tmp_path)
+    assert summary.filter(method="debiased").select("truth", "right").row(0) == (None, 1.0)
+    assert "| too-long | 4 × 300 | debiased | > K" in (tmp_path / "summary.md").read_text(encoding="utf-8")
+    assert (tmp_path / "mean_omega.png").read_bytes().startswith(b"\x89PNG")
