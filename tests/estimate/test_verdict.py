@@ -14,7 +14,7 @@ NOISE = 0.002
 
 
 def table(*splits, refined=True):
-    """Each split lists Γ̂ of the level direction for m = 1, 2, ...; later windows and other directions are 0."""
+    """Each split lists Γ̂ of the level direction for m = 1, 2, ...; all other cells are 0."""
     rows = [
         (number, 0, k, q, b, [*gammas, *[0.0] * 11][k + q - 1] * (b == 1), NOISE, refined, 1350)
         for number, gammas in enumerate(splits)
@@ -22,7 +22,8 @@ def table(*splits, refined=True):
         for q in range(6)
         for b in range(1, 5)
     ]
-    return pl.DataFrame(rows, ["split", "shard", "k", "q", "b", "gamma", "noise", "refined", "held_out"], orient="row")
+    names = ["split", "shard", "k", "q", "b", "gamma", "noise", "refined", "held_out"]
+    return pl.DataFrame(rows, names, orient="row")
 
 
 def judged(*splits, steps=2700, **options):

@@ -76,7 +76,7 @@ def test_the_threshold_model_weakens_after_a_positive_sum():
 
 def test_variance_models_have_unit_innovations():
     y = simulate("zhou-arch", 30, 500).states @ np.linalg.inv(0.2 + 0.8 * np.eye(3))
-    h = [0.1, 0.2, 0.1] + sum(
+    h = np.array([0.1, 0.2, 0.1]) + sum(
         np.array(a) * lag(y, steps) ** 2
         for steps, a in [(1, [0.6, 0.8, 0.3]), (2, [0, 0.05, 0]), (3, [0.35, 0.1, 0.65])]
     )
