@@ -58,15 +58,15 @@ class Design:
                     entered[factor].append(position)
         return entered
 
-    def inverse(self, x: np.ndarray) -> np.ndarray:
-        """P, with which the coefficients of y on some rows x of a `matrix` are P x′ y."""
+    def gram(self, x: np.ndarray) -> np.ndarray:
+        """x′x with the ridge penalties, for some rows x of a `matrix`."""
         penalty = np.where(np.arange(x.shape[1]) < self.linear.shape[1], LINEAR_PENALTY, TERM_PENALTY)
-        return np.linalg.inv(x.T @ x + np.diag(penalty))
+        return x.T @ x + np.diag(penalty)
 
     def screen(self, targets: np.ndarray, fit: slice) -> list[list[Term]]:
         """For each centred target, the terms that add to its linear regression in the rows `fit`."""
         linear = self.linear[fit]
-        solver = self.inverse(linear) @ linear.T
+        solver = np.linalg.solve(self.gram(linear), linear.T)
         left = targets[fit] - linear @ (solver @ targets[fit])
         columns = self.past.shape[1]
         scores = np.zeros((len(self.partners), columns, targets.shape[1]))

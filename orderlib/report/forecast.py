@@ -7,6 +7,9 @@ from orderlib.report.design import Design
 from orderlib.report.evidence import Saved
 from orderlib.report.sample import Sample, standard_error
 
+#: A regression takes at most one column for so many rows.
+ROWS_PER_COLUMN = 5
+
 
 class Forecast(Saved):
     """Root mean squared errors of one state variable's next value, in its own unit."""
@@ -39,18 +42,38 @@ def held_out_errors(sample: Sample, targets: np.ndarray, k: int) -> np.ndarray:
     features = np.hstack([design.past, design.context])
     errors = np.empty_like(targets)
     for fit, held in (sample.halves, sample.halves[::-1]):
-        linear = _forecast(design, design.linear, targets, fit)
+        linear_gram = design.gram(design.linear[fit])
         trees = Trees(features[fit])
         for j, terms in enumerate(design.screen(targets, fit)):
-            left = targets[:, j] - linear[:, j]
+            left = targets[:, j] - _stepwise(design.linear, linear_gram, targets[:, j], fit)
             if terms:
+                x = design.matrix(terms)
+                move = _stepwise(x, design.gram(x[fit]), left, fit)
                 # Bends run wild at a spike unlike any that they were fitted on, and a few such steps would
                 # rule a squared error. So they may move a forecast only as far as they did in the fit.
-                move = _forecast(design, design.matrix(terms), left, fit)
                 left -= np.clip(move, move[fit].min(), move[fit].max())
             errors[held, j] = left[held] - trees.fit_predict(left[fit], features[held])
     return sample.centre(errors)
 
 
-def _forecast(design: Design, x: np.ndarray, targets: np.ndarray, fit: slice) -> np.ndarray:
-    return x @ (design.inverse(x[fit]) @ (x[fit].T @ targets[fit]))
+def _stepwise(x: np.ndarray, gram: np.ndarray, y: np.ndarray, fit: slice) -> np.ndarray:
+    """The forecast of y in all rows, from the columns that forward selection by BIC takes.
+
+    With every column in, the error would rise with k, and in a small cohort hide a real fall.
+    """
+    rows, products = len(y[fit]), x[fit].T @ y[fit]
+    # What is left of each column, of its product with y, and of y, once the chosen columns are taken out.
+    norms, scores, loss = np.diag(gram).copy(), products.copy(), y[fit] @ y[fit]
+    chosen: list[int] = []
+    factor = np.empty((0, len(gram)))
+    while len(chosen) < min(len(gram), rows // ROWS_PER_COLUMN):
+        gains = scores**2 / np.maximum(norms, 1e-12)
+        gains[chosen] = 0
+        best = int(gains.argmax())
+        if gains[best] <= np.log(rows) * loss / rows:
+            break
+        step = (gram[best] - factor[:, best] @ factor) / np.sqrt(norms[best])
+        scores, norms = scores - step * scores[best] / np.sqrt(norms[best]), norms - step**2
+        factor, loss = np.vstack([factor, step]), loss - gains[best]
+        chosen.append(best)
+    return x[:, chosen] @ np.linalg.solve(gram[np.ix_(chosen, chosen)], products[chosen])

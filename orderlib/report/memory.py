@@ -93,7 +93,7 @@ def leave_out(design: Design, targets: np.ndarray, fit: slice, held: slice) -> t
     errors = np.empty_like(targets)
     for j, terms in enumerate(design.screen(targets, fit)):
         x = design.matrix(terms)
-        p = design.inverse(x[fit])
+        p = np.linalg.inv(design.gram(x[fit]))
         beta = p @ (x[fit].T @ targets[fit, j])
         errors[:, j] = targets[:, j] - x @ beta
         # Forcing the coefficients g to zero moves all of them by P[:, g] P[g, g]⁻¹ β[g]: no refit is needed.

@@ -25,7 +25,7 @@ def _data(result: OrderResult, cohort: CohortSummary, diagnostics: Diagnostics) 
     sentences = [
         f"Records of {patients}{more} were aggregated to steps of {duration(cohort.step)}, "
         f"of which {result.steps:,} were complete.",
-        "Nothing was interpolated, and no window crossed a gap.",
+        "No gap was filled, and no window crossed one.",
         f"The state was {listed(diagnostics.states)}; {action}.",
     ]
     if diagnostics.context:

@@ -9,6 +9,7 @@ from orderlib.cohort.summary import CohortSummary
 from orderlib.estimate.result import OrderResult
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.report.diagnostics import Diagnostics
+from orderlib.report.doubts import disagreements
 from orderlib.report.evidence import Evidence, Firmness, Saved
 from orderlib.report.methods import methods_paragraph
 from orderlib.rivals.compare import MethodResult
@@ -40,7 +41,7 @@ class RunRecord(Saved):
     name: str
     data_digest: str
     verdict: str
-    warnings: tuple[str, ...]  #: the estimator's, then the cohort's
+    warnings: tuple[str, ...]  #: the estimator's, the diagnostics', then the cohort's
     notes: tuple[str, ...]
     methods: str
     evidence: Evidence
@@ -62,6 +63,7 @@ def build_record(
 ) -> RunRecord:
     """Gather a run's findings. `rivals` may include the run's own method."""
     versions = {package: version(package) for package in _PACKAGES} | {"python": platform.python_version()}
+    doubts = disagreements(result.order, diagnostics)
     return RunRecord(
         format_version=FORMAT_VERSION,
         order=result.order,
@@ -74,7 +76,7 @@ def build_record(
         name=name.encode(errors="replace").decode(),
         data_digest=data_digest,
         verdict=result.verdict,
-        warnings=tuple(dict.fromkeys((*result.warnings, *cohort.warnings))),
+        warnings=tuple(dict.fromkeys((*result.warnings, *doubts, *cohort.warnings))),
         notes=result.notes,
         methods=methods_paragraph(result, cohort, diagnostics, versions),
         evidence=Evidence.of(result),

@@ -29,6 +29,13 @@ class Strip:
         return min(same, key=lambda band: max(band.low - self.value, self.value - band.high))
 
     @property
+    def others(self) -> list[Band]:
+        """The other bands that are wide enough to name."""
+        return [
+            band for band in self.bands if band != self.own and self._end(band.low) != self._end(band.high)
+        ]
+
+    @property
     def ticks(self) -> list[float]:
         if self.logarithmic:
             decades = round(math.log10(self.bands[-1].high / self.bands[0].low))
@@ -39,6 +46,12 @@ class Strip:
         scale = math.log if self.logarithmic else float
         low, high = scale(self.bands[0].low), scale(self.bands[-1].high)
         return round(100 * (scale(value) - low) / (high - low), 2)
+
+    def span(self, band: Band) -> str:
+        return f"{self._end(band.low):g} to {self._end(band.high):g}"
+
+    def _end(self, value: float) -> float:
+        return float(f"{value:.2g}") if self.logarithmic else round(value, 2)
 
 
 @dataclass(frozen=True)
@@ -66,11 +79,13 @@ class Cause:
 
 
 def memory_maps(diagnostics: Diagnostics, max_order: int) -> list[MemoryMap]:
-    """Every source and lag where they fit; otherwise those with the strongest links."""
+    """A map for each target with a link: every source and lag where they fit, else the strongest."""
     variables = [*diagnostics.states, *diagnostics.actions]
     maps = []
-    for forecast in diagnostics.forecasts:
-        links = [link for link in diagnostics.links if link.target == forecast.variable]
+    for target in diagnostics.states:
+        links = [link for link in diagnostics.links if link.target == target]
+        if not links:
+            continue
         sources, lags = variables, list(range(1, max_order + 1))
         if len(sources) > MOST_SOURCES:
             strongest = list(dict.fromkeys(link.source for link in links))[:MOST_SOURCES]
@@ -78,7 +93,7 @@ def memory_maps(diagnostics: Diagnostics, max_order: int) -> list[MemoryMap]:
         if len(lags) > MOST_LAGS:
             lags = _first([*(link.lag for link in links), *lags], MOST_LAGS)
         cells = {(link.source, link.lag, str(link.kind)): link for link in links}
-        maps.append(MemoryMap(forecast.variable, sources, lags, cells))
+        maps.append(MemoryMap(target, sources, lags, cells))
     return maps
 
 

@@ -27,14 +27,6 @@ def figure(value: float, digits: int = 3) -> str:
     return f"{value:,.{decimals}f}".replace("-", "−")
 
 
-def span(low: float, high: float) -> str:
-    """A range to two significant digits, or one number where its ends look the same."""
-    # Just below 1 is not 1: a τ of 0.9996 is allowed.
-    ends = (str(math.floor(end * 1000) / 1000) if 0.99 < end < 1 else figure(end, 2) for end in (low, high))
-    short = (end.rstrip("0").rstrip(".") if "." in end and "e" not in end else end for end in ends)
-    return " to ".join(dict.fromkeys(short))
-
-
 def percent(share: float) -> str:
     """With a decimal below 10%."""
     return f"{share:.0%}" if abs(share) >= 0.0995 else f"{round(share, 3) + 0.0:.1%}".replace("-", "−")

@@ -122,6 +122,13 @@ def test_a_rare_spike_does_not_rule_the_error(seed):
     assert found.forecasts[0].error[1] == pytest.approx(1, abs=0.15)
 
 
+def test_idle_columns_do_not_raise_the_error():
+    states = np.random.default_rng(0).normal(size=(4, 150, 10))
+    errors = np.array([each.error for each in diagnose(build_panel(states), SETTINGS).forecasts])
+    # Least squares on all 50 columns would add about a tenth.
+    assert errors[:, -1].mean() < 1.05 * errors[:, 0].mean()
+
+
 def test_a_lone_series_without_actions_is_split_in_time():
     found = diagnose(model_panel("zhou-var"), SETTINGS)
     assert (found.by_patient, found.actions, found.windows) == (False, (), 990)

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from dataclasses import replace
 from html.parser import HTMLParser
 from itertools import combinations_with_replacement
 
@@ -14,6 +15,7 @@ from orderlib.report import wording
 from orderlib.report.diagnostics import Diagnostics
 from orderlib.report.memory import Link
 from orderlib.report.page import render_report
+from orderlib.report.record import build_record
 from orderlib.report.tables import MOST_PATIENTS, memory_maps, shown_orders
 from orderlib.rivals.compare import MethodResult
 from orderlib.simulate.models import simulate
@@ -83,7 +85,7 @@ def test_the_verdict_says_the_order_how_firm_it_is_and_what_to_do(page, record):
         assert words in page.text["verdict"]
     assert 'class="warnings"' not in page.html
     own = next(band for band in record.firmness.tau if band.order == 2)
-    assert f"τ from {wording.span(own.low, own.high)}" in page.text["firmness"]
+    assert f"τ from {own.low:.2f} to 1." in page.text["firmness"]
     assert "Nothing past lag 2 rises above noise" in page.text["memory"]
     assert "lowers no error by more than noise" in page.text["forecast"]
 
@@ -111,10 +113,15 @@ def test_an_order_that_is_not_reached_gets_no_advice_to_export():
     assert "export" not in verdict
 
 
-def test_checks_that_contradict_the_order_stand_beside_the_verdict(record):
-    verdict = Page(record.model_copy(update={"order": 1})).text["verdict"]
-    assert re.search(r"finds memory past this order: state \d at lag 2", verdict)
-    assert "still forecasts state 1, state 2 and state 3 better" in verdict
+def test_checks_that_contradict_the_order_become_warnings(record):
+    result = replace(run_model("model1-p3")[0], order=1)
+    given = {"name": "n", "cohort": record.cohort, "data_digest": "d", "diagnostics": record.diagnostics}
+    wrong = build_record(result, settings=result.settings, **given)
+    link, forecast = wrong.warnings
+    assert re.search(r"finds memory past order 1: state \d at lag 2 informs the next state", link)
+    assert "still forecasts state 1, state 2 and state 3 better" in forecast
+    verdict = Page(wrong).text["verdict"]
+    assert all(words in verdict for words in (link, forecast, "at least the current state, and check"))
 
 
 def test_the_plugin_method_has_no_noise_level():
@@ -164,9 +171,8 @@ def test_a_long_window_of_many_variables_keeps_its_strongest_links_in_view(recor
         for n in range(1, 11)
     ]
     diagnostics = record.diagnostics.model_copy(update={"states": names, "links": links})
-    first, second, _ = memory_maps(diagnostics, max_order=24)
+    (first,) = memory_maps(diagnostics, max_order=24)
     assert (first.sources, first.lags, first.hidden) == (list(names[4:]), list(range(17, 25)), 2)
-    assert (second.sources, second.hidden) == ([], 0)
 
 
 def test_tables_always_show_the_first_the_chosen_and_the_last_k():
@@ -180,7 +186,6 @@ def test_numbers_are_written_for_readers():
     values = (0, 0.09996, 1234.5, -0.5, 3e-9)
     assert [wording.figure(value) for value in values] == ["0", "0.100", "1,234", "−0.500", "3.0e−09"]
     assert [wording.percent(share) for share in (0.0996, 0.012, -1e-5)] == ["10%", "1.2%", "0.0%"]
-    assert [wording.span(0.05, 0.9996), wording.span(1e-4, 100)] == ["0.05 to 0.999", "0.0001 to 100"]
     assert [wording.duration("15min", 2), wording.duration("1d")] == ["30 minutes", "1 day"]
 
 

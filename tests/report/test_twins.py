@@ -1,4 +1,4 @@
-"""The diagnostics against slow, plain versions that refit everything and loop over rows."""
+"""The diagnostics against slow, plain versions that refit one regression at a time."""
 
 import numpy as np
 import pytest
@@ -36,7 +36,7 @@ def centred(sample, values):
 
 def column(sample, number):
     lag, variable = number // WIDTH + 1, number % WIDTH
-    return np.array([sample.panel.x[end - lag, variable] for end in sample.ends])
+    return sample.panel.x[sample.ends - lag, variable]
 
 
 def term(sample, family, number):
@@ -49,12 +49,26 @@ def term(sample, family, number):
     return centred(sample, values.clip(-4, 4) * column(sample, partner).clip(-4, 4)), {number, partner}
 
 
-def regress(sample, y, fit, columns, terms=()):
+def regress(sample, y, fit, columns, terms=(), stepwise=False):
     """The forecast in all rows, by least squares with the penalties as extra rows."""
     linear = [centred(sample, column(sample, number)) for number in columns]
     x = np.column_stack(linear + [term(sample, *each)[0] for each in terms])
     penalty = np.sqrt([constants.LINEAR_PENALTY] * len(linear) + [constants.TERM_PENALTY] * len(terms))
-    return x @ np.linalg.lstsq(np.vstack([x[fit], np.diag(penalty)]), np.r_[y[fit], 0 * penalty])[0]
+    known, wanted, rows = np.vstack([x[fit], np.diag(penalty)]), np.r_[y[fit], 0 * penalty], len(y[fit])
+
+    def solve(chosen):
+        return np.linalg.lstsq(known[:, chosen], wanted)[0]
+
+    def loss(chosen):
+        return np.sum((wanted - known[:, chosen] @ solve(chosen)) ** 2)
+
+    chosen = [] if stepwise else list(range(x.shape[1]))
+    while larger := [[*chosen, new] for new in range(x.shape[1]) if new not in chosen]:
+        best = min(larger, key=loss)
+        if loss(best) >= loss(chosen) * (1 - np.log(rows) / rows):
+            break
+        chosen = best
+    return x[:, chosen] @ solve(chosen)
 
 
 def screen(sample, y, fit, columns):
@@ -106,9 +120,9 @@ def test_forecast_errors_equal_those_of_one_fit_at_a_time(sample):
             features = np.column_stack([column(sample, number) for number in columns])
             errors = np.zeros(len(y))
             for fit, held in (sample.halves, sample.halves[::-1]):
-                left = y - regress(sample, y, fit, columns)
+                left = y - regress(sample, y, fit, columns, stepwise=True)
                 if terms := screen(sample, y, fit, columns):
-                    move = regress(sample, left, fit, columns, terms)
+                    move = regress(sample, left, fit, columns, terms, stepwise=True)
                     left = left - move.clip(min(move[fit]), max(move[fit]))
                 errors[held] = left[held] - Trees(features[fit]).fit_predict(left[fit], features[held])
             losses.append((centred(sample, errors) * sample.panel.scale[j]) ** 2)
