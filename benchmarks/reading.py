@@ -6,6 +6,7 @@ Each measurement runs in a process of its own, so that its peak memory is its ow
 """
 
 import argparse
+import gc
 import json
 import resource
 import subprocess
@@ -104,6 +105,7 @@ def write_tables(folder: Path, patients: int) -> None:
 def work(what: str, path: Path) -> None:
     settings = Settings()
     if what == "parse":
+        gc.disable()  # The collector would double the time, and flatter the ratios.
         for file in path.iterdir():
             ElementTree.parse(file)
     elif what == "read":

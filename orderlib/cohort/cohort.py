@@ -1,5 +1,6 @@
 """A cohort as a table of steps, and the arrays that the estimator takes from it."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -92,5 +93,7 @@ class Cohort:
     def write_csv(self, path: Path) -> None:
         """Write the table. An id that a spreadsheet would run as a formula gets an apostrophe."""
         table = self.table.with_columns(pl.col("patient").str.replace(r"^([-=+@\t\r])", "'${1}"))
-        with whole_file(path) as partial:
-            table.write_csv(partial, datetime_format="%Y-%m-%dT%H:%M:%S", float_scientific=False)
+        # A link or a device, such as /dev/stdout, must be written through and not replaced.
+        in_place = path.is_symlink() or (path.exists() and not path.is_file())
+        with nullcontext(path) if in_place else whole_file(path) as target, target.open("wb") as file:
+            table.write_csv(file, datetime_format="%Y-%m-%dT%H:%M:%S", float_scientific=False)

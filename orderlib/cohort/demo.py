@@ -78,8 +78,8 @@ def _readings(means: Array, rng: np.random.Generator) -> Array:
     return np.clip(np.round(trace), 40, 400)
 
 
-def _stamp(hour: int, minute: float = 0) -> str:
-    return (_START + timedelta(hours=int(hour), minutes=int(minute))).strftime(TIME_FORMAT)
+def _stamp(hour: int, minute: int = 0) -> str:
+    return (_START + timedelta(hours=hour, minutes=minute)).strftime(TIME_FORMAT)
 
 
 def _events(hours: _Hours, rng: np.random.Generator) -> list[Event]:
@@ -90,7 +90,7 @@ def _events(hours: _Hours, rng: np.random.Generator) -> list[Event]:
         if not any(0 <= hour - change < 3 for change in sensor_changes):
             for index, reading in enumerate(readings):
                 events.append((hour, "glucose_level", f'ts="{_stamp(hour, 5 * index)}" value="{reading:g}"'))
-        now = _stamp(hour, rng.integers(0, 30))
+        now = _stamp(hour, int(rng.integers(0, 30)))
         if hours.carbs[hour]:
             kind = "Snack" if hours.carbs[hour] < 35 else "Meal"
             events.append((hour, "meal", f'ts="{now}" type="{kind}" carbs="{hours.carbs[hour]:g}"'))

@@ -20,16 +20,16 @@ GRID_ORIGIN = datetime(2001, 1, 1)
 #: `seconds`: how long a reading was observed, where that is its weight in a mean.
 #: `unit`: as the file states it. `zoned`: the file gave an offset, and the times are in UTC.
 SCHEMA: dict[str, Any] = {
-    "patient": pl.String,
-    "variable": pl.String,
+    "patient": pl.Categorical,
+    "variable": pl.Categorical,
     "time": TIME,
     "end": TIME,
     "value": pl.Float64,
     "seconds": pl.Float32,
-    "unit": pl.String,
+    "unit": pl.Categorical,
     "zoned": pl.Boolean,
     "unrecorded": pl.Boolean,
-    "file": pl.String,
+    "file": pl.Categorical,
 }
 #: The unit of a value that stood as a word, and so is in its variable's own unit already.
 FINAL_UNIT = "(final)"
@@ -76,6 +76,7 @@ class Events:
     format: str
     table: pl.DataFrame
     ledger: Ledger
+    files: tuple[str, ...] = ()
     skipped: tuple[SkippedFile, ...] = ()
     simulated: bool = False
     #: Set by a format whose diaries and pump logs cover periods of their own.

@@ -43,9 +43,11 @@ def build_cohort(parts: list[Events], settings: CohortSettings) -> Cohort:
     events = pl.concat([no_events(), *(part.table for part in read)])
     ids = sorted({*events["patient"].unique(), *(who for who, _, _ in ledger.counts)})
 
+    events = events.with_columns(pl.col("patient").cast(pl.Enum(ids)))  # Sorts and joins as a number.
+
     variables = _variables(read, events, settings)
     streams = clean_streams(events, variables, settings, ledger)
-    _check_sources(streams, variables, settings, ledger)
+    _check_sources(streams, variables, [name for part in read for name in part.files], settings, ledger)
     table = _table(streams, variables, read[0], settings, ledger)
     table, columns = _with_levels(table, variables, settings)
 
@@ -61,8 +63,12 @@ def build_cohort(parts: list[Events], settings: CohortSettings) -> Cohort:
     _warn_of_quality(included, streams, used, needed, ledger)
     quality.warn_of_similar_ids(ids, ledger)
 
+    formats = sorted({part.format for part in read})
+    if len(formats) > 1:
+        ledger.warn(f"Files of several layouts ({listed(formats)}) were read as one cohort.")
+
     summary = CohortSummary(
-        format=" and ".join(sorted({part.format for part in read})),
+        format=" and ".join(formats),
         step=settings.step,
         simulated=any(part.simulated for part in read),
         variables=tuple(_described(variable, variable in used) for variable in variables),
@@ -99,7 +105,11 @@ def _anchors(streams: Streams, variables: tuple[Variable, ...]) -> list[Variable
 
 
 def _check_sources(
-    streams: Streams, variables: tuple[Variable, ...], settings: CohortSettings, ledger: Ledger
+    streams: Streams,
+    variables: tuple[Variable, ...],
+    files: list[str],
+    settings: CohortSettings,
+    ledger: Ledger,
 ) -> None:
     """Refuse a cohort without states, and settings that name what no file has."""
     found = sorted(ledger.unread)
@@ -111,7 +121,7 @@ def _check_sources(
             raise InputError(f"{message} Correct variables.{variable.name}.source.{others}", safe=message)
     if not _anchors(streams, variables):
         states = [each.name for each in variables if each.is_measured_state] or ["any state variable"]
-        message = f"The cohort has no usable readings of {listed(states)}."
+        message = f"There are no usable readings of {listed(states)} in {listed(files, 3)}."
         if found:
             advice = (
                 f"Its variables are: {listed(found, 60)}\nSave these lines as settings.toml, correct them, "
@@ -154,7 +164,9 @@ def _table(
             ledger.count(thin, "dropped", "step with fewer readings than min_readings")
             steps = steps.with_columns(value=pl.when(~sparse).then("value"))
         values[variable.name] = steps["value"]
-    return pl.DataFrame({"patient": grid.rows["patient"], "time": grid.times, **values, **counts})
+    return pl.DataFrame(
+        {"patient": grid.rows["patient"].cast(pl.String), "time": grid.times, **values, **counts}
+    )
 
 
 def _with_levels(

@@ -2,10 +2,10 @@
 
 import re
 from dataclasses import replace
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import Annotated, Any, Literal, Self
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
+import polars as pl
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from orderlib.cohort.variables import (
@@ -24,6 +24,7 @@ from orderlib.cohort.variables import (
 #: Context that is taken from the clock and not from the files.
 CLOCK_CONTEXT = ("hour", "weekday")
 _RESERVED_NAMES = ("patient", "time", "action", *CLOCK_CONTEXT)
+_LONGEST_STEP = timedelta(days=3660)
 _MINUTES_IN = {
     **dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 1),
     **dict.fromkeys(("h", "hr", "hour", "hours"), 60),
@@ -38,7 +39,10 @@ def parse_duration(text: str) -> timedelta:
     # A capital M is a month to pandas and a minute to others.
     if not match or match[2] == "M" or match[2].lower() not in _MINUTES_IN or int(match[1]) == 0:
         raise ValueError('write a length of time such as "15min", "4h" or "1d"')
-    return timedelta(minutes=int(match[1]) * _MINUTES_IN[match[2].lower()])
+    length = timedelta(minutes=int(match[1]) * _MINUTES_IN[match[2].lower()])
+    if length > _LONGEST_STEP:
+        raise ValueError(f"the longest is {_LONGEST_STEP.days}d")
+    return length
 
 
 def _usual_duration(text: str) -> str:
@@ -49,8 +53,8 @@ def _usual_duration(text: str) -> str:
 
 def _known_zone(name: str) -> str:
     try:
-        ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
+        pl.Series([datetime(2001, 1, 1)]).dt.replace_time_zone("UTC").dt.convert_time_zone(name)
+    except pl.exceptions.PolarsError:
         raise ValueError('name a time zone such as "Europe/London" or "UTC"') from None
     return name
 
@@ -64,11 +68,11 @@ def _known_encoding(name: str) -> str:
 
 
 def _as_text(value: Any) -> Any:
-    return str(value) if type(value) is int else value
+    return str(value) if type(value) in (int, float) else value
 
 
 def _as_list(value: Any) -> Any:
-    return [value] if isinstance(value, str | int) else value
+    return [value] if isinstance(value, str | int | float) else value
 
 
 Duration = Annotated[str, AfterValidator(_usual_duration)]
@@ -164,6 +168,7 @@ class CohortSettings(BaseModel):
         default=None, description="The zone of the patients' clocks"
     )
     decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark")
+    missing: Names = Field(default=(), description="Further words or codes that mean no value")
     encoding: Annotated[str, AfterValidator(_known_encoding)] | None = Field(
         default=None, description="The encoding of text that is not Unicode"
     )

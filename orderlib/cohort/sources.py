@@ -80,7 +80,9 @@ def find_sources(path: Path, settings: CohortSettings) -> list[Source]:
     for file in files:
         if named := uom.stream_and_patient(file):
             groups["uom", named[1]].append(file)
-        elif file.suffix == ".xml":
+        elif file.suffix == ".xml" or (
+            file.suffix not in _TABLE_SUFFIXES and file.head().lstrip().startswith((b"<?xml", b"<patient"))
+        ):
             groups["ohio", file.plain.stem.partition("-ws-")[0]].append(file)
         else:
             candidates.append(file)
@@ -115,8 +117,12 @@ def read_source(source: Source, settings: CohortSettings) -> Events:
             skipped.append(_skipped(file, fault))
             continue
         ledger.add(result.ledger)
-        frames.append(result.table.with_columns(file=file.name + pl.col("file").fill_null("")))
-    return replace(result, table=pl.concat(frames), ledger=ledger, skipped=tuple(skipped))
+        sheet = pl.col("file").cast(pl.String).fill_null("")
+        frames.append(result.table.with_columns(file=(file.name + sheet).cast(pl.Categorical)))
+    names = tuple(file.name for file in source.files)
+    return replace(
+        result, files=names, table=pl.concat(frames, rechunk=True), ledger=ledger, skipped=tuple(skipped)
+    )
 
 
 def _skipped(file: DataFile, fault: InputError) -> SkippedFile:

@@ -8,8 +8,8 @@ from orderlib.cohort.events import Ledger
 from orderlib.cohort.text import listed, printable
 from orderlib.cohort.variables import Variable
 
-#: Two files that agree on this many readings, and on nearly all in the period they share, overlap.
-_OVERLAP_READINGS = 12
+#: Two files that agree on this many events, and on nearly all in the period they share, overlap.
+_OVERLAP_EVENTS = 12
 #: A trace is compared in blocks of consecutive readings. Chance does not match most of a varied block.
 _BLOCK = 24
 _BLOCK_MATCHES = 20
@@ -24,34 +24,36 @@ time, patient = pl.col("time"), pl.col("patient")
 def without_overlapping_exports(
     events: pl.DataFrame, variables: tuple[Variable, ...], ledger: Ledger
 ) -> pl.DataFrame:
-    """Drop the amounts that a second file repeats, where its readings prove it a second export.
+    """Drop the amounts that a second file repeats, where it agrees with the first as a second export does.
 
     Equal doses at one stamp otherwise add up. Repeated readings need no such proof, and go later.
     """
-    is_reading = pl.col("variable").is_in([each.name for each in variables if each.is_measured_state])
-    readings = events.filter(is_reading).select("patient", "variable", "time", "value", "file")
-    readings = readings.filter(pl.col("file").n_unique().over("patient") > 1).drop_nulls().unique()
-    key = ["patient", "variable", "time", "value"]
-    repeated = readings.filter(pl.len().over(key) > 1).sort(*key, "file")
-    if repeated.is_empty():
+    streams = events.select("patient", "variable", "file").unique()
+    if not streams.select("patient", "variable").is_duplicated().any():
         return events
+    key = ["patient", "variable", "time", "value"]
+    entries = events.select(*key, "file").drop_nulls().unique()
+    repeated = entries.filter(pl.struct(key).is_duplicated()).sort(*key, "file")
     repeated = repeated.with_columns(earlier=pl.col("file").shift().over(key)).drop_nulls("earlier")
     pairs = repeated.group_by("patient", "earlier", "file").agg(
         first=time.min(), last=time.max(), shared=pl.len()
     )
-    by_file = readings.partition_by("patient", "file", as_dict=True)
+    pairs = pairs.filter(pl.col("shared") > 1)
+    by_file = entries.join(pairs, on="patient", how="semi").partition_by("patient", "file", as_dict=True)
 
     overlaps = []
     for who, earlier, later, first, last, shared in pairs.iter_rows():
         both = [by_file[who, name] for name in (earlier, later)]
         within = min(frame.filter(time.is_between(first, last)).height for frame in both)
-        if shared >= min(_OVERLAP_READINGS, max(frame.height for frame in both)) and shared >= 0.9 * within:
+        if shared >= min(_OVERLAP_EVENTS, max(frame.height for frame in both)) and shared >= 0.9 * within:
             overlaps.append((who, earlier, later))
     if not overlaps:
         return events
-    files = pl.DataFrame(overlaps, schema=["patient", "file", "later"], orient="row")
+    schema = {"patient": events.schema["patient"], "file": pl.Categorical(), "later": pl.Categorical()}
+    files = pl.DataFrame(overlaps, schema=schema, orient="row")
     same = [*key, "end", "seconds", "file"]
     events = events.with_columns(repeat=pl.int_range(pl.len()).over(same))
+    is_reading = pl.col("variable").is_in([each.name for each in variables if each.is_measured_state])
     originals = events.filter(~is_reading).join(files, on=["patient", "file"])
     originals = originals.with_columns(file="later").select(*same, "repeat", copy=pl.lit(True)).unique()
     events = events.join(originals, on=[*same, "repeat"], how="left", nulls_equal=True)

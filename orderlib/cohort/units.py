@@ -1,5 +1,7 @@
 """Brings each variable's values into its own unit and range. Glucose in the wrong unit is refused."""
 
+from dataclasses import replace
+
 import polars as pl
 
 from orderlib.cohort.events import FINAL_UNIT, Ledger
@@ -9,6 +11,7 @@ from orderlib.cohort.variables import (
     MG_DL,
     MG_DL_PER_MMOL_L,
     MMOL_L,
+    PLAUSIBLE_IN,
     Variable,
     known_unit,
     plain_name,
@@ -21,6 +24,8 @@ _UNIT_BORDER = 35
 _DAY_READINGS = 6
 #: Some exports write 0.1 mmol/L for "below the sensor's range".
 _LOW_MARKER = 2.0
+#: Fewer values do not show what is far from the others.
+_CODE_EVIDENCE = 20
 
 value = pl.col("value")
 
@@ -31,7 +36,7 @@ def in_own_unit(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> pl.Da
     stated = set(rows["unit"].drop_nulls().unique()) - {FINAL_UNIT}
     factors = _factors(stated, variable, ledger)
     declared = variable.conversions.get(variable.declared_unit or "", 1.0)
-    factor = pl.col("unit").replace_strict(factors, default=declared, return_dtype=pl.Float64)
+    factor = pl.col("unit").cast(pl.String).replace_strict(factors, default=declared, return_dtype=pl.Float64)
     rows = rows.with_columns(factor=pl.when(~final).then(factor * variable.scale))
     if variable.unit == MG_DL and MMOL_L in variable.conversions:
         rows = _checked_glucose(rows, variable)
@@ -41,7 +46,26 @@ def in_own_unit(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> pl.Da
         marker = (value > 0) & (value < _LOW_MARKER)
         ledger.count(rows.filter(marker), "repaired", "below-range marker replaced as Low")
         rows = rows.with_columns(pl.when(marker).then(variable.words["low"]).otherwise(value).alias("value"))
-    return _within_range(rows, variable, ledger)
+    if not variable.conversions and variable.is_reading:
+        unit = variable.unit or (min(stated) if len(stated) == 1 else "")
+        variable = replace(
+            variable, unit=unit, plausible=PLAUSIBLE_IN.get(plain_name(unit), variable.plausible)
+        )
+    rows = _within_range(rows, variable, ledger)
+    _warn_of_codes(rows, variable, ledger)
+    return rows
+
+
+def _warn_of_codes(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> None:
+    """Look for -999 and its kin, far from every other value."""
+    is_code = value.abs().is_in([99.0, 999.0, 9999.0, 99999.0, 999999.0])
+    low, high = value.filter(~is_code).min(), value.filter(~is_code).max()
+    far = (value > high + 2 * (high - low)) | ((value < 0) & (low >= 0))
+    if rows.height >= _CODE_EVIDENCE and (coded := rows.filter(is_code & far).height):
+        ledger.warn(
+            f"{variable.name} has {counted(coded, 'value')} of nines only, far from all others. If that is "
+            "a code for no value, list it in the setting missing."
+        )
 
 
 def _factors(stated: set[str], variable: Variable, ledger: Ledger) -> dict[str, float]:
@@ -106,7 +130,7 @@ def _within_range(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> pl.
     low, high = variable.range
     outside = ~value.is_between(low, high)
     impossible = rows.filter(outside)
-    name, unit = variable.name, f" {variable.unit}" if variable.conversions else ""
+    name, unit = variable.name, f" {printable(variable.unit)}".rstrip()
     if not impossible.is_empty():
         ledger.count(impossible, "dropped", "outside its range")
         ledger.warn(

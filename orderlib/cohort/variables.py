@@ -3,6 +3,7 @@
 import math
 import unicodedata
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Literal
 
 Role = Literal["state", "action", "context", "unused"]
@@ -86,7 +87,7 @@ DIABETES = (
         plausible=400,
         longest_hours=24,
     ),
-    Variable("exercise", empty="zero", unit="intensity", range=(0, math.inf), plausible=30, longest_hours=24),
+    Variable("exercise", empty="zero", range=(0, math.inf), plausible=30, longest_hours=24),
     Variable(
         "bolus",
         role="action",
@@ -118,6 +119,9 @@ LONG_ACTING = Variable(
     "long_acting", role="unused", aggregation="sum", empty="diary", unit="U", range=(0, math.inf)
 )
 
+#: The most that a body gives in some common units, under their plain names.
+PLAUSIBLE_IN = {"%": 100, "mmhg": 400, "bpm": 350, "c": 50, "degc": 50, "kg": 500}
+
 _UNIT_SPELLINGS = {
     MG_DL: ("mgdl", "mgperdl"),
     MMOL_L: ("mmoll", "mmol", "mmolperl"),
@@ -130,6 +134,7 @@ _UNIT_SPELLINGS = {
 }
 
 
+@lru_cache(maxsize=4096)
 def plain_name(text: str) -> str:
     """A name without its letter case, spaces and punctuation, for comparing."""
     letters = unicodedata.normalize("NFKC", text).casefold()

@@ -147,7 +147,8 @@ def test_a_whole_ohio_file(files):
 
 
 def test_training_and_testing_join_inside_an_hour(tmp_path):
-    early = f'<basal><event ts="{DAY} 00:00:00" value="1"/></basal><meal><event ts="{DAY} 08:10:00" carbs="30"/></meal>'
+    early = f'<basal><event ts="{DAY} 00:00:00" value="1"/></basal>'
+    early += f'<meal><event ts="{DAY} 08:10:00" carbs="30"/></meal>'
     write(
         tmp_path / "a/b/train/901-ws-training.xml",
         xml(cgm((f"{DAY} 07:00", 90), (f"{DAY} 08:20", 100)) + early),
@@ -169,7 +170,8 @@ def test_blank_attributes(files):
     cohort = files.ohio(
         cgm((f"{DAY} 08:00", 100), (f"{DAY} 08:05", " "), (f"{DAY} 09:00", 120))
         + f"""<bolus>{doses}</bolus>
-        <meal><event ts="{DAY} 08:00:00" carbs=""/><event ts="{DAY} 09:00:00" carbs="5"/><event ts=" " carbs="9"/></meal>
+        <meal><event ts="{DAY} 08:00:00" carbs=""/><event ts="{DAY} 09:00:00" carbs="5"/>
+        <event ts=" " carbs="9"/></meal>
         <exercise><event ts="{DAY} 08:00:00" intensity=" " duration="60"/></exercise>"""
     )
     assert cohort.table.select("glucose", "carbs", "exercise", "bolus").rows() == [

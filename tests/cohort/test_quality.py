@@ -127,3 +127,12 @@ def test_a_step_shorter_than_the_sampling(files):
 
 def test_ids_that_are_nearly_equal(files):
     assert warned(files.csv(as_text(table(p1=trace(1), P1=trace(2)))), "P1 and p1")
+
+
+def test_a_code_for_no_value(files):
+    text = as_text(table(name="oxygen (%)", a=np.where(HOLE, 999, trace(1) / 4)))
+    settings = {"preset": "none", "variables": {"oxygen": {}}}
+    cohort = files.csv(text, **settings)
+    assert warned(cohort, "39 values of nines", "missing")
+    assert warned(cohort, "above 100 %", "implausible")
+    assert files.csv(text, missing=999, **settings).summary.warnings == ()

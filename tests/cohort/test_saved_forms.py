@@ -45,6 +45,9 @@ FORMS = {
     ),
     "joined exports": lambda t: as_text(t.head(50)) + as_text(t.slice(50)),
     "reversed": lambda t: as_text(t.reverse().select(reversed(t.columns)), null_value="NA"),
+    "spaces between": lambda t: as_text(t, separator=" ", null_value="NA"),
+    "each row quoted": lambda t: "".join(f'"{line}"\n' for line in as_text(t).splitlines()),
+    "line break in a name": lambda t: as_text(t.with_columns(pl.lit("x").alias("my\nnotes"))),
     "row numbers": lambda t: as_text(t.with_row_index("")),
     "day first, proved": lambda t: as_text(t, "%d.%m.%Y %H:%M"),
     "month first, proved": lambda t: as_text(t, "%-m/%-d/%Y %-I:%M %p"),
@@ -219,3 +222,30 @@ def test_another_code_page_is_declared(files):
     data = as_text(EVENTS).replace("Zoë", "Иван").encode("cp1251")
     assert warned(files.csv(data), "not UTF-8", "encoding")
     assert files.csv(data, encoding="cp1251").summary.patients[1].id == "Иван"
+
+
+def test_a_point_before_three_digits_needs_proof_among_semicolons(files):
+    text = glucose_cells("100") + "p;2031-03-14T08:00;carbs;1.250\n"
+    with pytest.raises(InputError, match="decimal or a thousands mark"):
+        files.csv(text)
+    assert files.csv(text.replace(";", ",")).table["carbs"].to_list() == [1.25]
+
+
+def test_one_slip_does_not_prove_the_order_of_day_and_month(files):
+    rows = [f"p,03/{day:02}/2031 {hour:02}:00,glucose,100\n" for day in range(1, 9) for hour in range(24)]
+    with pytest.raises(InputError, match="never guessed"):
+        files.long("".join(rows) + "p,13/08/2031 08:00,glucose,100\n")
+
+
+def test_a_copy_of_a_file_of_doses_counts_once(tmp_path, clean):
+    is_dose = pl.col("variable") == "bolus"
+    write(tmp_path / "rest.csv", as_text(EVENTS.filter(~is_dose)))
+    for name in ("bolus.csv", "bolus (1).csv"):
+        write(tmp_path / name, as_text(EVENTS.filter(is_dose)))
+    assert_frame_equal(load(tmp_path).table, clean)
+
+
+def test_a_row_that_lacks_a_field_is_reported(files):
+    lines = as_text(WIDE).splitlines()
+    lines[4] = lines[4].rpartition(",")[0]
+    assert warned(files.csv("\n".join(lines)), "fewer fields", "line 5")

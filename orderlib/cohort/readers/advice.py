@@ -13,7 +13,7 @@ from orderlib.cohort.variables import MMOL_L, known_unit
 from orderlib.errors import InputError
 
 #: Hints only: nothing is read by them until the user has put it in the settings.
-PATIENT_HINT = re.compile(r"patient|subj|partic|person|pseudo|stay|record|mrn|name|(^|[^a-z])id|id$", re.I)
+PATIENT_HINT = re.compile(r"patient|subj|partic|person|pseudo|stay|mrn|name|(^|[^a-z])id|id$", re.I)
 _TIME_HINT = re.compile(r"time|date|stamp|day|hour|week|visit|when", re.I)
 _DIABETES_HINTS = {
     "glucose": r"gluc|gluk|glyc|cgm|mmol|mg/dl|^s?bg|^sg",
@@ -48,7 +48,9 @@ def _starting_settings(sheet: Sheet) -> str:
     clocks = [
         name for name, column in cells.items() if _share(column, r"^\d\d?:\d\d(:\d\d)?( ?[AP]M)?$") > 0.9
     ]
-    numeric = [name for name, column in cells.items() if _share(column, r"^[-+]?[\d.,]+$") > 0.5]
+    numeric = [
+        name for name, column in cells.items() if column.is_empty() or _share(column, r"^[-+]?[\d.,]+$") > 0.5
+    ]
     time = next(iter(times), None) or next(filter(_TIME_HINT.search, cells), None)
     words = [name for name in cells if name not in (*times, *clocks, *numeric, time) and len(cells[name])]
     patient = next(filter(PATIENT_HINT.search, cells), None) or next(iter(words), None)
@@ -56,6 +58,8 @@ def _starting_settings(sheet: Sheet) -> str:
     words = [name for name in words if name != patient and cells[name].n_unique() > 1]
 
     lines = [f"patient_column = {_quoted(patient)}" if patient else 'patient_from = "file"']
+    if patient and not PATIENT_HINT.search(patient):
+        lines[0] += '  # or patient_from = "file", where each file is one patient\'s'
     if time in times and clocks:
         lines.append(f"time_column = [{_quoted(time)}, {_quoted(clocks[0])}]")
     else:
@@ -101,7 +105,7 @@ def _diabetes_sources(sources: list[str]) -> dict[str, str]:
 
 
 def _share(cells: pl.Series, pattern: str) -> float:
-    return cells.str.contains(pattern).sum() / max(len(cells), 1)
+    return int(cells.str.contains(pattern).sum()) / max(len(cells), 1)
 
 
 def _quoted(text: str | None) -> str:

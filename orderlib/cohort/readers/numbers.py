@@ -4,6 +4,7 @@ import polars as pl
 
 from orderlib.cohort.events import FINAL_UNIT, Ledger
 from orderlib.cohort.readers.sheet import Origin
+from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import Variable, known_unit
 
 #: Spellings of "no value", in lower case.
@@ -16,19 +17,29 @@ _LARGEST = 1e30
 
 
 def parse_values(
-    rows: pl.DataFrame, variables: dict[str, Variable], origin: Origin, decimal: str | None, ledger: Ledger
+    rows: pl.DataFrame,
+    variables: dict[str, Variable],
+    origin: Origin,
+    settings: CohortSettings,
+    ledger: Ledger,
 ) -> pl.DataFrame:
     """Add `value` to rows of `patient`, `variable`, `text` and `place`. A missing value gives null.
 
     A unit written after the number goes to `unit`. Raises InputError for a cell that is not a number.
     """
-    text = pl.col("text")
+    text, decimal = pl.col("text"), settings.decimal
+    if settings.missing:
+        codes = [word.strip().lower() for word in settings.missing]
+        spelt = text.str.to_lowercase()
+        is_code = spelt.is_in(codes) | spelt.str.replace(r"[.,]0{1,2}$", "").is_in(codes)
+        rows = rows.with_columns(text=pl.when(~is_code).then(text))
     plain = text.cast(pl.Float64, strict=False)
     rows = rows.with_columns(value=pl.when(plain.abs() < _LARGEST).then(plain))
     if "unit" not in rows.columns:
         rows = rows.with_columns(unit=pl.lit(None, pl.String))
     has_words = any(word[-1:].isdigit() for variable in variables.values() for word in variable.words)
-    if decimal != "," and not has_words and rows["value"].null_count() == rows["text"].null_count():
+    surely_points = decimal == "." or (decimal is None and not origin.semicolons)
+    if surely_points and not has_words and rows["value"].null_count() == rows["text"].null_count():
         return rows
 
     lowered = (
@@ -88,8 +99,8 @@ def _numbers(
     if not bad.is_empty():
         name, text, place = bad.select("variable", "text", "place").row(0)
         cause = (
-            f"{{value}} is not a number, as {name} needs. Correct it or leave it empty; "
-            f"a word can be given a number in variables.{name}.words."
+            f"{{value}} is not a number, as {name} needs. Correct it, list it in the setting missing, "
+            f"or give it a number in variables.{name}.words."
         )
         raise origin.error(place, cause, text)
     return cells
@@ -104,7 +115,7 @@ def _decimal_mark(cells: pl.DataFrame, origin: Origin) -> str:
         proof[mark] = cells.filter(last & ~digits.str.contains(_EITHER.format(mark=mark))).height > 0
     if proof["."] != proof[","]:
         return "." if proof["."] else ","
-    marks = ".," if proof[","] and not origin.typed else ","
+    marks = ".," if (proof[","] and not origin.typed) or (origin.semicolons and not proof["."]) else ","
     doubtful = cells.filter(digits.str.contains(_EITHER.format(mark=marks)))
     if not doubtful.is_empty():
         text, place = doubtful.select("text", "place").row(0)

@@ -15,7 +15,7 @@ from orderlib.cohort.readers.numbers import parse_values
 from orderlib.cohort.readers.sheet import Origin, trimmed
 from orderlib.cohort.readers.stamps import parse_times
 from orderlib.cohort.settings import CohortSettings
-from orderlib.cohort.text import marked_encoding
+from orderlib.cohort.text import marked_encoding, printable
 from orderlib.cohort.variables import DIABETES
 
 FORMAT = "OhioT1DM XML"
@@ -130,7 +130,10 @@ def read_ohio(file: DataFile, settings: CohortSettings) -> Events:
     scanner = _Scanner(file)
     scanner.scan(_text(file, settings))
     root, origin, ledger = scanner.root or {}, scanner.origin, Ledger()
-    patient = root.get("id") or file.plain.stem.partition("-ws-")[0]
+    named, is_release_name, _ = file.plain.stem.partition("-ws-")
+    patient = root.get("id") or named
+    if is_release_name and not named.endswith(patient):
+        ledger.warn(f"{file.name} says inside that it is patient {printable(patient)}'s, and is read so.")
 
     rows = pl.DataFrame(scanner.rows, schema=_COLUMNS, orient="row").with_columns(
         trimmed(pl.col("start", "text", "until")),
@@ -138,8 +141,9 @@ def read_ohio(file: DataFile, settings: CohortSettings) -> Events:
         variable=pl.col("section").replace({section: name for section, (name, _) in _SECTIONS.items()}),
     )
     variables = {variable.name: variable for variable in (*DIABETES, *settings.all_variables())}
-    rows = parse_values(rows, variables, origin, settings.decimal, ledger)
+    rows = parse_values(rows, variables, origin, settings, ledger)
     rows = rows.hstack(parse_times(rows["start"], rows["place"], origin, TIME_FORMAT, day_first=True))
+    has_boluses = "bolus" in rows["section"]
     rows = ledger.drop(rows, pl.col("time").is_null() | pl.col("dateonly"), "no time")
 
     is_glucose = pl.col("section") == "glucose_level"
@@ -149,7 +153,7 @@ def read_ohio(file: DataFile, settings: CohortSettings) -> Events:
             "the file has no CGM readings in <glucose_level>. Remove it, or set skip_unreadable = true."
         )
     others = _with_ends(rows.filter(~is_glucose), origin, settings, ledger)
-    parts = [glucose, others, _whole_file_events(patient, glucose, others, file, ledger)]
+    parts = [glucose, others, _whole_file_events(patient, glucose, others, has_boluses, file, ledger)]
     table = pl.concat(as_events(part) for part in parts)
     return Events(FORMAT, table, ledger, simulated=root.get("simulated") == "true")
 
@@ -161,7 +165,7 @@ def _with_ends(rows: pl.DataFrame, origin: Origin, settings: CohortSettings, led
     ends = parse_times(stamps, rows["place"], origin, TIME_FORMAT, day_first=True)
     durations = rows.select("patient", "variable", "place", text=pl.when(section == "exercise").then("until"))
     variables = {variable.name: variable for variable in DIABETES}
-    minutes = parse_values(durations, variables, origin, settings.decimal, ledger)["value"].clip(0, 1e7)
+    minutes = parse_values(durations, variables, origin, settings, ledger)["value"].clip(0, 1e7)
     after = pl.col("time") + pl.duration(seconds=(pl.lit(minutes) * 60).round().cast(pl.Int64))
     rows = rows.with_columns(end=pl.coalesce(pl.lit(ends["time"]), after))
 
@@ -177,13 +181,17 @@ def last_rate_wins(rows: pl.DataFrame, is_rate: pl.Expr, ledger: Ledger) -> pl.D
 
 
 def _whole_file_events(
-    patient: str, glucose: pl.DataFrame, others: pl.DataFrame, file: DataFile, ledger: Ledger
+    patient: str,
+    glucose: pl.DataFrame,
+    others: pl.DataFrame,
+    has_boluses: bool,
+    file: DataFile,
+    ledger: Ledger,
 ) -> pl.DataFrame:
     """The pump logs every bolus, so none means zero. Meals are a diary, so none means unknown."""
     first, last = glucose.select(first=pl.col("time").min(), last=pl.col("time").max()).row(0)
-    present = set(others.drop_nulls("value")["variable"])
-    events: list[tuple[object, ...]] = [] if "bolus" in present else [("bolus", first, None, 0.0)]
-    if "carbs" not in present:
+    events: list[tuple[object, ...]] = [] if has_boluses else [("bolus", first, None, 0.0)]
+    if not others.filter(variable="carbs")["value"].count():
         ledger.warn(f"{file.name} has no meals, so carbs are unknown over its span.")
         events.append(("carbs", first, last + timedelta(seconds=1), None))
     rows = pl.DataFrame(events, schema=["variable", "time", "end", "value"], orient="row")

@@ -52,7 +52,9 @@ def _stamp(sheet: Sheet, layout: Layout) -> pl.Expr:
     # Spreadsheets keep a date as its midnight, and a time of day on the eve of 1900.
     date = time_cells(cell(layout.time[0])).str.replace(r"[T ]0?0:00(:00)?$", "")
     clock = time.str.replace(r"^1899-12-3[01][T ]", "")
-    is_clock = clock.str.contains(r"^\d\d?([:.h]\d\d){1,2}([.,]\d+)?\s*([aApP]\.?[mM]\.?|Z|[-+][\d:]+)?$")
+    is_clock = clock.str.contains(
+        r"^\d\d?([:h]\d\d|[:.]\d\d[:.]\d\d([.,]\d+)?)\s*([aApP]\.?[mM]\.?|Z|[-+][\d:]+)?$"
+    )
     return pl.when(is_clock).then(date + " " + clock).otherwise(pl.coalesce(clock, date))
 
 
@@ -81,8 +83,9 @@ def without_remarks(rows: pl.DataFrame, sheet: Sheet, layout: Layout, ledger: Le
 
 def _patient(sheet: Sheet, layout: Layout, settings: CohortSettings) -> pl.Expr:
     if layout.patient is not None:
-        # The apostrophe is how a spreadsheet, and our own CSV, keeps such an id as text.
-        return cell(layout.patient).str.normalize("NFC").str.replace(r"^'([-=+@])", "${1}")
+        # '-7 and ="007" are how exports, and our own CSV, keep an id as text in a spreadsheet.
+        ids = cell(layout.patient).str.normalize("NFC")
+        return ids.str.replace(r"^'([-=+@])", "${1}").str.replace(r'^="(\w+)"$', "${1}")
     file = sheet.origin.file
     if settings.patient_from == "sheet" and sheet.name:
         return pl.lit(sheet.name.strip())

@@ -7,6 +7,7 @@ import polars as pl
 from orderlib.cohort.events import GRID_ORIGIN, TIME
 from orderlib.cohort.readers.sheet import Origin
 from orderlib.cohort.text import printable
+from orderlib.errors import InputError
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]? )?"
@@ -23,6 +24,7 @@ _NUMERIC = {
     "unix": (datetime(1970, 1, 1), 1.0, True),
     "unix-ms": (datetime(1970, 1, 1), 1e-3, True),
     "excel": (datetime(1899, 12, 30), 86_400.0, False),
+    "seconds": (GRID_ORIGIN, 1.0, False),
     "minutes": (GRID_ORIGIN, 60.0, False),
     "hours": (GRID_ORIGIN, 3_600.0, False),
     "days": (GRID_ORIGIN, 86_400.0, False),
@@ -86,6 +88,8 @@ def _by_format(cells: pl.Series, time_format: str, origin: Origin) -> pl.DataFra
         seconds = (text.str.replace(",", ".").cast(pl.Float64, strict=False) * unit).round()
         seconds = pl.when(seconds.abs() < _MAX_SECONDS).then(seconds).cast(pl.Int64)
         time, dateonly = pl.lit(zero) + pl.duration(seconds=seconds), False
+    elif "%" not in time_format:
+        raise _unusable(time_format, origin)
     else:
         zoned = "%z" in time_format or "%:z" in time_format
         time = text.str.to_datetime(time_format, strict=False, time_unit="us").dt.replace_time_zone(None)
@@ -95,10 +99,14 @@ def _by_format(cells: pl.Series, time_format: str, origin: Origin) -> pl.DataFra
     try:
         return cells.to_frame("text").select(time=time, zoned=pl.lit(zoned), dateonly=pl.lit(dateonly))
     except pl.exceptions.PolarsError:
-        raise origin.file.error(
-            f"time_format = {time_format!r} is no usable format. Write it like "
-            f'"%d/%m/%Y %H:%M", or as one of {", ".join(_NUMERIC)}.'
-        ) from None
+        raise _unusable(time_format, origin) from None
+
+
+def _unusable(time_format: str, origin: Origin) -> InputError:
+    return origin.file.error(
+        f"time_format = {time_format!r} is no usable format. Write it like "
+        f'"%d/%m/%Y %H:%M", or as one of {", ".join(_NUMERIC)}.'
+    )
 
 
 def _tidy(cells: pl.Series) -> pl.Series:
@@ -123,7 +131,11 @@ def _by_spelling(rows: pl.DataFrame, origin: Origin, declared: str | None, day_f
     numeric = rows.filter(year_last & a.is_not_null() & b.is_not_null() & ~year_first)
     if declared and not day_first:
         day_first = declared.find("%d") < declared.find("%m")
-        year_last &= a.is_null() | b.is_null() | ("%d" in declared and not declared.startswith("%Y"))
+        year_last &= (
+            a.is_null()
+            | b.is_null()
+            | ("%d" in declared and "%m" in declared and not declared.startswith("%Y"))
+        )
     elif not day_first:
         day_first = _proved_day_first(numeric, origin)
 
@@ -195,7 +207,9 @@ def _is_compact(numeric: pl.DataFrame, day_first: bool) -> bool:
 
 def _cure(text: str, declared: str | None, day_first: bool) -> str:
     if declared:
-        return f"Expected the format {printable(declared)}. Correct it, or change time_format."
+        return f"Expected the format {printable(declared)}." + (
+            "" if day_first else " Correct it, or change time_format."
+        )
     if text.replace(".", "", 1).lstrip("-").isdigit():
         return f"{_CURE} to what the number counts: {', '.join(_NUMERIC)}."
     parts = _tidy(pl.Series([text])).str.extract_groups(_STAMP).item()

@@ -62,11 +62,7 @@ def read_table(file: DataFile, settings: CohortSettings) -> Events:
     tables = []
     for sheet, layout in known:
         rows = timed_rows(sheet, layout, settings, ledger)
-        if sheet.assumed_encoding and rows["patient"].str.contains(r"[^\x00-\x7f]").any():
-            ledger.warn(
-                f"{file.name} is not UTF-8, so {LEGACY_ENCODING} was assumed. If ids look wrong, "
-                "set encoding."
-            )
+        _warn_of_sheet(sheet, layout, rows, ledger)
         read = _wide if layout.columns else _long
         events = read(rows, sheet, layout, settings, ledger)
         timeless = events["time"].null_count()
@@ -74,12 +70,26 @@ def read_table(file: DataFile, settings: CohortSettings) -> Events:
             ledger.warn(f"{file.name}: dropped {counted(timeless, 'value')} without a time.")
         events = ledger.drop(events, pl.col("time").is_null(), "no time")
         tables.append(as_events(events.with_columns(file=pl.lit(sheet.name))))
-        unused = [
-            name for at, name in enumerate(sheet.header) if at not in layout.used and name not in _NOT_DATA
-        ]
-        if any(unused):
-            ledger.warn(f"Columns that no variable names were not read: {listed(filter(None, unused))}.")
     return Events(known[0][1].format, pl.concat(tables), ledger)
+
+
+def _warn_of_sheet(sheet: Sheet, layout: Layout, rows: pl.DataFrame, ledger: Ledger) -> None:
+    name = sheet.origin.file.name
+    if sheet.assumed_encoding and rows["patient"].str.contains(r"[^\x00-\x7f]").any():
+        ledger.warn(
+            f"{name} is not UTF-8, so {LEGACY_ENCODING} was assumed. If ids look wrong, set encoding."
+        )
+    short = rows.filter(pl.col("place").is_in(sheet.short_lines)).drop_nulls("time")["place"]
+    if not short.is_empty():
+        ledger.warn(
+            f"{name} has {counted(len(short), 'row')} with fewer fields than the header, first on line "
+            f"{short[0]}. The last cells were taken as empty; check that no value has slipped."
+        )
+    unused = [
+        label for at, label in enumerate(sheet.header) if at not in layout.used and label not in _NOT_DATA
+    ]
+    if any(unused):
+        ledger.warn(f"Columns that no variable names were not read: {listed(filter(None, unused))}.")
 
 
 def _long(
@@ -109,17 +119,20 @@ def _long(
     rows = rows.join(meanings, on="code", maintain_order="left")
     header_unit = None if layout.value is None else name_and_unit(sheet.header[layout.value])[1]
     header_unit_of_glucose = pl.when(pl.col("variable") == GLUCOSE.name).then(pl.lit(header_unit, pl.String))
+    # MEDS keeps words apart from numbers, and most of them are free text.
+    words = [f"{name} {word}" for name, variable in variables.items() for word in variable.words]
+    is_word = (pl.col("variable") + " " + cell(layout.text).str.to_lowercase()).is_in(words)
     ends = rows.select(time_cells(cell(layout.end))).to_series() if layout.end is not None else None
     rows = rows.select(
         *("patient", "variable", "place", "time", "zoned"),
-        text=pl.coalesce(cell(layout.value), cell(layout.text)),
+        text=pl.coalesce(cell(layout.value), pl.when(is_word).then(cell(layout.text))),
         unit=pl.coalesce(cell(layout.unit), "code_unit", header_unit_of_glucose),
     )
     if ends is not None:
         rows = rows.with_columns(
             end=parse_times(ends, rows["place"], sheet.origin, settings.time_format)["time"]
         )
-    return parse_values(_counted_as_one(rows, variables), variables, sheet.origin, settings.decimal, ledger)
+    return parse_values(_counted_as_one(rows, variables), variables, sheet.origin, settings, ledger)
 
 
 def _counted_as_one(rows: pl.DataFrame, variables: dict[str, Variable]) -> pl.DataFrame:
@@ -149,7 +162,7 @@ def _wide(
         if variables[name].aggregation == "count":
             part = _counted_as_one(part.drop_nulls("text"), variables)
         parts.append(part)
-    cells = parse_values(pl.concat(parts), variables, sheet.origin, settings.decimal, ledger)
+    cells = parse_values(pl.concat(parts), variables, sheet.origin, settings, ledger)
     if layout.insulin is not None:
         cells = _split_insulin(cells, set(columns.values()), ledger)
 

@@ -70,7 +70,7 @@ def read_uom(file: DataFile, settings: CohortSettings) -> Events:
     day_first = settings.time_format is None
     rows = rows.hstack(parse_times(rows["stamp"], rows["place"], origin, time_format, day_first=day_first))
     variables = {variable.name: variable for variable in (*DIABETES, *settings.all_variables())}
-    rows = parse_values(rows, variables, origin, settings.decimal, ledger)
+    rows = parse_values(rows, variables, origin, settings, ledger)
     rows = ledger.drop(rows, pl.col("time").is_null() | pl.col("dateonly"), "no time")
     if stream == "glucose" and not rows["value"].count():
         raise file.error("the file has no CGM readings. Remove it, or set skip_unreadable = true.")
@@ -101,7 +101,7 @@ def _activity(rows: pl.DataFrame, origin: Origin, settings: CohortSettings, ledg
     """Intensity is MET above rest, weighted by the seconds of its epoch that each row covers."""
     column = "active_time_s"
     cells = rows.select("patient", "place", variable=pl.lit(column), text=column)
-    seconds = parse_values(cells, {column: Variable(column)}, origin, settings.decimal, ledger)["value"]
+    seconds = parse_values(cells, {column: Variable(column)}, origin, settings, ledger)["value"]
     rows = rows.with_columns(seconds=seconds, value=(pl.col("value") - 1).clip(lower_bound=0))
     rows = ledger.drop(rows, pl.col("activity_type").str.to_uppercase() == "UNMONITORED", "unmonitored")
     fits = pl.col("seconds").is_between(0, _EPOCH_SECONDS).fill_null(False)
