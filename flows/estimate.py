@@ -22,7 +22,7 @@ from orderlib.tasks import describe, estimate
 from orderlib.tasks.cache import Cache
 from orderlib.tasks.cohort import read_sources, resample, source_key
 from orderlib.tasks.digests import digest
-from orderlib.tasks.failures import EXIT_INPUT, Failure, guarded
+from orderlib.tasks.failures import Failure, guarded
 from orderlib.tasks.outbox import Receipt
 from orderlib.tasks.report import diagnose, report, save
 from orderlib.tasks.runlog import Dataset
@@ -147,6 +147,4 @@ def _naming(path: Path) -> Iterator[None]:
     except Failure as failure:
         if not isinstance(failure.original, InputError) or str(path) in str(failure):
             raise
-        named = Failure(f"{path}: {failure}", EXIT_INPUT)
-        named.original = InputError(f"{path}: {failure.original}", str(named))
-        raise named from None
+        raise InputError(f"{path}: {failure.original}", safe=f"{path}: {failure}") from None

@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> int:
         servers = open_mlflow(workspace, stack, args.port)
         if args.prefect:
             servers.append(stack.enter_context(prefect_server(workspace, with_ui=True)))
-            show(f"Prefect        {servers[-1].url}/runs")
+            show(f"Prefect        {servers[-1].url}")
         if servers:
             tell("Press Ctrl-C to stop.")
         while servers:
@@ -62,7 +62,8 @@ def open_mlflow(workspace: "Workspace", stack: ExitStack, port: int | None = Non
         servers = [stack.enter_context(mlflow_server(workspace, store.uri, port))]
         if port and servers[0].port != port:
             tell(f"Port {port} is taken, so MLflow uses {servers[0].port}.")
-    show(f"MLflow runs    {runs_link(workspace, experiment_id)}")
+    runs = runs_link(workspace, experiment_id)
+    show(f"MLflow runs    {runs}\nΩ curves       {runs}&compareRunsMode=CHART")
     if latest := store.latest(experiment_id, "attributes.status = 'FINISHED'", "tags.cohort LIKE '%'"):
         show(f"Latest report  {run_links(workspace, experiment_id, latest.info.run_id).report}")
     return servers

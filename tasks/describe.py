@@ -81,7 +81,8 @@ def result_log(
         *([f"The report has {_count(len(warnings) - 5, 'more warning')}."] if len(warnings) > 5 else []),
     ]
     return RunLog(
-        name=f"{name}: {_order_words(result.order)}",
+        # The order comes first, since the runs table cuts long names short.
+        name=f"{_order_words(result.order)}: {name}",
         description="\n\n".join(paragraphs),
         tags=tags,
         metrics=tuple(metrics),
@@ -93,7 +94,7 @@ def result_log(
 def _rival_log(name: str, rival: MethodResult) -> RunLog:
     metric = METRIC_OF_STATISTIC[rival.statistic]
     return RunLog(
-        name=f"{rival.name}: {_order_words(rival.order)}",
+        name=f"{_order_words(rival.order)}: {rival.name}",
         description=markdown_text(f"The method {rival.name} on {name}. Its curve over k is {metric}."),
         parameters={"method": rival.name},
         tags={"compared_on": name, "order": str(rival.order or "not reached")},
@@ -106,7 +107,7 @@ def _order_metric(order: int | None) -> list[Point]:
 
 
 def _order_words(order: int | None) -> str:
-    return "order not reached" if order is None else f"order {order}"
+    return "not reached" if order is None else f"order {order}"
 
 
 def _count(number: int, noun: str) -> str:

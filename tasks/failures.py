@@ -4,6 +4,7 @@ import errno
 import sys
 import traceback
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import wraps
 from pathlib import Path
 from typing import ParamSpec, TypeVar
@@ -24,6 +25,16 @@ FULL_DISK_ADVICE = (
 )
 
 
+@dataclass(frozen=True, repr=False)
+class _Withheld:
+    """An error that stays in this process: Prefect pickles a failed flow's exception to disk."""
+
+    error: BaseException | None = None
+
+    def __reduce__(self) -> tuple[type["_Withheld"], tuple[()]]:
+        return _Withheld, ()
+
+
 class Failure(Exception):
     """An error whose text is fit for Prefect's database, MLflow and logs.
 
@@ -31,14 +42,21 @@ class Failure(Exception):
     pickled. `explained` says that the text is enough and a traceback would add nothing.
     """
 
-    def __init__(self, message: str, exit_code: int = EXIT_FAULT, explained: bool = True) -> None:
+    def __init__(
+        self,
+        message: str,
+        exit_code: int = EXIT_FAULT,
+        original: BaseException | None = None,
+        explained: bool = True,
+    ) -> None:
         super().__init__(message)
         self.exit_code = exit_code
         self.explained = explained
-        self.original: BaseException | None = None
+        self._original = _Withheld(original)
 
-    def __reduce__(self) -> tuple[type["Failure"], tuple[str, int, bool]]:
-        return Failure, (str(self), self.exit_code, self.explained)
+    @property
+    def original(self) -> BaseException | None:
+        return self._original.error
 
 
 def as_failure(error: BaseException) -> Failure:
@@ -46,15 +64,12 @@ def as_failure(error: BaseException) -> Failure:
     if isinstance(error, Failure):
         return error
     if isinstance(error, InputError):
-        failure = Failure(error.safe, EXIT_INPUT)
-    elif message := _explanation(error):
-        failure = Failure(message)
-    else:
-        frames = traceback.extract_tb(error.__traceback__)[-4:]
-        places = ", ".join(f"{Path(frame.filename).name}:{frame.lineno}" for frame in reversed(frames))
-        failure = Failure(f"Unexpected {type(error).__name__} at {places}.", explained=False)
-    failure.original = error
-    return failure
+        return Failure(error.safe, EXIT_INPUT, error)
+    if message := _explanation(error):
+        return Failure(message, original=error)
+    frames = traceback.extract_tb(error.__traceback__)[-4:]
+    places = ", ".join(f"{Path(frame.filename).name}:{frame.lineno}" for frame in reversed(frames))
+    return Failure(f"Unexpected {type(error).__name__} at {places}.", original=error, explained=False)
 
 
 def guarded(function: Callable[P, R]) -> Callable[P, R]:
@@ -65,7 +80,10 @@ def guarded(function: Callable[P, R]) -> Callable[P, R]:
         try:
             return function(*args, **kwargs)
         except Exception as error:
-            raise as_failure(error) from None
+            failure = as_failure(error)
+        # Not `from None`, which only hides the chain: with Dask loaded, pickle follows it.
+        failure.__cause__ = failure.__context__ = None
+        raise failure
 
     return guard
 

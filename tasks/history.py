@@ -8,6 +8,7 @@ from pathlib import Path
 from mlflow.entities import Run
 from mlflow.exceptions import MlflowException
 
+from orderlib.tasks.links import VIEW
 from orderlib.tasks.runlog import Entry, RunLog, markdown_text
 from orderlib.tasks.store import LONGEST_PARAMETER, Store
 
@@ -36,14 +37,16 @@ def with_history(
     patients = list(_patient_changes(_earlier_patients(store, previous), _patients(files / "result.json")))
     changes = "; ".join([*patients, *_other_changes(previous, log, explained=bool(patients))]) or "nothing"
     tags = {"previous_run": previous.info.run_id, "changes": changes}
-    link = f"#/experiments/{experiment_id}/runs/{previous.info.run_id}"
-    paragraphs = [log.description, f"Changed since [the previous run]({link}): {markdown_text(changes)}."]
+    link = f"#/experiments/{experiment_id}/runs/{previous.info.run_id}?{VIEW}"
+    # Straight after the verdict, since the UI folds a long description.
+    paragraphs = log.description.split("\n\n")
+    paragraphs.insert(1, f"Changed since [the previous run]({link}): {markdown_text(changes)}.")
     warnings: tuple[str, ...] = ()
     before, after = previous.data.tags.get("order"), log.tags["order"]
     if before not in (None, after):
         tags["order_changed"] = f"{before} to {after}"
         warnings = (f"The order of {log.tags['cohort']} went from {before} to {after}. Changed: {changes}.",)
-        paragraphs.append(f"**Warning: the order went from {markdown_text(tags['order_changed'])}.**")
+        paragraphs.insert(1, f"**Warning: the order went from {markdown_text(tags['order_changed'])}.**")
     log = log.model_copy(update={"tags": log.tags | tags, "description": "\n\n".join(paragraphs)})
     return entry.model_copy(update={"log": log}), warnings
 

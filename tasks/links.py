@@ -4,11 +4,13 @@ import os
 from dataclasses import dataclass
 from urllib.parse import urlsplit
 
+from orderlib.tasks import overview
 from orderlib.tasks.environment import LOOPBACK
 from orderlib.tasks.workspace import Workspace
 
 #: Without this, a new browser opens MLflow's pages for language models, which show no runs.
 VIEW = "workflowType=machine_learning"
+REPORT = "report.html"
 
 
 @dataclass(frozen=True)
@@ -28,12 +30,12 @@ def team_ui() -> str | None:
 
 
 def runs_link(workspace: Workspace, experiment_id: str) -> str:
-    return f"{_runs(workspace, experiment_id)}?{VIEW}"
+    return f"{_runs(workspace, experiment_id)}?{VIEW}&viewStateShareKey={overview.KEY}"
 
 
 def run_links(workspace: Workspace, experiment_id: str, run_id: str) -> RunLinks:
     run = f"{_runs(workspace, experiment_id)}/{run_id}"
-    return RunLinks(run_id, f"{run}?{VIEW}", f"{run}/artifacts/report.html?{VIEW}", local=not team_ui())
+    return RunLinks(run_id, f"{run}?{VIEW}", f"{run}/artifacts/{REPORT}?{VIEW}", local=not team_ui())
 
 
 def without_password(url: str) -> str:

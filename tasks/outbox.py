@@ -12,7 +12,7 @@ from pydantic import ValidationError
 
 from orderlib.tasks.claims import abandoned, discard
 from orderlib.tasks.history import with_history
-from orderlib.tasks.links import RunLinks, run_links
+from orderlib.tasks.links import REPORT, RunLinks, run_links
 from orderlib.tasks.runlog import Entry, RunLog, Status, markdown_text
 from orderlib.tasks.store import Store, store_digest
 from orderlib.tasks.workspace import Workspace, write_text
@@ -57,7 +57,7 @@ class Parcel:
 
     def give_up(self, status: Status, reason: str) -> None:
         """End a run that has no result."""
-        name = f"{self.read().log.name}: {status.lower()}"
+        name = f"{status.lower()}: {self.read().log.name}"
         self.update(RunLog(name=name, description=markdown_text(reason), tags={"reason": reason}), status)
 
     def deliver(self) -> Receipt:
@@ -71,11 +71,14 @@ class Parcel:
         warnings: tuple[str, ...] = ()
         if entry.status == "FINISHED":
             entry, warnings = with_history(store, experiment_id, entry, self.files)
+        links = run_links(self.workspace, experiment_id, run_id)
+        if entry.status == "FINISHED" and (self.files / REPORT).exists():
+            entry = _with_report_link(entry, links)
         files = self.files if entry.status == "FINISHED" else None
         store.write(experiment_id, run_id, self.folder.name, entry, files)
         if entry.status != "RUNNING":
             discard(self.folder)
-        return Receipt(run_links(self.workspace, experiment_id, run_id), warnings)
+        return Receipt(links, warnings)
 
 
 @dataclass(frozen=True)
@@ -123,6 +126,13 @@ def deliver_backlog(workspace: Workspace) -> Backlog:
 
 def now() -> int:
     return time.time_ns() // 1_000_000
+
+
+def _with_report_link(entry: Entry, links: RunLinks) -> Entry:
+    """The link goes in the first line, as the UI folds a long description. It holds on any host and port."""
+    verdict, gap, rest = entry.log.description.partition("\n\n")
+    description = f"{verdict} [Open the report](#{links.report.partition('#')[2]}){gap}{rest}"
+    return entry.model_copy(update={"log": entry.log.model_copy(update={"description": description})})
 
 
 def _answers(workspace: Workspace, experiment: str) -> bool:

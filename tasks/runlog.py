@@ -62,5 +62,7 @@ def curve(key: str, values: Iterable[float | None]) -> list[Point]:
 
 
 def markdown_text(text: str) -> str:
-    """Text that Markdown shows as it is, on one line."""
-    return re.sub(r"([\\`*_{}\[\]()<>#!|~&$@:]|(?<=www)\.)", r"\\\1", " ".join(text.split()))
+    """Text that Markdown shows as it is, on one line. Not every renderer knows every backslash escape."""
+    return re.sub(
+        r"[\\`*_\[\]<>#|~&$@]|:(?=\S)|(?<=www)\.", lambda sign: f"&#{ord(sign[0])};", " ".join(text.split())
+    )

@@ -13,6 +13,7 @@ import mlflow
 from mlflow import MlflowClient, entities
 from mlflow.exceptions import MlflowException
 
+from orderlib.tasks import overview
 from orderlib.tasks.digests import digest
 from orderlib.tasks.runlog import Entry, RunLog
 from orderlib.tasks.workspace import Workspace, read_text, sqlite_url, write_text
@@ -60,14 +61,17 @@ class Store:
             # With no server to place the artifacts, MLflow would put them under the current folder.
             location = self.workspace.artifacts.as_uri() if self.uri.startswith(DATABASES) else None
             try:
-                tags = {"mlflow.experimentKind": "custom_model_development"}
-                return self.client.create_experiment(name, location, tags)
+                self.client.create_experiment(
+                    name, location, {"mlflow.experimentKind": "custom_model_development"}
+                )
             except MlflowException:
-                experiment = self.client.get_experiment_by_name(name)  # Another run may have been quicker.
-                if experiment is None:
+                if self.client.get_experiment_by_name(name) is None:  # Another run may have been quicker.
                     raise
+            return self.experiment_id(name)
         if experiment.lifecycle_stage == entities.LifecycleStage.DELETED:
             self.client.restore_experiment(experiment.experiment_id)
+        if name == cohort_experiment() and overview.TAG not in experiment.tags:
+            self.client.set_experiment_tag(experiment.experiment_id, overview.TAG, overview.saved_view())
         return experiment.experiment_id
 
     def latest(self, experiment_id: str, *conditions: str) -> entities.Run | None:

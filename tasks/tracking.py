@@ -8,6 +8,7 @@ from pathlib import Path
 from prefect import get_run_logger
 from prefect.artifacts import create_link_artifact
 from prefect.runtime import flow_run
+from prefect.settings import get_current_settings
 
 from orderlib.tasks.claims import claim
 from orderlib.tasks.failures import as_failure, is_full_disk
@@ -91,10 +92,11 @@ def tracked_run(
 
     An error in the block closes it as failed, with the reason. `tell` receives messages for the user.
     """
-    links = {"prefect_run": str(flow_run.ui_url or flow_run.id)}
+    ui = without_password(get_current_settings().ui_url or "")
+    links = {"prefect_run": f"{ui}/runs/flow-run/{flow_run.id}"}
     with claim(workspace.outbox) as folder:
         parcel = Parcel(workspace, folder)
-        opening = log.updated(log.model_copy(update={"tags": links}))
+        opening = log.model_copy(update={"tags": log.tags | links})
         parcel.write(Entry(experiment=experiment, log=opening, started=now()))
         run = TrackedRun(parcel, tell)
         try:

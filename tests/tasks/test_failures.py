@@ -4,6 +4,7 @@ import sqlite3
 import traceback
 
 import pytest
+from tblib import pickling_support
 
 from orderlib.errors import InputError
 from orderlib.tasks.failures import Failure, as_failure, guarded
@@ -31,6 +32,7 @@ def failure_of(error):
 )
 def test_a_reading_in_an_error_reaches_no_message_traceback_or_pickle(error, text, code):
     failure = failure_of(error)
+    pickling_support.install(failure)  # As Dask does. It pickles an error's whole chain.
     assert text in str(failure)
     assert failure.original is error
     assert READING not in "".join(traceback.format_exception(failure))

@@ -58,7 +58,7 @@ def test_a_run_that_is_open_in_one_store_waits_for_that_store(workspace, monkeyp
     assert [run.info.status for run in mlflow_runs(workspace)] == ["RUNNING"]
     deliver_backlog(workspace)
     assert [(run.info.run_name, run.info.status) for run in mlflow_runs(workspace)] == [
-        ("run: killed", "KILLED")
+        ("killed: run", "KILLED")
     ]
 
 
@@ -114,4 +114,4 @@ def test_a_workspace_that_was_moved_keeps_its_artifacts(workspace, tmp_path):
 
 
 def test_names_stay_text_in_markdown():
-    assert markdown_text("![a](b)\n# <i>") == r"\!\[a\]\(b\) \# \<i\>"
+    assert markdown_text("![a](b)\n# <i>") == "!&#91;a&#93;(b) &#35; &#60;i&#62;"
