@@ -2,9 +2,10 @@
 
 import math
 
+from orderlib.cohort.text import counted
 from orderlib.report.diagnostics import Diagnostics
 from orderlib.report.forecast import Forecast
-from orderlib.report.wording import count, listed, percent
+from orderlib.report.wording import listed, percent
 
 #: A check disagrees if history past the order removes this share of a squared error.
 NOTABLE_SHARE = 0.05
@@ -29,7 +30,9 @@ def disagreements(order: int | None, diagnostics: Diagnostics) -> list[str]:
         if 1 - (1 - gain_beyond(forecast, order)) ** 2 >= NOTABLE_SHARE
     ]
     if better:
-        found.append(f"A history longer than {count(order, 'step')} still forecasts {listed(better)} better.")
+        found.append(
+            f"A history longer than {counted(order, 'step')} still forecasts {listed(better)} better."
+        )
     return found
 
 

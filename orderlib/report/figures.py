@@ -52,7 +52,7 @@ def curves_figure(
     simulated: bool = False,
 ) -> Figure:
     """`order_figure` from saved values."""
-    figure = NotebookFigure(figsize=(9.2, 3.9), layout="constrained", facecolor="white")
+    figure = NotebookFigure(figsize=(8.4, 3.7), layout="constrained", facecolor="white")
     left, right = figure.subplots(1, 2, gridspec_kw={"wspace": 0.08})
     _draw_omega(left, order, omega, evidence)
     _draw_pi(right, order, pi, evidence)
@@ -63,6 +63,7 @@ def curves_figure(
             loc="upper center",
             bbox_to_anchor=(0.5, -0.19),
             ncols=2,
+            columnspacing=1,
             frameon=False,
             fontsize=9,
             labelcolor=INK,

@@ -1,9 +1,10 @@
 """A paragraph for the methods section of a paper. It says what docs/method.md says, with one run's values."""
 
 from orderlib.cohort.summary import CohortSummary
+from orderlib.cohort.text import counted
 from orderlib.estimate.result import OrderResult
 from orderlib.report.diagnostics import Diagnostics
-from orderlib.report.wording import count, duration, listed
+from orderlib.report.wording import duration, listed
 
 
 def methods_paragraph(
@@ -18,7 +19,7 @@ def methods_paragraph(
 
 
 def _data(result: OrderResult, cohort: CohortSummary, diagnostics: Diagnostics) -> list[str]:
-    patients = count(result.patients, "simulated patient" if cohort.simulated else "patient")
+    patients = counted(result.patients, "simulated patient" if cohort.simulated else "patient")
     left_out = len(cohort.patients) - len(cohort.included)
     more = f" ({left_out:,} more could not be used)" if left_out else ""
     action = f"the action was {listed(diagnostics.actions)}" if diagnostics.actions else "there was no action"
@@ -37,30 +38,39 @@ def _fits(result: OrderResult, diagnostics: Diagnostics) -> list[str]:
     settings = result.settings
     kinds = result.gamma.unique("b")["direction"]
     random = int((kinds == "random").sum())
-    grid = f"each order k = 1, …, {settings.max_order} and further reach q = 0, …, {settings.reach}"
-    halves = "the patients" if diagnostics.by_patient else "the time steps"
+    how = "in time" if result.patients == 1 else "by patient, or in time where the records were too unequal"
+    start = [f"Variables were standardised, and the data were split into halves {how}."]
+    gamma = (
+        f"For each order k = 1, …, {settings.max_order} and further reach q = 0, …, {settings.reach}, "
+        "the departure Γ from the Markov property was"
+    )
     if settings.method == "plugin":
         learner = "random forests" if settings.learner == "forest" else "LightGBM"
-        sentences = [
-            f"Variables were standardised. For {grid}, the departure Γ from the Markov property was computed "
-            f"as published, in {count(random, 'random direction')}, from conditional characteristic "
-            f"functions fitted by {learner} on one half of {halves} and evaluated on the other.",
+        middle = [
+            f"{gamma} computed as published, in {counted(random, 'random direction')}, from conditional "
+            f"characteristic functions fitted by {learner} on one half and evaluated on the other.",
             "Π(k) was the largest Γ over reaches and directions.",
         ]
     else:
-        centred = " and centred within patients" if diagnostics.own_baselines else ""
-        sentences = [
-            f"Variables were standardised{centred}. For {grid}, the departure Γ from the Markov property was "
-            "estimated as the squared conditional covariance between characteristic functions of the next "
-            "state and of an earlier step, given the k + q steps between them.",
-            f"It was taken in {random} random and {len(kinds) - random} data-driven directions, with ridge "
-            f"regression and LightGBM as regressors, and cross-fitted over two halves of {halves}.",
-            "Unlike the published plug-in estimate, Π(k) was the largest excess of Γ over its noise level, "
-            "a multiple of its standard error, and zero where there was none.",
+        intercepts = ", with an intercept for each patient" if diagnostics.own_baselines else ""
+        middle = [
+            f"{gamma} estimated not by the published plug-in formula but as the squared conditional "
+            "covariance between characteristic functions of the next state and of an earlier step, given "
+            f"the k + q steps between them, in {random} random and {len(kinds) - random} data-driven "
+            "directions.",
+            f"Both ends were regressed on those steps in all the data, by shrunken least squares and "
+            f"LightGBM{intercepts}.",
+            "The data-driven directions and the covariance were fitted on one half and evaluated on the "
+            "other, in turn.",
+            "Π(k) was the largest excess of Γ over its noise level (a multiple of its standard error, with a "
+            "fixed floor), or zero.",
         ]
-    if settings.splits > 1:
-        sentences.append(f"The median of Π over {settings.splits} random splits was used.")
-    return sentences
+    shards = result.gamma["shard"].n_unique()
+    pooled = [
+        *([f"{settings.splits} random splits"] if settings.splits > 1 else []),
+        *([f"{shards} separate parts of the cohort"] if shards > 1 else []),
+    ]
+    return start + middle + ([f"Its median over {listed(pooled)} was used."] if pooled else [])
 
 
 def _decision(result: OrderResult) -> list[str]:

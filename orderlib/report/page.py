@@ -6,6 +6,7 @@ from functools import cache
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from orderlib.cohort.text import counted
 from orderlib.report import tables, wording
 from orderlib.report.doubts import gain_beyond
 from orderlib.report.figures import curves_figure, forecast_figure, inline_svg
@@ -64,7 +65,7 @@ def _templates() -> Environment:
     templates.filters.update(
         figure=wording.figure,
         percent=wording.percent,
-        counted=wording.count,
+        counted=counted,
         listed=wording.listed,
         duration=wording.duration,
         answer=wording.answer,

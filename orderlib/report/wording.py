@@ -4,17 +4,15 @@ import math
 import re
 from collections.abc import Iterable
 
+from orderlib.cohort.text import counted
+
 _UNITS = {"min": "minute", "h": "hour", "d": "day"}
 
 
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def listed(items: Iterable[str]) -> str:
-    """a, b and c"""
+def listed(items: Iterable[str], word: str = "and") -> str:
+    """All the items, as in a sentence: "a, b and c"."""
     *first, last = items
-    return f"{', '.join(first)} and {last}" if first else last
+    return f"{', '.join(first)} {word} {last}" if first else last
 
 
 def figure(value: float, digits: int = 3) -> str:
@@ -35,7 +33,7 @@ def percent(share: float) -> str:
 def duration(step: str, steps: int = 1) -> str:
     """The length of so many steps: "8 hours" for two of "4h"."""
     match = re.fullmatch(r"(\d+)(min|h|d)", step)
-    return count(int(match[1]) * steps, _UNITS[match[2]]) if match else f"{steps} × {step}"
+    return counted(int(match[1]) * steps, _UNITS[match[2]]) if match else f"{steps} × {step}"
 
 
 def answer(order: int | None) -> str:
