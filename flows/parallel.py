@@ -4,7 +4,9 @@ import os
 import pickle
 import socket
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
+from queue import SimpleQueue
 from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import urlsplit
 
@@ -14,10 +16,16 @@ from orderlib.tasks.cache import Cache
 from orderlib.tasks.environment import LOOPBACK
 
 if TYPE_CHECKING:
+    from distributed import Client
     from prefect import Task
+    from prefect.futures import PrefectFuture
     from prefect.task_runners import TaskRunner
 
 R = TypeVar("R")
+
+TASKS_PER_THREAD = 3
+#: Dask has glibc hand freed memory back at once, and the fits then lose a third of their time to page faults.
+WORKER_MALLOC = {"MALLOC_TRIM_THRESHOLD_": 256 << 20, "MALLOC_MMAP_THRESHOLD_": 32 << 20}
 
 
 def cores() -> int:
@@ -49,10 +57,12 @@ def task_runner(dask: str | None) -> "TaskRunner[Any]":
 
         return ThreadPoolTaskRunner(max_workers=cores())
 
+    from dask import config
     from prefect_dask import DaskTaskRunner
 
     if dask != "local":
         return DaskTaskRunner(address=dask)
+    config.set({f"distributed.nanny.pre-spawn-environ.{name}": size for name, size in WORKER_MALLOC.items()})
     return DaskTaskRunner(
         cluster_kwargs={
             "n_workers": cores(),
@@ -78,36 +88,50 @@ def run_cached(
     Each result is kept as soon as it is there, which is what lets a killed run resume. `shared` is for large
     arguments: they travel to a Dask cluster once, not with every task.
     """
-    from prefect.futures import as_completed
-
     results = {key: cache.get(key) for key in calls}
-    missing = [key for key, result in results.items() if result is None]
+    missing = {key: calls[key] for key, result in results.items() if result is None}
     with progress(label, len(calls), reused=len(calls) - len(missing)) as advance:
-        if missing:
-            common = [*map(_sender(), shared)]
-            keys = {task.submit(*common, *calls[key]): key for key in missing}
-            for future in as_completed(list(keys)):
-                results[keys[future]] = future.result()
-                cache.put(keys[future], results[keys[future]])
-                advance()
+        for key, result in _as_finished(task, missing, shared):
+            cache.put(key, result)
+            results[key] = result
+            advance()
     return list(results.values())
 
 
-def _sender() -> Callable[[object], object]:
-    """A function that puts a value where the current flow's tasks can reach it."""
+def _as_finished(
+    task: "Task[..., R]", calls: Mapping[str, Sequence[object]], shared: Sequence[object]
+) -> Iterator[tuple[str, R]]:
+    """Submit a few tasks per thread at a time. Submitting hundreds first would keep early results waiting."""
+    if not calls:
+        return
+    client = _dask_client()
+    if client:
+        shared = [_send(client, value) for value in shared]
+        if not client.nthreads():
+            tell("Waiting for a worker to join the Dask cluster")
+    waiting = deque(calls)
+    running: dict[PrefectFuture[R], str] = {}
+    finished: SimpleQueue[PrefectFuture[R]] = SimpleQueue()
+    while waiting or running:
+        threads = max(cores(), sum(client.nthreads().values()) if client else 0)
+        while waiting and len(running) < TASKS_PER_THREAD * threads:
+            key = waiting.popleft()
+            future = task.submit(*shared, *calls[key])
+            running[future] = key
+            future.add_done_callback(finished.put)
+        future = finished.get()
+        yield running.pop(future), future.result()
+
+
+def _dask_client() -> "Client | None":
     from prefect.context import FlowRunContext
 
     context = FlowRunContext.get()
-    client = getattr(context and context.task_runner, "client", None)
-    if client is None:
-        return lambda value: value
-    if not client.nthreads():
-        tell("Waiting for a worker to join the Dask cluster")
+    return getattr(context and context.task_runner, "client", None)
 
-    def send(value: object) -> object:
-        # As a task, not by `scatter`: the scheduler can then restore it when its worker dies.
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            return client.submit(pickle.loads, pickle.dumps(value), pure=False)
 
-    return send
+def _send(client: "Client", value: object) -> object:
+    """As a task, not by `scatter`: the scheduler can then restore the value when its worker dies."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        return client.submit(pickle.loads, pickle.dumps(value), pure=False)

@@ -114,6 +114,7 @@ def visit(cohort: Path, workspace: Workspace, options: Options) -> Visit:
         if out is None or (out / "result.json").exists():
             return Visit("unchanged")
 
+    tell(f"Running {cohort.name}")
     note.unlink(missing_ok=True)
     estimate = estimate_cohort.with_options(task_runner=task_runner(options.dask))
     try:

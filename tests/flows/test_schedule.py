@@ -4,8 +4,11 @@ import os
 import re
 import signal
 import sqlite3
+import subprocess
+import sys
 import time
 from contextlib import closing
+from pathlib import Path
 from urllib.request import urlopen
 
 import pytest
@@ -120,3 +123,34 @@ def test_a_pass_that_is_stopped_leaves_no_process_and_no_open_run(stop, workspac
     with closing(sqlite3.connect(workspace.prefect_home / "prefect.db")) as database:
         states = database.execute("SELECT state_type FROM flow_run UNION SELECT state_type FROM task_run")
         assert not {state for (state,) in states} & {"PENDING", "RUNNING", "CANCELLING"}
+
+
+@pytest.mark.slow
+def test_the_documented_deployment_runs_on_a_work_pool(prefect_api, workspace, tmp_path):
+    from prefect import get_client
+    from prefect.client.schemas.actions import WorkPoolCreate
+    from prefect.workers.process import ProcessWorker
+
+    write_cohort(tmp_path / "drop/ward")
+    page = (Path(__file__).parents[2] / "docs/unattended.md").read_text(encoding="utf-8")
+    text = re.search(r"```yaml\n(.*?)```", page, re.DOTALL)[1]
+    text = text.replace("/data/cohorts", f'"{tmp_path / "drop"}"').replace(
+        "/data/mdp-order", f'"{workspace.root}"'
+    )
+    (tmp_path / "prefect.yaml").write_text(re.sub(r" *MLFLOW_TRACKING_URI.*\n", "", text))
+    environment = {name: value for name, value in os.environ.items() if name != "MDP_ORDER_HOME"}
+
+    def prefect(*arguments):
+        command = [sys.executable, "-m", "prefect", *arguments]
+        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr
+
+    with get_client(sync_client=True) as client:
+        template = ProcessWorker.get_default_base_job_template()
+        client.create_work_pool(WorkPoolCreate(name="my-pool", type="process", base_job_template=template))
+        prefect("deploy", "--all")
+        deployment = client.read_deployment_by_name("refresh-cohorts/nightly")
+        run = client.create_flow_run_from_deployment(deployment.id)
+        prefect("worker", "start", "--pool", "my-pool", "--type", "process", "--run-once")
+        assert client.read_flow_run(run.id).state.is_completed()
+    assert statuses(workspace) == [("ward", "FINISHED")]
