@@ -128,14 +128,15 @@ def measure_here(what: str, path: Path) -> Cost:
     return Cost(time.process_time() - cpu, time.perf_counter() - wall, peak_megabytes() - memory)
 
 
-def measure(label: str, what: str, path: Path, repeats: int, base: Cost | None = None) -> Cost:
-    """Print and return the least of several runs, with its ratios to `base`."""
-    command = [sys.executable, __file__, "--one", what, str(path)]
-    runs = [json.loads(subprocess.check_output(command)) for _ in range(repeats)]
-    cost = Cost(*np.min(runs, axis=0))
-    ratios = " | ".join(f"{mine / other:.2f}" for mine, other in zip(cost, base or cost, strict=True))
-    print(f"| {label} | {cost.cpu:.2f} | {cost.wall:.2f} | {cost.megabytes:.0f} | {ratios} |", flush=True)
-    return cost
+def compare(jobs: dict[str, tuple[str, Path]], repeats: int) -> None:
+    """Print each job's mean cost and its ratios to the first. Jobs take turns, to share any other load."""
+    commands = [[sys.executable, __file__, "--one", what, str(path)] for what, path in jobs.values()]
+    rounds = [[json.loads(subprocess.check_output(command)) for command in commands] for _ in range(repeats)]
+    costs = np.mean(rounds, axis=0)
+    for label, cost in zip(jobs, costs, strict=True):
+        cpu, wall, megabytes = cost
+        ratios = " | ".join(f"{ratio:.2f}" for ratio in cost / costs[0])
+        print(f"| {label} | {cpu:.1f} | {wall:.1f} | {megabytes:.0f} | {ratios} |", flush=True)
 
 
 def main(repeats: int) -> None:
@@ -147,22 +148,28 @@ def main(repeats: int) -> None:
             folder.mkdir()
         for name, factor in (("real", 1), ("bare", 0), ("heavy", 4)):
             write_ohio(folders[name], factor)
-        base = measure("24 Ohio files: bare `ElementTree.parse`", "parse", folders["real"], repeats)
-        measure("Read to events", "read", folders["real"], repeats, base)
-        measure("Read, clean and resample", "load", folders["real"], repeats, base)
-        measure("Read to events, no wrist band", "read", folders["bare"], 1, base)
-        measure("Read to events, 4 times the wrist band", "read", folders["heavy"], 1, base)
+        jobs = {
+            "24 Ohio files: bare `ElementTree.parse`": ("parse", folders["real"]),
+            "Read to events": ("read", folders["real"]),
+            "Read, clean and resample": ("load", folders["real"]),
+            "Read to events, no wrist band": ("read", folders["bare"]),
+            "Read to events, 4 times the wrist band": ("read", folders["heavy"]),
+        }
+        compare(jobs, repeats)
 
         write_tables(folders["small"], UOM_PATIENTS)
         write_tables(folders["large"], 10 * UOM_PATIENTS)
         for label, name in (("T1D-UOM layout", "uom"), ("One long CSV", "long.csv")):
-            base = measure(f"{label}, size of T1D-UOM", "load", folders["small"] / name, repeats)
-            measure(f"{label}, ten times that", "load", folders["large"] / name, 1, base)
+            jobs = {
+                f"{label}, size of T1D-UOM": ("load", folders["small"] / name),
+                f"{label}, ten times that": ("load", folders["large"] / name),
+            }
+            compare(jobs, repeats)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=3, help="runs of which the least is taken")
+    parser.add_argument("--repeats", type=int, default=2, help="runs of each job")
     parser.add_argument("--one", nargs=2, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.one:

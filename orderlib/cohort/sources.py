@@ -73,6 +73,8 @@ def find_sources(path: Path, settings: CohortSettings) -> list[Source]:
     path = Path(path)
     if not path.exists():
         raise InputError(f"{path} does not exist. Give the path of a cohort's folder or file.")
+    if not (path.is_dir() or path.is_file()):
+        raise InputError(f"{path} is a pipe or a device, and is read more than once. Save it as a file.")
     search = _Search(settings, named_directly=not path.is_dir())
     files = search.files(path)
     groups: dict[tuple[Kind, str], list[DataFile]] = defaultdict(list)

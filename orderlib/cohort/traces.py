@@ -103,6 +103,7 @@ def _copied_blocks(rows: pl.DataFrame) -> pl.DataFrame:
     for distance in (*range(1, _NEIGHBOURS + 1), *range(-_NEIGHBOURS, 0)):
         same = (time == time.shift(distance)) & (pl.col("value") == pl.col("value").shift(distance))
         matches.append(ordered.with_columns(other=patient.shift(distance)).filter(same))
-    blocks = pl.concat(matches).group_by("patient", "other", "block")
-    found = blocks.agg(first=time.min(), last=time.max(), size=pl.len(), values=pl.col("value").n_unique())
-    return found.filter(pl.col("size") >= _BLOCK_MATCHES, pl.col("values") >= _BLOCK_VALUES)
+    key = ["patient", "other", "block"]
+    blocks = pl.concat(matches).filter(pl.len().over(key) >= _BLOCK_MATCHES).group_by(key)
+    found = blocks.agg(first=time.min(), last=time.max(), values=pl.col("value").n_unique())
+    return found.filter(pl.col("values") >= _BLOCK_VALUES)

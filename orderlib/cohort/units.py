@@ -23,7 +23,7 @@ _UNIT_BORDER = 35
 #: A day with fewer readings is too short to show its unit.
 _DAY_READINGS = 6
 #: Some exports write 0.1 mmol/L for "below the sensor's range".
-_LOW_MARKER = 2.0
+_LOW_MARKER = 0.1 * MG_DL_PER_MMOL_L
 #: Fewer values do not show what is far from the others.
 _CODE_EVIDENCE = 20
 
@@ -43,7 +43,7 @@ def in_own_unit(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> pl.Da
     rows = rows.with_columns(value * pl.col("factor").fill_null(1.0)).drop("unit", "factor")
 
     if MMOL_L in variable.conversions:
-        marker = (value > 0) & (value < _LOW_MARKER)
+        marker = (value - _LOW_MARKER).abs() < 0.01
         ledger.count(rows.filter(marker), "repaired", "below-range marker replaced as Low")
         rows = rows.with_columns(pl.when(marker).then(variable.words["low"]).otherwise(value).alias("value"))
     if not variable.conversions and variable.is_reading:

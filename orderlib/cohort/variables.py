@@ -69,7 +69,7 @@ GLUCOSE = Variable(
     aliases=("cgm", "gl", "sgv", "sensor glucose", "glucose value", "glucose level"),
     unit=MG_DL,
     conversions={MG_DL: 1.0, MMOL_L: MG_DL_PER_MMOL_L},
-    range=(10, 1000),
+    range=(20, 1000),
     plausible=600,
     words={"high": 400, "hi": 400, "low": 40, "lo": 40},
 )

@@ -143,7 +143,8 @@ class Columns:
         glupredkit = (
             self._settings.preset == "diabetes"
             and [plain[index] for index in time] == ["date"]
-            and {"cgm", "carbs"} <= set(plain)
+            and "cgm" in plain
+            and not {"carbs", "bolus", "insulin"}.isdisjoint(plain)
         )
         if glupredkit:
             insulin = None if insulin in columns else insulin

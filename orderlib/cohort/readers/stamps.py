@@ -66,7 +66,8 @@ def looks_like_time(text: str) -> bool:
 def _iso_format(cells: pl.Series) -> str:
     """The form of ISO 8601 to try first. Cells that it does not fit take the slower way."""
     example = cells.drop_nulls().head(1).str.join().item()
-    return f"%Y-%m-%d{' ' if ' ' in example else 'T'}%H:%M" + (":%S%.f" if example.count(":") > 1 else "")
+    seconds = (":%S" if example.count(":") > 1 else "") + ("%.f" if "." in example else "")
+    return f"%Y-%m-%d{' ' if ' ' in example else 'T'}%H:%M{seconds}"
 
 
 def _numeric_format(cells: pl.Series) -> str | None:
