@@ -12,6 +12,8 @@ from orderlib.tasks.failures import EXIT_FAULT
 
 if TYPE_CHECKING:
     from orderlib.flows.estimate import Outcome
+    from orderlib.tasks.outbox import Receipt
+    from orderlib.tasks.stage import Outage
 
 FLAGS = ("seed", "method", "max_order", "splits", "compare")
 
@@ -84,13 +86,13 @@ def check_out(out: Path | None) -> None:
 
 def present(outcome: "Outcome", out: Path | None) -> int:
     """Print the order, the tables and where to find the rest."""
+    from orderlib.cohort.text import counted
     from orderlib.rivals.compare import as_method_result, comparison_table
-    from orderlib.tasks.outbox import Receipt
 
-    result, logged = outcome.result, outcome.logged
+    result = outcome.result
     for warning in outcome.warnings:
         warn(warning)
-    show(f"\nCohort {outcome.name}: {result.patients} patients, {result.steps:,} usable steps")
+    show(f"\nCohort {outcome.name}: {counted(result.patients, 'patient')}, {result.steps:,} usable steps")
     show(replace(result, warnings=()).summary())  # The warnings went to standard error.
     if outcome.rivals:
         show("\nAll methods (* marks each one's choice):")
@@ -98,9 +100,16 @@ def present(outcome: "Outcome", out: Path | None) -> int:
     show()
     if out:
         show(f"The report is {out / 'report.html'}, with the other results beside it.")
-    if not isinstance(logged, Receipt):
+    return show_links(outcome.logged)
+
+
+def show_links(logged: "Receipt | Outage", with_report: bool = True) -> int:
+    """Say how to open the run, or why MLflow does not have it, and return the exit code."""
+    if isinstance(logged, Exception):
         tell(f"Error: {logged}")
         return EXIT_FAULT
     show("To see the run, start `mdp-order ui` and open:" if logged.links.local else "The run in MLflow:")
-    show(f"  Run     {logged.links.page}\n  Report  {logged.links.report}")
+    show(f"  Run     {logged.links.page}")
+    if with_report:
+        show(f"  Report  {logged.links.report}")
     return 0

@@ -96,6 +96,7 @@ def mlflow_server(workspace: Workspace, store_uri: str, port: int | None = None)
     environment = os.environ | {
         "MLFLOW_BACKEND_STORE_URI": store_uri,  # Not an argument, which other users could read.
         "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+        "PYTHONSAFEPATH": "1",  # Its worker is started with `python -m`, in the user's folder.
     }
     preferred = workspace.port("mlflow") if port is None else port
     arguments = ["mlflow", str(preferred), "--artifacts-destination", workspace.artifacts.as_uri()]
@@ -127,7 +128,6 @@ def _server(
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=output,
-            cwd=workspace.state,
             env=environment,
             start_new_session=True,
         )

@@ -11,6 +11,7 @@ from importlib import import_module
 from orderlib.flows.servers import Server, check_room, prefect_server
 from orderlib.flows.terminal import tell
 from orderlib.tasks.cache import size_limit
+from orderlib.tasks.environment import LOOPBACK
 from orderlib.tasks.failures import Failure
 from orderlib.tasks.links import without_password
 from orderlib.tasks.workspace import Workspace
@@ -37,7 +38,11 @@ def session(with_ui: bool = False) -> Iterator[Workspace]:
         from orderlib.flows.recovery import watched
 
         stack.enter_context(watched(workspace))
-        yield workspace
+        try:
+            yield workspace
+        except Exception:
+            check_room(workspace)  # A full disk shows in Prefect's server as errors of many kinds.
+            raise
 
 
 @contextmanager
@@ -59,7 +64,7 @@ def _start_server(workspace: Workspace, with_ui: bool, stack: ExitStack) -> None
     def load_libraries(server: Server) -> None:
         """Importing takes as long as the server's start, so do both at once."""
         # A run without the UI is seen later, through `mdp-order ui --prefect`.
-        ui = server.url if with_ui else f"http://127.0.0.1:{workspace.port('prefect')}"
+        ui = server.url if with_ui else f"http://{LOOPBACK}:{workspace.port('prefect')}"
         stack.enter_context(variables(PREFECT_API_URL=f"{server.url}/api", PREFECT_UI_URL=ui))
         import_module("orderlib.tasks.tracking")
 

@@ -6,6 +6,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from orderlib.cohort.summary import CohortSummary
+from orderlib.cohort.text import counted
 from orderlib.estimate.result import OrderResult
 from orderlib.rivals.compare import MethodResult
 from orderlib.settings import Settings
@@ -71,14 +72,14 @@ def result_log(
         "order": str(result.order or "not reached"),
     }
     facts = (
-        f"{result.agreement} of {splits} splits agree. {_count(result.patients, 'patient')}, "
+        f"{result.agreement} of {splits} splits agree. {counted(result.patients, 'patient')}, "
         f"{result.steps:,} usable steps of {cohort.step}. Method: {result.settings.method}."
     )
     paragraphs = [
         f"**{markdown_text(('Simulated data. ' if cohort.simulated else '') + result.verdict)}**",
         markdown_text(facts),
         *(f"Warning: {markdown_text(warning)}" for warning in warnings[:5]),
-        *([f"The report has {_count(len(warnings) - 5, 'more warning')}."] if len(warnings) > 5 else []),
+        *([f"The report has {counted(len(warnings) - 5, 'more warning')}."] if len(warnings) > 5 else []),
     ]
     return RunLog(
         # The order comes first, since the runs table cuts long names short.
@@ -108,10 +109,6 @@ def _order_metric(order: int | None) -> list[Point]:
 
 def _order_words(order: int | None) -> str:
     return "not reached" if order is None else f"order {order}"
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def _parameter(value: object) -> str:

@@ -23,6 +23,12 @@ FULL_DISK_ADVICE = (
     "Free some space (`mdp-order cache --clear` empties the cache) or move MDP_ORDER_HOME, "
     "then run the command again. No file was left half-written."
 )
+#: By the name of the error's class, so that neither Prefect's HTTP client nor Dask need be imported.
+LOST_SERVERS = {
+    **dict.fromkeys(("ConnectError", "ConnectTimeout"), "The Prefect server stopped answering."),
+    **dict.fromkeys(("CommClosedError", "FutureCancelledError"), "The Dask cluster stopped answering."),
+    "KilledWorker": "One task ended several Dask workers in turn, most likely for lack of memory.",
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -109,6 +115,8 @@ def _explanation(error: BaseException) -> str | None:
         )
     if isinstance(error, MemoryError):
         return "The machine ran out of memory. Finished fits are kept for the next run."
+    if type(error).__name__ in LOST_SERVERS:
+        return f"{LOST_SERVERS[type(error).__name__]} Finished fits are kept for the next run."
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
     return None

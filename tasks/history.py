@@ -8,13 +8,13 @@ from pathlib import Path
 from mlflow.entities import Run
 from mlflow.exceptions import MlflowException
 
+from orderlib.cohort.text import listed
 from orderlib.tasks.links import VIEW
 from orderlib.tasks.runlog import Entry, RunLog, markdown_text
 from orderlib.tasks.store import LONGEST_PARAMETER, Store
 
 COHORT_TAG = "mlflow.mdp_order.cohort"
 ESTIMATOR_TAG = "mlflow.mdp_order.estimator"
-LISTED_PATIENTS = 10
 LONGEST_SHOWN = 40
 
 
@@ -63,8 +63,7 @@ def _patient_changes(before: dict[str, bool] | None, after: dict[str, bool] | No
     }
     for change, patients in groups.items():
         if patients:
-            more = f" and {len(patients) - LISTED_PATIENTS} more" if len(patients) > LISTED_PATIENTS else ""
-            yield f"patients {change}: {', '.join(sorted(patients)[:LISTED_PATIENTS])}{more}"
+            yield f"patients {change}: {listed(sorted(patients))}"
 
 
 def _other_changes(previous: Run, log: RunLog, explained: bool) -> Iterator[str]:

@@ -23,11 +23,12 @@ from flows_support import (
     wait_for,
     write_cohort,
 )
+from prefect.settings import PREFECT_API_URL, temporary_settings
 
 from orderlib.tasks.tracking import log_run
 from orderlib.tasks.workspace import Workspace
 
-MANY_SPLITS = QUICK.replace("splits = 2", "splits = 40")
+MANY_SPLITS = QUICK.replace("splits = 2", "splits = 24")
 SOURCES = 4
 
 
@@ -107,12 +108,12 @@ def test_results_outlast_a_tracking_outage(mdp_order, workspace, tmp_path, monke
     assert log_task.run_count == 1 + log_run.retries
 
 
-def test_a_prefect_server_that_is_down_gets_one_message(workspace, tmp_path, monkeypatch):
-    monkeypatch.setenv("PREFECT_API_URL", f"http://127.0.0.1:{free_port()}/api")
-    with started("run", write_cohort(tmp_path / "cohort"), log=tmp_path / "log") as process:
-        assert process.wait(240) == 1
-    log = (tmp_path / "log").read_text()
-    assert "PREFECT_API_URL" in log and "Traceback" not in log
+def test_a_prefect_server_that_is_down_gets_one_message(mdp_order, tmp_path, monkeypatch):
+    url = f"http://127.0.0.1:{free_port()}/api"
+    monkeypatch.setenv("PREFECT_API_URL", url)
+    with temporary_settings({PREFECT_API_URL: url}):
+        done = mdp_order("run", write_cohort(tmp_path / "cohort"))
+    assert done.code == 1 and f"{url} does not answer" in done.err and "Traceback" not in done.err
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="this system has no /dev/full")

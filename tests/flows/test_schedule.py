@@ -9,7 +9,7 @@ import sys
 import time
 from contextlib import closing
 from pathlib import Path
-from urllib.request import urlopen
+from urllib.request import Request, urlopen
 
 import pytest
 from flows_support import QUICK, living, mlflow_runs, started, truncate, wait_for, write_cohort, write_patient
@@ -91,7 +91,8 @@ def test_cron_fires_picks_up_a_new_cohort_and_stops_on_sigterm(workspace, tmp_pa
         write_cohort(drop / "second", lag=1)
         wait_for(lambda: "second: updated" in log.read_text())
         for name in ("MLflow runs", "Prefect"):
-            with urlopen(re.search(rf"{name} +(http\S+)", log.read_text())[1]) as page:
+            link = re.search(rf"{name} +(http\S+)", log.read_text())[1]
+            with urlopen(Request(link, headers={"Accept": "text/html"})) as page:
                 assert b"<html" in page.read().lower()
         children = process.children(recursive=True)
         process.terminate()

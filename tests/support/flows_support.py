@@ -118,6 +118,8 @@ def started(*arguments, log, own_server=False):
             stderr=subprocess.STDOUT,
             env=environment,
             start_new_session=True,
+            # A shell hands its background jobs an ignored SIGINT.
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         )
     try:
         yield process

@@ -3,6 +3,7 @@ import pickle
 import sqlite3
 import traceback
 
+import httpx
 import pytest
 from tblib import pickling_support
 
@@ -49,6 +50,7 @@ def test_a_reading_in_an_error_reaches_no_message_traceback_or_pickle(error, tex
         (OSError("libgomp.so.1: cannot open shared object file"), "needs the OpenMP library"),
         (PermissionError(errno.EACCES, "Permission denied", "out/a"), "out/a: Permission denied"),
         (MemoryError(), "out of memory"),
+        (httpx.ConnectError("refused"), "Prefect server stopped answering"),
     ],
 )
 def test_faults_of_the_machine_are_explained(error, advice):
