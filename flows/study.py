@@ -3,8 +3,7 @@
 import argparse
 from pathlib import Path
 
-from orderlib.flows.terminal import show, tell
-from orderlib.tasks.failures import EXIT_FAULT
+from orderlib.flows.terminal import show
 
 DESIGN = ("preset", "seed", "models", "sizes", "methods", "replications")
 
@@ -23,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from orderlib.flows.parallel import check_dask, task_runner
-    from orderlib.flows.run import absolute, check_out
+    from orderlib.flows.run import absolute, check_out, show_links
     from orderlib.flows.session import session
     from orderlib.study.design import plan_study
     from orderlib.study.tables import as_markdown
@@ -34,15 +33,9 @@ def run(args: argparse.Namespace) -> int:
     check_dask(args.dask)
     with session():
         from orderlib.flows.simulation import simulation_study
-        from orderlib.tasks.outbox import Receipt
 
         study = simulation_study.with_options(task_runner=task_runner(args.dask))
         summary, logged = study(design, args.out and absolute(args.out))
 
     show(f"\nSimulated data. The last columns give the distribution of k̂ − k₀.\n\n{as_markdown(summary)}\n")
-    if not isinstance(logged, Receipt):
-        tell(f"Error: {logged}")
-        return EXIT_FAULT
-    show("To see the study, start `mdp-order ui` and open:" if logged.links.local else "The study in MLflow:")
-    show(f"  {logged.links.page}")
-    return 0
+    return show_links(logged, with_report=False)

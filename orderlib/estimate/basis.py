@@ -43,7 +43,7 @@ class Basis:
         self._x, self._context = np.asfortranarray(x), np.asfortranarray(context)
         self._size = np.asfortranarray(standardise(np.abs(ranks)))
         self._cuts, self._context_cuts = _cuts(x), _cuts(context)
-        self._context_terms = np.asfortranarray(_context_terms(context))
+        self._context_terms = np.asfortranarray(context_terms(context))
         self._latest_terms = [np.asfortranarray(terms) for terms in _latest_terms(x, ranks, panel.p)]
 
     def window(self, m: int) -> Window:
@@ -144,7 +144,7 @@ def _latest_terms(x: np.ndarray, ranks: np.ndarray, p: int) -> list[np.ndarray]:
     return terms
 
 
-def _context_terms(context: np.ndarray) -> np.ndarray:
+def context_terms(context: np.ndarray) -> np.ndarray:
     """One level for each value of a context such as the hour of day; broken lines for any other."""
     if not context.shape[1]:
         return context
@@ -152,5 +152,5 @@ def _context_terms(context: np.ndarray) -> np.ndarray:
     if len(values) <= _MOST_CATEGORIES:
         return standardise((category.reshape(-1, 1) == np.arange(1, len(values))).astype(float))
     if context.shape[1] > 1:
-        return np.hstack([_context_terms(column[:, None]) for column in context.T])
+        return np.hstack([context_terms(column[:, None]) for column in context.T])
     return np.hstack([context, _hinges(_ranks(context)[:, 0])])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from orderlib.estimate.basis import has_own_baselines
+from orderlib.estimate.basis import context_terms, has_own_baselines
 from orderlib.estimate.panel import Panel
 
 
@@ -10,12 +10,13 @@ def bic_curve(panel: Panel, orders: int) -> np.ndarray:
     """BIC(k) = ln det Σ̂_k + ln n · coefficients / n for k = 1..orders, all on the same rows.
 
     The next state is regressed on k steps of states and actions, and on the context. As in the default
-    method, each long series has its own intercept.
+    method, each long series has its own intercept, and each hour of the day its own level.
     """
     ends = panel.targets(orders - 1, np.zeros(panel.steps))
     rows, p, width = len(ends), panel.p, panel.x.shape[1]
     lags = [panel.x[ends - lag] for lag in range(1, orders + 1)]
-    table = np.hstack([panel.x[ends, :p], panel.context[ends], *lags])
+    context = context_terms(panel.context)[ends]
+    table = np.hstack([panel.x[ends, :p], context, *lags])
     group = panel.patient[ends] * has_own_baselines(panel)
     for own in np.split(table, np.flatnonzero(np.diff(group)) + 1):
         own -= own.mean(axis=0)
@@ -23,7 +24,7 @@ def bic_curve(panel: Panel, orders: int) -> np.ndarray:
 
     curve = np.empty(orders)
     for k in range(1, orders + 1):
-        used = slice(p, p + panel.context.shape[1] + k * width)
+        used = slice(p, p + context.shape[1] + k * width)
         coefficients = np.linalg.lstsq(gram[used, used], gram[used, :p], rcond=1e-12)[0]
         # The floor keeps a state that the past determines exactly from sending the logarithm to −∞.
         variances = np.maximum(np.linalg.eigvalsh(gram[:p, :p] - gram[:p, used] @ coefficients), 1e-10)

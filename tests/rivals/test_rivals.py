@@ -105,3 +105,11 @@ def test_the_table_stars_each_choice():
     ]
     rows = [line.split() for line in comparison_table(results).splitlines()]
     assert rows[2:] == [["1", "0.5", "0"], ["2", "0.01235*", "-"], ["order", "2", "not", "reached"]]
+
+
+def test_bic_takes_the_hour_of_day_as_context():
+    data = simulate("daily-rhythm")
+    assert (
+        run_method(build_panel(data.states, data.actions, data.context), EstimatorSettings(), "bic")[0].order
+        == 1
+    )
