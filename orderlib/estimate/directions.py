@@ -45,8 +45,13 @@ def aim(fold: Fold, ends: Ends) -> tuple[np.ndarray, np.ndarray]:
     """For each of AIMS, the pair along which the ends vary together most in the fold's fitting rows."""
     future, past = ends.future[fold.fit], ends.past[fold.fit]
     rows, p, width = len(future), future.shape[1] // 2, past.shape[1] // 4
-    own_future, own_past = future.T @ future / rows, past.T @ past / rows
-    cross = future.T @ past / rows
+    both = np.hstack([future, past])
+    moments = np.dot(both.T, both) / rows
+    own_future, own_past, cross = (
+        moments[: 2 * p, : 2 * p],
+        moments[2 * p :, 2 * p :],
+        moments[: 2 * p, 2 * p :],
+    )
     level, spread = (slice(p), slice(width)), (slice(p, None), slice(width, 2 * width))
     searches = [
         (cross, level),

@@ -12,9 +12,8 @@ _ROWS_PER_TERM = 3
 
 def _centre(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """Take each group's mean off its rows, in place. `starts` holds the first row of each group."""
-    sizes = np.diff(starts, append=len(values))
-    for column, means in zip(values.T, np.add.reduceat(values.T, starts, axis=1) / sizes, strict=True):
-        column -= means.repeat(sizes)
+    for own in np.split(values, starts[1:]):
+        own -= np.add.reduce(own) / len(own)
     return values
 
 
@@ -30,7 +29,7 @@ class BlockRidge:
         affordable = int(np.sum(np.cumsum(widths) * _ROWS_PER_TERM <= len(terms)))
         self._widths = np.array(widths[: max(1, affordable)])
         self._terms, self._starts = terms[:, : self._widths.sum()].T, starts
-        sums = np.add.reduceat(self._terms, starts, axis=1)
+        sums = np.array([np.add.reduce(own) for own in np.split(self._terms.T, starts[1:])]).T
         gram = self._terms @ self._terms.T - (sums / np.diff(starts, append=len(terms))) @ sums.T
         gram[np.diag_indices_from(gram)] += PENALTY
         self._whiten = dtrtri(np.linalg.cholesky(gram), lower=1)[0]
@@ -38,7 +37,7 @@ class BlockRidge:
     def residuals(self, targets: np.ndarray) -> np.ndarray:
         terms, rows = self._terms.shape
         left = _centre(np.array(targets, dtype=float, order="F"), self._starts)
-        scores = self._whiten @ (self._terms @ left)
+        scores = self._whiten @ np.dot(self._terms, left)
         explained = np.add.reduceat(scores**2, np.cumsum(self._widths) - self._widths, axis=0)
         unexplained = np.maximum(np.einsum("ij,ij->j", left, left) - explained.sum(axis=0), 0.0)
         noise = SHRINKAGE * self._widths[:, None] * unexplained / max(rows - terms, 1)

@@ -24,7 +24,7 @@ class Screen:
 
     def __init__(self, cuts: np.ndarray) -> None:
         self._cuts = cuts
-        above = (np.ones(len(cuts), dtype=np.float32) @ cuts).astype(float)
+        above = cuts.sum(axis=0).astype(float)
         self._share = (above / len(cuts))[:, None]
         self._allowed = (np.minimum(above, len(cuts) - above) >= LEAST_LEAF)[:, None]
         self.threshold = 2 * np.log(cuts.shape[1]) + MARGIN
@@ -56,7 +56,7 @@ class PairScreen:
     def best(self, target: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """The columns, and the products, of the few best pairs that stand above noise, if any does."""
         weighted = self._leading * (target - target.mean()).astype(np.float32)
-        scores = (weighted @ self._sides) ** 2 / (weighted**2 @ self._squares + 1e-6)
+        scores = np.dot(weighted, self._sides) ** 2 / (np.dot(weighted**2, self._squares) + 1e-6)
         # A column times itself is a single split, and each pair of leading columns appears twice.
         scores = np.triu(scores, 1)
         best = np.argsort(-scores, axis=None, kind="stable")[:_MOST_PAIRS]

@@ -1,4 +1,8 @@
-"""One BLAS thread per fit, so that the numbers do not depend on the machine's cores or on who else runs."""
+"""One BLAS thread per fit, so that the numbers do not depend on the machine's cores or on who else runs.
+
+Fits share the interpreter's lock. `@` and `reduceat` hold it when their result is small, however long they
+take, so the hot paths use `np.dot` and `reduce`.
+"""
 
 import threading
 from collections.abc import Iterator
