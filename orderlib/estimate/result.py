@@ -45,7 +45,7 @@ class OrderResult:
     @property
     def verdict(self) -> str:
         if self.order is None:
-            return f"No order was reached: memory outlasts K = {self.settings.max_order} steps."
+            return f"No order was reached: memory outlasts K = {self.settings.max_order}."
         last = "the last step" if self.order == 1 else f"the last {self.order} steps"
         return f"The estimated Markov order is {self.order}: the next state depends on {last}."
 
