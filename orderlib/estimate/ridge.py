@@ -10,7 +10,7 @@ SHRINKAGE = 1.5
 _ROWS_PER_TERM = 3
 
 
-def _centre(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+def centre_groups(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """Take each group's mean off its rows, in place. `starts` holds the first row of each group."""
     for own in np.split(values, starts[1:]):
         own -= np.add.reduce(own) / len(own)
@@ -36,7 +36,7 @@ class BlockRidge:
 
     def residuals(self, targets: np.ndarray) -> np.ndarray:
         terms, rows = self._terms.shape
-        left = _centre(np.array(targets, dtype=float, order="F"), self._starts)
+        left = centre_groups(np.array(targets, dtype=float, order="F"), self._starts)
         scores = self._whiten @ np.dot(self._terms, left)
         explained = np.add.reduceat(scores**2, np.cumsum(self._widths) - self._widths, axis=0)
         unexplained = np.maximum(np.einsum("ij,ij->j", left, left) - explained.sum(axis=0), 0.0)
@@ -44,4 +44,4 @@ class BlockRidge:
         keep = np.maximum(explained - noise, 0.0) / np.maximum(explained, 1e-300)
         coefficients = self._whiten.T @ (scores * np.repeat(keep, self._widths, axis=0))
         left -= (coefficients.T @ self._terms).T
-        return _centre(left, self._starts)
+        return centre_groups(left, self._starts)

@@ -7,6 +7,7 @@ import numpy as np
 
 from orderlib.estimate.basis import has_own_baselines
 from orderlib.estimate.panel import Panel
+from orderlib.estimate.ridge import centre_groups
 from orderlib.estimate.split import deal
 
 #: A sample has at most MOST_STEPS steps, and fewer where the window is wide, down to LEAST_STEPS.
@@ -57,9 +58,7 @@ class Sample:
 
     def centre(self, values: np.ndarray) -> np.ndarray:
         """Take off each half's mean, or each patient's within a half where series are long."""
-        starts = self._group_starts
-        sizes = np.diff(np.r_[starts, len(values)])
-        return values - np.repeat(np.add.reduceat(values, starts, axis=0) / sizes[:, None], sizes, axis=0)
+        return centre_groups(values.astype(float), self._group_starts)
 
 
 def draw_samples(panel: Panel, max_order: int, seed: int) -> list[Sample]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from orderlib.estimate.basis import context_terms, has_own_baselines
 from orderlib.estimate.panel import Panel
+from orderlib.estimate.ridge import centre_groups
 
 
 def bic_curve(panel: Panel, orders: int) -> np.ndarray:
@@ -18,8 +19,7 @@ def bic_curve(panel: Panel, orders: int) -> np.ndarray:
     context = context_terms(panel.context)[ends]
     table = np.hstack([panel.x[ends, :p], context, *lags])
     group = panel.patient[ends] * has_own_baselines(panel)
-    for own in np.split(table, np.flatnonzero(np.diff(group)) + 1):
-        own -= own.mean(axis=0)
+    centre_groups(table, np.r_[0, np.flatnonzero(np.diff(group)) + 1])
     gram = table.T @ table / rows
 
     curve = np.empty(orders)
