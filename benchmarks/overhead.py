@@ -16,7 +16,7 @@ import time
 from pathlib import Path
 
 from orderlib.cohort.demo import write_demo
-from orderlib.tasks.environment import NO_TELEMETRY
+from orderlib.tasks.runtime.environment import NO_TELEMETRY
 
 COMMAND = str(Path(sys.executable).with_name("mdp-order"))
 TARGET = 1.5
@@ -38,8 +38,8 @@ LIBRARY_ALONE = """
 from pathlib import Path
 from orderlib.cohort.pipeline import load_cohort
 from orderlib.estimate.decision import estimate
-from orderlib.flows.parallel import cores
-from orderlib.report.diagnostics import diagnose
+from orderlib.flows.execution.parallel import cores
+from orderlib.diagnostics.checks import diagnose
 from orderlib.report.outputs import write_outputs
 from orderlib.report.record import build_record
 from orderlib.settings import Settings

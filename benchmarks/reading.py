@@ -21,8 +21,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from orderlib.cohort.layouts import ohio, uom
 from orderlib.cohort.pipeline import load_cohort
-from orderlib.cohort.readers import ohio, uom
 from orderlib.cohort.sources import find_sources, read_source
 from orderlib.settings import Settings
 

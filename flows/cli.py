@@ -10,9 +10,9 @@ from importlib.metadata import version
 from types import FrameType
 
 from orderlib.errors import InputError
-from orderlib.flows import cache, check, demo, export, run, schedule, study, ui
-from orderlib.flows.terminal import tell
-from orderlib.tasks.failures import EXIT_FAULT, as_failure
+from orderlib.flows.commands import cache, check, demo, export, run, schedule, study, ui
+from orderlib.flows.execution.terminal import tell
+from orderlib.tasks.runtime.failures import EXIT_FAULT, as_failure
 
 COMMANDS = {
     "demo": (demo, "Estimate the order of a simulated cohort"),

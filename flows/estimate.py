@@ -14,22 +14,23 @@ from orderlib.errors import InputError
 from orderlib.estimate.panel import Panel
 from orderlib.estimate.result import OrderResult
 from orderlib.estimate.settings import EstimatorSettings
-from orderlib.flows.parallel import run_cached, task_runner
-from orderlib.flows.terminal import progress, tell
+from orderlib.flows.execution.parallel import run_cached, task_runner
+from orderlib.flows.execution.terminal import progress, tell
 from orderlib.rivals.compare import MethodResult, as_method_result, others, variant_settings
 from orderlib.settings import Settings, find_config, load_settings
-from orderlib.tasks import describe, estimate
-from orderlib.tasks.cache import Cache
+from orderlib.tasks import estimate
 from orderlib.tasks.cohort import read_sources, resample, source_key
-from orderlib.tasks.digests import digest
-from orderlib.tasks.failures import Failure, guarded
-from orderlib.tasks.outbox import Receipt
 from orderlib.tasks.report import diagnose, report, save
-from orderlib.tasks.runlog import Dataset
-from orderlib.tasks.stage import Outage
-from orderlib.tasks.store import cohort_experiment
-from orderlib.tasks.tracking import tracked_run
-from orderlib.tasks.workspace import Workspace
+from orderlib.tasks.runtime.failures import Failure, guarded
+from orderlib.tasks.runtime.stage import Outage
+from orderlib.tasks.tracking import cohort_log
+from orderlib.tasks.tracking.outbox import Receipt
+from orderlib.tasks.tracking.runlog import Dataset
+from orderlib.tasks.tracking.store import cohort_experiment
+from orderlib.tasks.tracking.tracked_run import tracked_run
+from orderlib.tasks.workspace.cache import Cache
+from orderlib.tasks.workspace.digests import digest
+from orderlib.tasks.workspace.folder import Workspace
 
 
 @dataclass(frozen=True)
@@ -61,9 +62,9 @@ def estimate_cohort(
     workspace = Workspace.open()
     cache = Cache.of(workspace, force)
     name = path.name
-    with tracked_run(workspace, cohort_experiment(), describe.opening_log(name, path), tell) as run, cache:
+    with tracked_run(workspace, cohort_experiment(), cohort_log.opening_log(name, path), tell) as run, cache:
         settings = load_settings(config or find_config(path), **(flags or {}))
-        run.note(describe.settings_log(name, settings))
+        run.note(cohort_log.settings_log(name, settings))
         sources = sources_by_digest(path, settings)
         dataset = Dataset(name=name, digest=digest(sorted(sources)), path=str(path))
 
@@ -91,7 +92,9 @@ def estimate_cohort(
 
         logged: Receipt | Outage
         try:
-            logged = run.finish(describe.result_log(title, result, cohort, dataset, record.warnings, rivals))
+            logged = run.finish(
+                cohort_log.result_log(title, result, cohort, dataset, record.warnings, rivals)
+            )
         except Outage as outage:
             logged = outage
     history = logged.warnings if isinstance(logged, Receipt) else ()

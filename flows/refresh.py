@@ -13,20 +13,20 @@ from prefect.runtime import deployment
 from prefect.states import Completed
 from pydantic import BaseModel
 
-from orderlib.flows.arrivals import SETTLE_SECONDS, find_cohorts, reason_to_wait, snapshot
+from orderlib.cohort.files.arrivals import SETTLE_SECONDS, find_cohorts, reason_to_wait, snapshot
 from orderlib.flows.estimate import estimate_cohort, sources_by_digest
-from orderlib.flows.parallel import task_runner
-from orderlib.flows.recovery import watched
-from orderlib.flows.terminal import show, tell, warn
+from orderlib.flows.execution.parallel import task_runner
+from orderlib.flows.execution.terminal import show, tell, warn
+from orderlib.flows.servers.recovery import watched
 from orderlib.settings import SETTINGS_FILES, find_config, load_settings
-from orderlib.tasks.claims import try_lock
-from orderlib.tasks.describe import cohort_id, estimator_code
-from orderlib.tasks.digests import digest
 from orderlib.tasks.estimate import rival_code
-from orderlib.tasks.failures import EXIT_FAULT, EXIT_INPUT, Failure, as_failure, guarded
-from orderlib.tasks.outbox import deliver_backlog
-from orderlib.tasks.store import cohort_experiment, store_digest
-from orderlib.tasks.workspace import Workspace, write_text
+from orderlib.tasks.runtime.failures import EXIT_FAULT, EXIT_INPUT, Failure, as_failure, guarded
+from orderlib.tasks.tracking.cohort_log import cohort_id, estimator_code
+from orderlib.tasks.tracking.outbox import deliver_backlog
+from orderlib.tasks.tracking.store import cohort_experiment, store_digest
+from orderlib.tasks.workspace.claims import try_lock
+from orderlib.tasks.workspace.digests import digest
+from orderlib.tasks.workspace.folder import Workspace, write_text
 
 
 class LastRun(BaseModel):

@@ -6,18 +6,18 @@ from typing import Any
 import polars as pl
 from prefect import flow
 
-from orderlib.flows.parallel import run_cached, task_runner
-from orderlib.flows.terminal import tell
-from orderlib.study.design import plan_study
+from orderlib.flows.execution.parallel import run_cached, task_runner
+from orderlib.flows.execution.terminal import tell
+from orderlib.study.batches import plan_study
 from orderlib.tasks import study
-from orderlib.tasks.cache import Cache
-from orderlib.tasks.failures import guarded
-from orderlib.tasks.outbox import Receipt
 from orderlib.tasks.report import save
-from orderlib.tasks.runlog import RunLog
-from orderlib.tasks.stage import Outage
-from orderlib.tasks.tracking import tracked_run
-from orderlib.tasks.workspace import Workspace
+from orderlib.tasks.runtime.failures import guarded
+from orderlib.tasks.runtime.stage import Outage
+from orderlib.tasks.tracking.outbox import Receipt
+from orderlib.tasks.tracking.runlog import RunLog
+from orderlib.tasks.tracking.tracked_run import tracked_run
+from orderlib.tasks.workspace.cache import Cache
+from orderlib.tasks.workspace.folder import Workspace
 
 
 @flow(name="simulation-study", task_runner=task_runner(None), persist_result=False)

@@ -6,7 +6,7 @@ from typing import Any
 
 from orderlib.errors import InputError, OrderWarning
 from orderlib.estimate.decision import estimate
-from orderlib.estimate.frames import split_frame
+from orderlib.estimate.inputs.frames import split_frame
 from orderlib.estimate.panel import build_panel
 from orderlib.estimate.result import OrderResult
 from orderlib.estimate.settings import EstimatorSettings, Method, checked

@@ -11,13 +11,13 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from orderlib.cohort.cohort import Trajectories
+from orderlib.cohort.counts import CohortSummary
 from orderlib.cohort.pipeline import load_cohort
-from orderlib.cohort.summary import CohortSummary
-from orderlib.cohort.text import listed
+from orderlib.cohort.step_table import Trajectories
 from orderlib.cohort.variables import GLUCOSE
 from orderlib.errors import InputError, OrderWarning
 from orderlib.files import whole_file
+from orderlib.phrases import listed
 from orderlib.settings import find_config, load_settings
 
 FORMAT_VERSION = 1

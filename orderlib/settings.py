@@ -9,9 +9,9 @@ from pydantic import Field, ValidationError
 from pydantic_core import ErrorDetails
 
 from orderlib.cohort.settings import CohortSettings, VariableSettings
-from orderlib.cohort.text import decode, printable
 from orderlib.errors import InputError
 from orderlib.estimate.settings import EstimatorSettings
+from orderlib.phrases import decode, printable
 
 #: Names under which a cohort's folder may hold its own settings.
 SETTINGS_FILES = ("mdp-order.toml", "settings.toml")

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 
+from orderlib.cohort.counts import CohortSummary
 from orderlib.cohort.events import Events
 from orderlib.cohort.pipeline import build_cohort
 from orderlib.cohort.sources import Source, read_source
-from orderlib.cohort.summary import CohortSummary
 from orderlib.errors import InputError
 from orderlib.estimate.panel import Panel
 from orderlib.settings import Settings
-from orderlib.tasks.cache import Cache
-from orderlib.tasks.digests import code_digest, digest
-from orderlib.tasks.stage import stage
+from orderlib.tasks.runtime.stage import stage
+from orderlib.tasks.workspace.cache import Cache
+from orderlib.tasks.workspace.digests import code_digest, digest
 
 
 def source_key(source_digest: str, settings: Settings) -> str:

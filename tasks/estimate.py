@@ -8,9 +8,9 @@ from orderlib.estimate.plan import FitJob, plan_fits, run_fit
 from orderlib.estimate.result import OrderResult
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.rivals.compare import MethodResult, run_method
-from orderlib.tasks.digests import code_digest, digest
-from orderlib.tasks.failures import Failure
-from orderlib.tasks.stage import stage
+from orderlib.tasks.runtime.failures import Failure
+from orderlib.tasks.runtime.stage import stage
+from orderlib.tasks.workspace.digests import code_digest, digest
 
 
 def fit_code() -> str:

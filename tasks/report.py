@@ -6,18 +6,18 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from orderlib.cohort.summary import CohortSummary
+from orderlib.cohort.counts import CohortSummary
+from orderlib.diagnostics import checks as diagnostics
 from orderlib.estimate.panel import Panel
 from orderlib.estimate.result import OrderResult
 from orderlib.files import whole_file
-from orderlib.report import diagnostics
 from orderlib.report.outputs import write_outputs
 from orderlib.report.record import RunRecord, build_record
 from orderlib.rivals.compare import MethodResult
 from orderlib.settings import Settings
-from orderlib.tasks.cache import Cache
-from orderlib.tasks.digests import code_digest, digest
-from orderlib.tasks.stage import stage
+from orderlib.tasks.runtime.stage import stage
+from orderlib.tasks.workspace.cache import Cache
+from orderlib.tasks.workspace.digests import code_digest, digest
 
 #: A partial file of this age belongs to a process that died while writing it.
 STALE_SECONDS = 60
@@ -25,7 +25,7 @@ STALE_SECONDS = 60
 
 @stage("diagnose")
 def diagnose(panel: Panel, settings: Settings, cache: Cache) -> diagnostics.Diagnostics:
-    code = code_digest("orderlib.report.diagnostics")
+    code = code_digest("orderlib.diagnostics.checks")
     key = digest("diagnose", code, panel.digest(), settings.max_order, settings.seed)
     return cache.fetch(key, lambda: diagnostics.diagnose(panel, settings))
 

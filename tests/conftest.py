@@ -27,9 +27,9 @@ def pytest_unconfigure():
 @pytest.fixture(scope="session")
 def server_workspace(tmp_path_factory):
     """The workspace of the shared Prefect server, with an empty MLflow store for others to copy."""
-    from orderlib.flows.session import variables
-    from orderlib.tasks.store import Store
-    from orderlib.tasks.workspace import Workspace
+    from orderlib.flows.servers.session import variables
+    from orderlib.tasks.tracking.store import Store
+    from orderlib.tasks.workspace.folder import Workspace
 
     with variables(MDP_ORDER_HOME=tmp_path_factory.mktemp("server")):
         workspace = Workspace.open()
@@ -42,9 +42,9 @@ def prefect_api(server_workspace):
     """The URL of the shared server, which is in `PREFECT_API_URL` from here on."""
     from prefect.settings import PREFECT_API_URL, PREFECT_UI_URL, temporary_settings
 
-    from orderlib.flows.recovery import flush
-    from orderlib.flows.servers import prefect_server
-    from orderlib.flows.session import variables
+    from orderlib.flows.servers.launch import prefect_server
+    from orderlib.flows.servers.recovery import flush
+    from orderlib.flows.servers.session import variables
 
     with prefect_server(server_workspace) as server:
         url = f"{server.url}/api"
@@ -59,8 +59,8 @@ def prefect_api(server_workspace):
 @pytest.fixture(scope="session")
 def new_workspace(server_workspace):
     """Makes a workspace whose MLflow store is a copy, since creating one takes seconds."""
-    from orderlib.flows.session import variables
-    from orderlib.tasks.workspace import Workspace
+    from orderlib.flows.servers.session import variables
+    from orderlib.tasks.workspace.folder import Workspace
 
     def make(root):
         with variables(MDP_ORDER_HOME=root):

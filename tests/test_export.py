@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from orderlib import InputError, OrderWarning
-from orderlib.cohort.cohort import Trajectories
-from orderlib.cohort.summary import CohortSummary, VariableSummary
+from orderlib.cohort.counts import CohortSummary, VariableSummary
+from orderlib.cohort.step_table import Trajectories
 from orderlib.export import build_transitions, export_transitions, glucose_reward
 from orderlib.flows.cli import main
 

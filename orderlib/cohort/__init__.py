@@ -1,0 +1,1 @@
+"""From a cohort's files to a table of steps. `pipeline.py` lists the stages."""

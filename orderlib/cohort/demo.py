@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from orderlib.cohort.readers.ohio import TIME_FORMAT
+from orderlib.cohort.layouts.ohio import TIME_FORMAT
 from orderlib.cohort.variables import DIABETES
 from orderlib.files import whole_file
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import polars as pl
 
-from orderlib.cohort.summary import SkippedFile
+from orderlib.cohort.counts import SkippedFile
 
 TIME = pl.Datetime("us")
 #: Steps are counted from this Monday, and so are times that a file gives as elapsed.

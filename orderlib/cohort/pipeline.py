@@ -5,20 +5,20 @@ from pathlib import Path
 
 import polars as pl
 
-from orderlib.cohort import quality
-from orderlib.cohort.clean import clean_streams, observed_periods
-from orderlib.cohort.cohort import Cohort
+from orderlib.cohort.counts import CohortSummary, VariableSummary
 from orderlib.cohort.events import Events, Ledger, no_events
-from orderlib.cohort.filled import warn_of_filled_stretches
-from orderlib.cohort.readers.advice import variable_lines
-from orderlib.cohort.resample import make_grid, resample
-from orderlib.cohort.selection import describe_patients, informative
+from orderlib.cohort.layouts.advice import variable_lines
+from orderlib.cohort.resampling.clean import clean_streams, observed_periods
+from orderlib.cohort.resampling.resample import make_grid, resample
+from orderlib.cohort.resampling.selection import describe_patients, informative
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.sources import find_sources, read_source
-from orderlib.cohort.summary import CohortSummary, VariableSummary
-from orderlib.cohort.text import listed
+from orderlib.cohort.step_table import Cohort
 from orderlib.cohort.variables import DIABETES, LONG_ACTING, Variable
+from orderlib.cohort.warnings import quality
+from orderlib.cohort.warnings.filled import warn_of_filled_stretches
 from orderlib.errors import InputError
+from orderlib.phrases import listed
 
 Streams = dict[str, pl.DataFrame]
 #: Doses are rounded before they are put in levels, so that 0.1 added forty times is not above 4.

@@ -10,15 +10,16 @@ from typing import Literal
 
 import polars as pl
 
-from orderlib.cohort.datafile import MAX_FILES, DataFile, files_in_zip, files_under
+from orderlib.cohort.counts import SkippedFile
 from orderlib.cohort.events import Events, Ledger, no_events
-from orderlib.cohort.readers import grids, ohio, tables, uom
-from orderlib.cohort.readers.layout import Columns, Layout, names_source
-from orderlib.cohort.readers.sheet import Sheet
+from orderlib.cohort.files import formats
+from orderlib.cohort.files.datafile import MAX_FILES, DataFile, files_in_zip, files_under
+from orderlib.cohort.files.sheet import Sheet
+from orderlib.cohort.layouts import ohio, tables, uom
+from orderlib.cohort.layouts.columns import Columns, Layout, names_source
 from orderlib.cohort.settings import CohortSettings
-from orderlib.cohort.summary import SkippedFile
-from orderlib.cohort.text import listed
 from orderlib.errors import InputError
+from orderlib.phrases import listed
 
 Kind = Literal["ohio", "uom", "table"]
 _READERS: dict[Kind, Callable[[DataFile, CohortSettings], Events]] = {
@@ -26,7 +27,7 @@ _READERS: dict[Kind, Callable[[DataFile, CohortSettings], Events]] = {
     "uom": uom.read_uom,
     "table": tables.read_table,
 }
-_TABLE_SUFFIXES = (*grids.TEXT_SUFFIXES, *grids.WORKBOOK_SUFFIXES, *grids.PARQUET_SUFFIXES)
+_TABLE_SUFFIXES = (*formats.TEXT_SUFFIXES, *formats.WORKBOOK_SUFFIXES, *formats.PARQUET_SUFFIXES)
 _OTHER_DATA_SUFFIXES = (
     ".sav",
     ".dta",
@@ -193,7 +194,7 @@ class _Search:
         for file in files:
             sheets: list[Sheet] = []
             try:
-                sheets = grids.read_sheets(file, self._settings, self._columns.score, preview=True)
+                sheets = formats.read_sheets(file, self._settings, self._columns.score, preview=True)
                 sheet, layout = tables.laid_out(sheets, self._columns)[0]
             except InputError as fault:
                 if self._is_side_file(file, sheets):

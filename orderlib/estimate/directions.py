@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orderlib.estimate.regress import Fold
+from orderlib.estimate.regressors.regress import Fold
 
 #: The aimed directions follow the B random ones, in this order.
 AIMS = ("level", "spread", "mixed", "switch")

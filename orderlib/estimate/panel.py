@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from orderlib.errors import InputError
-from orderlib.estimate.inputs import Series, read_series
+from orderlib.estimate.inputs.arrays import Series, read_series
 
 
 @dataclass(frozen=True, eq=False)

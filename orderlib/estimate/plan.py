@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from orderlib.estimate.basis import Basis
-from orderlib.estimate.debiased import window_gamma
 from orderlib.estimate.directions import AIMS, count_directions, draw_directions
+from orderlib.estimate.gamma import window_gamma
 from orderlib.estimate.panel import Panel
 from orderlib.estimate.plugin import plugin_gamma
+from orderlib.estimate.regressors.basis import Basis
+from orderlib.estimate.regressors.threads import one_thread
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.estimate.split import check_enough, count_shards, split_patients
-from orderlib.estimate.threads import one_thread
 
 #: Values in the windows of one job: a few seconds of work, which is worth a task of its own.
 JOB_SIZE = 6_000_000

@@ -3,8 +3,8 @@
 import numpy as np
 
 from orderlib.estimate.panel import Panel
+from orderlib.estimate.regressors.trees import Trees
 from orderlib.estimate.settings import EstimatorSettings
-from orderlib.estimate.trees import Trees
 
 FOREST_TREES = 50
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
-from orderlib.estimate.evidence import ROW_ORDER, Evidence
+from orderlib.estimate.pi import ROW_ORDER, Evidence
 from orderlib.estimate.settings import EstimatorSettings, checked
 from orderlib.estimate.verdict import judge, sample_warnings
 
@@ -74,7 +74,7 @@ class OrderResult:
 
     def plot(self) -> "Figure":
         """Ω with τ and the order marked, beside Π with its noise level."""
-        from orderlib.report.figures import order_figure
+        from orderlib.figures.curves import order_figure
 
         return order_figure(self)
 

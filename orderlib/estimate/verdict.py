@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orderlib.estimate.evidence import Evidence, by_window
+from orderlib.estimate.pi import Evidence, by_window
 from orderlib.estimate.rule import Ruling, apply_rule
 from orderlib.estimate.settings import EstimatorSettings
 

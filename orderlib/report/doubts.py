@@ -2,9 +2,9 @@
 
 import math
 
-from orderlib.cohort.text import counted
-from orderlib.report.diagnostics import Diagnostics
-from orderlib.report.forecast import Forecast
+from orderlib.diagnostics.checks import Diagnostics
+from orderlib.diagnostics.forecast import Forecast
+from orderlib.phrases import counted
 from orderlib.report.wording import listed, percent
 
 #: A check disagrees if history past the order removes this share of a squared error.

@@ -1,9 +1,9 @@
 """A paragraph for the methods section of a paper. It says what docs/method.md says, with one run's values."""
 
-from orderlib.cohort.summary import CohortSummary
-from orderlib.cohort.text import counted
+from orderlib.cohort.counts import CohortSummary
+from orderlib.diagnostics.checks import Diagnostics
 from orderlib.estimate.result import OrderResult
-from orderlib.report.diagnostics import Diagnostics
+from orderlib.phrases import counted
 from orderlib.report.wording import duration, listed
 
 

@@ -9,8 +9,8 @@ import polars as pl
 from pydantic import ValidationError
 
 from orderlib.errors import InputError
+from orderlib.figures.curves import curves_figure
 from orderlib.files import whole_file
-from orderlib.report.figures import curves_figure
 from orderlib.report.page import render_report
 from orderlib.report.record import FORMAT_VERSION, RunRecord
 

@@ -6,10 +6,10 @@ from functools import cache
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from orderlib.cohort.text import counted
+from orderlib.figures.curves import curves_figure, forecast_figure, inline_svg
+from orderlib.phrases import counted
 from orderlib.report import tables, wording
 from orderlib.report.doubts import gain_beyond
-from orderlib.report.figures import curves_figure, forecast_figure, inline_svg
 from orderlib.report.record import RunRecord
 
 #: Only so many state variables get a figure and a map. The table of errors has them all.

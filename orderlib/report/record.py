@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from importlib.metadata import version
 from typing import Any
 
-from orderlib.cohort.summary import CohortSummary
+from orderlib.cohort.counts import CohortSummary
+from orderlib.diagnostics.checks import Diagnostics
+from orderlib.diagnostics.firmness import Evidence, Firmness, Saved
 from orderlib.estimate.result import OrderResult
 from orderlib.estimate.settings import EstimatorSettings
-from orderlib.report.diagnostics import Diagnostics
 from orderlib.report.doubts import disagreements
-from orderlib.report.evidence import Evidence, Firmness, Saved
 from orderlib.report.methods import methods_paragraph
 from orderlib.rivals.compare import MethodResult
 

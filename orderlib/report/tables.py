@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from orderlib.cohort.summary import CohortSummary, PatientSummary
-from orderlib.report.diagnostics import Diagnostics
-from orderlib.report.evidence import Band
-from orderlib.report.memory import Link
+from orderlib.cohort.counts import CohortSummary, PatientSummary
+from orderlib.diagnostics.checks import Diagnostics
+from orderlib.diagnostics.firmness import Band
+from orderlib.diagnostics.memory import Link
 
 MOST_SOURCES, MOST_LAGS, MOST_ORDERS, MOST_PATIENTS = 8, 8, 8, 40
 

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 
-from orderlib.cohort.text import counted
+from orderlib.phrases import counted
 
 _UNITS = {"min": "minute", "h": "hour", "d": "day"}
 

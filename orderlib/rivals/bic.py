@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from orderlib.estimate.basis import context_terms, has_own_baselines
 from orderlib.estimate.panel import Panel
-from orderlib.estimate.ridge import centre_groups
+from orderlib.estimate.regressors.basis import context_terms, has_own_baselines
+from orderlib.estimate.regressors.least_squares import centre_groups
 
 
 def bic_curve(panel: Panel, orders: int) -> np.ndarray:

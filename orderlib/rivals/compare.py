@@ -6,10 +6,10 @@ from pydantic import BaseModel, ConfigDict
 
 from orderlib.estimate.decision import estimate
 from orderlib.estimate.panel import Panel
+from orderlib.estimate.regressors.threads import one_thread
 from orderlib.estimate.result import OrderResult
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.estimate.split import check_enough
-from orderlib.estimate.threads import one_thread
 from orderlib.rivals.bic import bic_curve
 from orderlib.rivals.sequential import LEVELS, first_accepted, p_values
 

@@ -8,7 +8,7 @@ from orderlib.estimate.panel import build_panel
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.rivals.compare import run_method
 from orderlib.simulate.models import MODELS, simulate
-from orderlib.study.design import Batch
+from orderlib.study.batches import Batch
 
 SCHEMA = pl.Schema(
     {

@@ -3,7 +3,7 @@
 import polars as pl
 from scipy.stats import binomtest
 
-from orderlib.study.design import PAPER
+from orderlib.study.batches import PAPER
 
 CELL = ["model", "patients", "steps", "method"]
 #: The classes of k̂ − k₀. The first and the last take in everything beyond them.

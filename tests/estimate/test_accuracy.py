@@ -6,7 +6,7 @@ import pytest
 from orderlib import estimate_order
 from orderlib.simulate import MODELS, simulate
 from orderlib.simulate.process import roll_out
-from orderlib.study.design import CONTROLS, PAPER, ZHOU
+from orderlib.study.batches import CONTROLS, PAPER, ZHOU
 
 pytestmark = pytest.mark.filterwarnings("ignore::orderlib.OrderWarning")
 

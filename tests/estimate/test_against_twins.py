@@ -5,10 +5,10 @@ import numpy as np
 import polars as pl
 import pytest
 
-from orderlib.estimate.basis import Basis
 from orderlib.estimate.decision import estimate
 from orderlib.estimate.directions import draw_directions
 from orderlib.estimate.panel import build_panel
+from orderlib.estimate.regressors.basis import Basis
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.estimate.split import split_patients
 from orderlib.simulate import simulate

@@ -5,7 +5,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from orderlib.estimate.evidence import Evidence
+from orderlib.estimate.pi import Evidence
 from orderlib.estimate.result import from_table
 from orderlib.estimate.rule import apply_rule
 from orderlib.estimate.settings import EstimatorSettings

@@ -10,7 +10,7 @@ import pytest
 from flows_support import free_port, write_cohort
 
 from orderlib.flows.cli import build_parser, main
-from orderlib.flows.terminal import show
+from orderlib.flows.execution.terminal import show
 
 DOCS = Path(__file__).parents[2] / "docs"
 

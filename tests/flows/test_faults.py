@@ -25,8 +25,8 @@ from flows_support import (
 )
 from prefect.settings import PREFECT_API_URL, temporary_settings
 
-from orderlib.tasks.tracking import log_run
-from orderlib.tasks.workspace import Workspace
+from orderlib.tasks.tracking.tracked_run import log_run
+from orderlib.tasks.workspace.folder import Workspace
 
 MANY_SPLITS = QUICK.replace("splits = 2", "splits = 24")
 SOURCES = 4

@@ -9,11 +9,11 @@ from itertools import combinations_with_replacement
 import pytest
 from report_runs import model_panel, run_model, run_panel, summary_of
 
-from orderlib.cohort.summary import PatientSummary, SkippedFile, VariableSummary
+from orderlib.cohort.counts import PatientSummary, SkippedFile, VariableSummary
+from orderlib.diagnostics.checks import Diagnostics
+from orderlib.diagnostics.memory import Link
 from orderlib.estimate.panel import build_panel
 from orderlib.report import wording
-from orderlib.report.diagnostics import Diagnostics
-from orderlib.report.memory import Link
 from orderlib.report.page import render_report
 from orderlib.report.record import build_record
 from orderlib.report.tables import MOST_PATIENTS, memory_maps, shown_orders

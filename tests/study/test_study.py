@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 from orderlib import InputError
-from orderlib.study.design import plan_study
+from orderlib.study.batches import plan_study
 from orderlib.study.outputs import write_study
 from orderlib.study.replicate import SCHEMA, run_batch
 from orderlib.study.tables import interval, mean_omega, summarise

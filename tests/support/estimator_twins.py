@@ -9,8 +9,8 @@ from statistics import fmean, pstdev
 
 import numpy as np
 
-from orderlib.estimate.regress import Regressor
-from orderlib.estimate.trees import Trees
+from orderlib.estimate.regressors.regress import Regressor
+from orderlib.estimate.regressors.trees import Trees
 
 
 def window_ends(panel, labels, m):

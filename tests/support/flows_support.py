@@ -59,7 +59,7 @@ def numbers(out):
 
 
 def mlflow_client(workspace):
-    from orderlib.tasks.store import Store
+    from orderlib.tasks.tracking.store import Store
 
     return Store(workspace).client
 

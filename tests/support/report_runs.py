@@ -4,10 +4,10 @@ from functools import cache
 
 import numpy as np
 
-from orderlib.cohort.summary import CohortSummary, PatientSummary, VariableSummary
+from orderlib.cohort.counts import CohortSummary, PatientSummary, VariableSummary
+from orderlib.diagnostics.checks import diagnose
 from orderlib.estimate.decision import estimate
 from orderlib.estimate.panel import build_panel
-from orderlib.report.diagnostics import diagnose
 from orderlib.report.record import build_record
 from orderlib.settings import Settings
 from orderlib.simulate.models import simulate

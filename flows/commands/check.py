@@ -1,0 +1,55 @@
+"""`mdp-order check`: read and resample a cohort, and say what was found. Starts no server."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from orderlib.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("path", type=Path, metavar="PATH", help="a cohort's folder, file or zip")
+    parser.add_argument("--config", type=Path, metavar="FILE", help="settings, as TOML")
+    parser.add_argument("--hourly", type=Path, metavar="FILE.csv", help="write the resampled table there")
+
+
+def run(args: argparse.Namespace) -> int:
+    from orderlib.cohort.pipeline import build_cohort
+    from orderlib.cohort.printout import describe
+    from orderlib.cohort.sources import find_sources, read_source
+    from orderlib.estimate.split import check_enough
+    from orderlib.settings import find_config, load_settings
+
+    config = args.config or find_config(args.path)
+    settings = load_settings(config)
+    sources = find_sources(args.path, settings)
+    if args.hourly:
+        _refuse_to_overwrite(args.hourly, [config, *(file.path for each in sources for file in each.files)])
+    cohort = build_cohort([read_source(source, settings) for source in sources], settings)
+
+    warnings = list(cohort.summary.warnings)
+    try:
+        check_enough(cohort.panel(settings), settings)
+    except InputError as shortfall:
+        warnings.append(f"No order can be estimated yet. {shortfall}")
+    if args.hourly:
+        try:
+            cohort.write_csv(args.hourly)
+        except OSError as fault:
+            raise InputError(f"{args.hourly} cannot be written: {fault.strerror or fault}.") from None
+
+    if config and not args.config:
+        print(f"Settings: {config}")
+    print(describe(cohort), flush=True)
+    if args.hourly:
+        print(f"The table is in {args.hourly}.", flush=True)
+    for warning in warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+    return 0
+
+
+def _refuse_to_overwrite(output: Path, inputs: list[Path | None]) -> None:
+    if output.is_dir():
+        raise InputError(f"{output} is a folder. Give --hourly the name of a CSV file.")
+    if output.exists() and any(path and path.exists() and output.samefile(path) for path in inputs):
+        raise InputError(f"{output} is one of the cohort's own files. Give --hourly another name.")

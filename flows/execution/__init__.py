@@ -1,0 +1,1 @@
+"""How a flow runs many tasks, and how it shows its progress."""

@@ -1,0 +1,137 @@
+"""Many tasks at once, on threads or on Dask, with those that are in the cache left out."""
+
+import os
+import pickle
+import socket
+import warnings
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
+from queue import SimpleQueue
+from typing import TYPE_CHECKING, Any, TypeVar
+from urllib.parse import urlsplit
+
+from orderlib.errors import InputError
+from orderlib.flows.execution.terminal import progress, tell
+from orderlib.tasks.runtime.environment import LOOPBACK
+from orderlib.tasks.workspace.cache import Cache
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from prefect import Task
+    from prefect.futures import PrefectFuture
+    from prefect.task_runners import TaskRunner
+
+R = TypeVar("R")
+
+TASKS_PER_THREAD = 3
+#: Dask has glibc hand freed memory back at once, and the fits then lose a third of their time to page faults.
+WORKER_MALLOC = {"MALLOC_TRIM_THRESHOLD_": 256 << 20, "MALLOC_MMAP_THRESHOLD_": 32 << 20}
+
+
+def cores() -> int:
+    """The cores that this process may use, which under a batch system are fewer than the machine has."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def check_dask(dask: str | None) -> None:
+    """Refuse a `--dask` address at which nothing listens. This is quick, and needs no server of ours."""
+    if dask in (None, "local"):
+        return
+    advice = "Give `local`, or the address of a running scheduler, such as tcp://127.0.0.1:8786."
+    try:
+        address = urlsplit(dask if "://" in dask else f"tcp://{dask}")
+        if not address.hostname or address.port is None:
+            raise ValueError("no host and port")
+    except ValueError as error:
+        raise InputError(f"--dask {dask} is not an address. {advice}") from error
+    try:
+        socket.create_connection((address.hostname, address.port), timeout=10).close()
+    except OSError as error:
+        raise InputError(f"No Dask scheduler answers at {dask}: {error}. {advice}") from error
+
+
+def task_runner(dask: str | None) -> "TaskRunner[Any]":
+    """Threads for None, a cluster on this machine for "local", or else the cluster at that address."""
+    if dask is None:
+        from prefect.task_runners import ThreadPoolTaskRunner
+
+        return ThreadPoolTaskRunner(max_workers=cores())
+
+    from dask import config
+    from prefect_dask import DaskTaskRunner
+
+    if dask != "local":
+        return DaskTaskRunner(address=dask)
+    config.set({f"distributed.nanny.pre-spawn-environ.{name}": size for name, size in WORKER_MALLOC.items()})
+    return DaskTaskRunner(
+        cluster_kwargs={
+            "n_workers": cores(),
+            "threads_per_worker": 1,
+            "memory_limit": 0,  # Otherwise workers spill patient data to a temporary folder.
+            "host": LOOPBACK,
+            "dashboard_address": f"{LOOPBACK}:0",
+            "worker_dashboard_address": f"{LOOPBACK}:0",
+            "silence_logs": "CRITICAL",
+        }
+    )
+
+
+def run_cached(
+    task: "Task[..., R]",
+    calls: Mapping[str, Sequence[object]],
+    cache: Cache,
+    label: str,
+    shared: Sequence[object] = (),
+) -> list[R]:
+    """Return `task(*shared, *arguments)` for each cache key and its arguments, in the order given.
+
+    Each result is kept as soon as it is there, which is what lets a killed run resume. `shared` is for large
+    arguments: they travel to a Dask cluster once, not with every task.
+    """
+    results = {key: cache.get(key) for key in calls}
+    missing = {key: calls[key] for key, result in results.items() if result is None}
+    with progress(label, len(calls), reused=len(calls) - len(missing)) as advance:
+        for key, result in _as_finished(task, missing, shared):
+            cache.put(key, result)
+            results[key] = result
+            advance()
+    return list(results.values())
+
+
+def _as_finished(
+    task: "Task[..., R]", calls: Mapping[str, Sequence[object]], shared: Sequence[object]
+) -> Iterator[tuple[str, R]]:
+    """Submit a few tasks per thread at a time. Submitting hundreds first would keep early results waiting."""
+    if not calls:
+        return
+    client = _dask_client()
+    if client:
+        shared = [_send(client, value) for value in shared]
+        if not client.nthreads():
+            tell("Waiting for a worker to join the Dask cluster")
+    waiting = deque(calls)
+    running: dict[PrefectFuture[R], str] = {}
+    finished: SimpleQueue[PrefectFuture[R]] = SimpleQueue()
+    while waiting or running:
+        threads = max(cores(), sum(client.nthreads().values()) if client else 0)
+        while waiting and len(running) < TASKS_PER_THREAD * threads:
+            key = waiting.popleft()
+            future = task.submit(*shared, *calls[key])
+            running[future] = key
+            future.add_done_callback(finished.put)
+        future = finished.get()
+        yield running.pop(future), future.result()
+
+
+def _dask_client() -> "Client | None":
+    from prefect.context import FlowRunContext
+
+    context = FlowRunContext.get()
+    return getattr(context and context.task_runner, "client", None)
+
+
+def _send(client: "Client", value: object) -> object:
+    """As a task, not by `scatter`: the scheduler can then restore the value when its worker dies."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        return client.submit(pickle.loads, pickle.dumps(value), pure=False)

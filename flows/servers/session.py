@@ -1,0 +1,93 @@
+"""What every flow needs around it: the workspace and a Prefect server.
+
+Prefect reads its settings when it is imported, so import a flow inside `session()`, not before.
+"""
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from importlib import import_module
+
+from orderlib.flows.execution.terminal import tell
+from orderlib.flows.servers.launch import Server, check_room, prefect_server
+from orderlib.tasks.runtime.environment import LOOPBACK
+from orderlib.tasks.runtime.failures import Failure
+from orderlib.tasks.tracking.links import without_password
+from orderlib.tasks.workspace.cache import size_limit
+from orderlib.tasks.workspace.folder import Workspace
+
+
+@contextmanager
+def session(with_ui: bool = False) -> Iterator[Workspace]:
+    """Run flows on the server in `PREFECT_API_URL`, or else on one that lasts as long as the block.
+
+    Flow runs that a killed command left open are closed first.
+    """
+    size_limit()
+    import_module("lightgbm")  # If OpenMP is missing, say so before anything starts.
+    workspace = Workspace.open()
+    check_room(workspace)
+    with ExitStack() as stack:
+        # A scheduled pass is another process, and must find the same workspace from any folder.
+        stack.enter_context(variables(MDP_ORDER_HOME=workspace.root, PREFECT_HOME=workspace.prefect_home))
+        if os.environ.get("PREFECT_API_URL"):
+            _check_server(os.environ["PREFECT_API_URL"])
+        else:
+            _start_server(workspace, with_ui, stack)
+
+        from orderlib.flows.servers.recovery import watched
+
+        stack.enter_context(watched(workspace))
+        try:
+            yield workspace
+        except Exception:
+            check_room(workspace)  # A full disk shows in Prefect's server as errors of many kinds.
+            raise
+
+
+@contextmanager
+def variables(**values: object) -> Iterator[None]:
+    """Set environment variables during a block."""
+    before = {name: os.environ.get(name) for name in values}
+    os.environ.update({name: str(value) for name, value in values.items()})
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+def _start_server(workspace: Workspace, with_ui: bool, stack: ExitStack) -> None:
+    def load_libraries(server: Server) -> None:
+        """Importing takes as long as the server's start, so do both at once."""
+        # A run without the UI is seen later, through `mdp-order ui --prefect`.
+        ui = server.url if with_ui else f"http://{LOOPBACK}:{workspace.port('prefect')}"
+        stack.enter_context(variables(PREFECT_API_URL=f"{server.url}/api", PREFECT_UI_URL=ui))
+        import_module("orderlib.tasks.tracking.tracked_run")
+
+    tell("Starting Prefect and MLflow")
+    server = stack.enter_context(prefect_server(workspace, with_ui, meanwhile=load_libraries))
+
+    from prefect.settings import PREFECT_API_URL, temporary_settings
+
+    from orderlib.flows.servers.recovery import flush
+
+    # For a program that had imported Prefect already.
+    stack.enter_context(temporary_settings({PREFECT_API_URL: f"{server.url}/api"}))
+    stack.callback(flush)
+
+
+def _check_server(url: str) -> None:
+    from prefect import get_client
+
+    try:
+        with get_client(sync_client=True) as client:
+            client.hello().raise_for_status()
+    except Exception as error:
+        raise Failure(
+            f"The Prefect server at {without_password(url)} does not answer ({type(error).__name__}). "
+            "Start it, correct PREFECT_API_URL (it ends in /api), or unset that to use the built-in server."
+        ) from error

@@ -1,0 +1,124 @@
+"""Numbers as people write them. A decimal mark is proved by the file or declared, never guessed."""
+
+import polars as pl
+
+from orderlib.cohort.events import FINAL_UNIT, Ledger
+from orderlib.cohort.files.sheet import Origin
+from orderlib.cohort.settings import CohortSettings
+from orderlib.cohort.variables import Variable, known_unit
+
+#: Spellings of "no value", in lower case.
+MISSING = ("na", "n/a", "n.a.", "nan", "null", "none", "nil", "#n/a", "<na>", "\\n", "-", "--", "–", "—", ".")
+_NUMBER = r"^(?<bound>[<>≤≥]=?)? ?(?<digits>[-+]?[.,]?\d[\d.,' ’]*?(?:e[-+]?\d+)?) ?(?<suffix>[\pL%°].*)?$"
+_GROUPED = r"^[-+]?[1-9]\d{{0,2}}(?:[{group}' ’]\d{{3}})+(?:[{mark}]\d*)?$"
+#: Could be a thousand and some, or one and a fraction.
+_EITHER = r"^[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}$"
+_LARGEST = 1e30
+
+
+def parse_values(
+    rows: pl.DataFrame,
+    variables: dict[str, Variable],
+    origin: Origin,
+    settings: CohortSettings,
+    ledger: Ledger,
+) -> pl.DataFrame:
+    """Add `value` to rows of `patient`, `variable`, `text` and `place`. A missing value gives null.
+
+    A unit written after the number goes to `unit`. Raises InputError for a cell that is not a number.
+    """
+    text, decimal = pl.col("text"), settings.decimal
+    if settings.missing:
+        codes = [word.strip().lower() for word in settings.missing]
+        spelt = text.str.to_lowercase()
+        is_code = spelt.is_in(codes) | spelt.str.replace(r"[.,]0{1,2}$", "").is_in(codes)
+        rows = rows.with_columns(text=pl.when(~is_code).then(text))
+    plain = text.cast(pl.Float64, strict=False)
+    rows = rows.with_columns(value=pl.when(plain.abs() < _LARGEST).then(plain))
+    if "unit" not in rows.columns:
+        rows = rows.with_columns(unit=pl.lit(None, pl.String))
+    has_words = any(word[-1:].isdigit() for variable in variables.values() for word in variable.words)
+    surely_points = decimal == "." or (decimal is None and not origin.semicolons)
+    if surely_points and not has_words and rows["value"].null_count() == rows["text"].null_count():
+        return rows
+
+    lowered = (
+        text.str.normalize("NFKC")
+        .str.to_lowercase()
+        .str.replace_all(r"\s+", " ")
+        .str.replace("−", "-")
+        .str.strip_prefix("'")
+    )
+    cells = rows.drop_nulls("text").unique(["variable", "text"], keep="first", maintain_order=True)
+    cells = cells.select("variable", "text", "place", word=lowered)
+    words = pl.DataFrame(
+        [(name, *entry) for name, variable in variables.items() for entry in variable.words.items()],
+        schema={"variable": pl.String, "word": pl.String, "meaning": pl.Float64},
+        orient="row",
+    )
+    cells = cells.join(words, on=["variable", "word"], how="left", maintain_order="left")
+    cells = cells.filter(pl.col("meaning").is_not_null() | ~pl.col("word").is_in(MISSING))
+    cells = _numbers(cells, variables, origin, decimal)
+
+    found = cells.select("variable", "text", "value", "meaning", "bound", "suffix")
+    rows = rows.drop("value").join(found, on=["variable", "text"], how="left", maintain_order="left")
+    is_word = pl.col("meaning").is_not_null()
+    ledger.count(rows.filter(is_word), "repaired", "word such as High or Low replaced by its number")
+    ledger.count(rows.drop_nulls("bound"), "repaired", "value beyond a limit (< or >) replaced by the limit")
+    return rows.with_columns(
+        value=pl.coalesce("meaning", "value"),
+        unit=pl.when(is_word).then(pl.lit(FINAL_UNIT)).otherwise(pl.coalesce("suffix", "unit")),
+    ).drop("meaning", "bound", "suffix")
+
+
+def _numbers(
+    cells: pl.DataFrame, variables: dict[str, Variable], origin: Origin, decimal: str | None
+) -> pl.DataFrame:
+    spelt = pl.when(pl.col("meaning").is_null()).then("word")
+    cells = cells.with_columns(parts=spelt.str.extract_groups(_NUMBER)).unnest("parts")
+    digits = pl.col("digits").str.strip_chars()
+    mark = decimal or _decimal_mark(cells, origin)
+    group = "," if mark == "." else "."
+    grouped = digits.str.contains(_GROUPED.format(group=group, mark=mark))
+    bare = pl.when(grouped).then(digits.str.replace_all(f"[{group}' ’]", "")).otherwise(digits)
+    if decimal == ".":
+        bare = pl.when(~bare.str.contains(",")).then(bare)
+    elif origin.typed:  # A workbook's own numbers arrive with a point, whatever its text cells use.
+        bare = pl.when(digits.str.contains(",")).then(bare).otherwise(digits)
+    number = bare.str.replace(",", ".").cast(pl.Float64, strict=False)
+
+    suffixes = cells.select("variable", "suffix").drop_nulls().unique().iter_rows()
+    units = [
+        f"{name} {suffix}"
+        for name, suffix in suffixes
+        if known_unit(suffix) or suffix == variables[name].unit.lower()
+    ]
+    is_unit = pl.concat_str("variable", "suffix", separator=" ").is_in(units).fill_null(True)
+    cells = cells.with_columns(value=pl.when(is_unit & (number.abs() < _LARGEST)).then(number))
+    bad = cells.filter(pl.col("value").is_null() & pl.col("meaning").is_null())
+    if not bad.is_empty():
+        name, text, place = bad.select("variable", "text", "place").row(0)
+        cause = (
+            f"{{value}} is not a number, as {name} needs. Correct it, list it in the setting missing, "
+            f"or give it a number in variables.{name}.words."
+        )
+        raise origin.error(place, cause, text)
+    return cells
+
+
+def _decimal_mark(cells: pl.DataFrame, origin: Origin) -> str:
+    """The mark that the file's numbers prove. Refuses 1,234 where nothing shows what it means."""
+    digits = pl.col("digits").str.strip_chars()
+    proof = {}
+    for mark in ".,":
+        last = digits.str.contains(rf"^[^{mark}]*[{mark}]\d*(e.*)?$")
+        proof[mark] = cells.filter(last & ~digits.str.contains(_EITHER.format(mark=mark))).height > 0
+    if proof["."] != proof[","]:
+        return "." if proof["."] else ","
+    marks = ".," if (proof[","] and not origin.typed) or (origin.semicolons and not proof["."]) else ","
+    doubtful = cells.filter(digits.str.contains(_EITHER.format(mark=marks)))
+    if not doubtful.is_empty():
+        text, place = doubtful.select("text", "place").row(0)
+        cause = '{value} can be read with a decimal or a thousands mark. Set decimal = "," or decimal = ".".'
+        raise origin.error(place, cause, text)
+    return "."

@@ -1,0 +1,229 @@
+"""Times as people write them. The order of day and month is proved by the file or declared, never guessed."""
+
+from datetime import datetime, timedelta
+
+import polars as pl
+
+from orderlib.cohort.events import GRID_ORIGIN, TIME
+from orderlib.cohort.files.sheet import Origin
+from orderlib.errors import InputError
+from orderlib.phrases import printable
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]? )?"
+_DATE = r"(?<a>\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]+(?<b>\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]+"
+_CLOCK = r"(?<hour>\d{1,2})[:.h](?<minute>\d\d)(?:[:.](?<second>\d\d)(?:[.,](?<fraction>\d+))?)?"
+_ZONE = r"(?<zone>z|utc|gmt|(?:utc|gmt)? ?(?<sign>[-+])(?<zone_hour>\d\d?)(?::?(?<zone_minute>\d\d))?)"
+_STAMP = (
+    rf"^{_WEEKDAY}{_DATE}(?<c>\d{{1,4}})\.?"
+    rf"(?:(?:t|_|,? (?:at |- )?){_CLOCK} ?(?:(?<half>[ap])\.?m\.?)? ?{_ZONE}?)?$"
+)
+
+#: For each `time_format` that is a number: its zero, the seconds in one unit, and whether it is in UTC.
+_NUMERIC = {
+    "unix": (datetime(1970, 1, 1), 1.0, True),
+    "unix-ms": (datetime(1970, 1, 1), 1e-3, True),
+    "excel": (datetime(1899, 12, 30), 86_400.0, False),
+    "seconds": (GRID_ORIGIN, 1.0, False),
+    "minutes": (GRID_ORIGIN, 60.0, False),
+    "hours": (GRID_ORIGIN, 3_600.0, False),
+    "days": (GRID_ORIGIN, 86_400.0, False),
+    "weeks": (GRID_ORIGIN, 604_800.0, False),
+}
+_MAX_SECONDS = 1e11
+_CURE = "Expected ISO 8601, such as 2031-03-14T08:00:00 (YYYY-MM-DDThh:mm:ss). Correct it, or set time_format"
+
+
+def parse_times(
+    cells: pl.Series,
+    places: pl.Series,
+    origin: Origin,
+    time_format: str | None = None,
+    *,
+    day_first: bool = False,
+) -> pl.DataFrame:
+    """Columns `time`, `zoned` and `dateonly` for trimmed cells. A blank cell gives a null time.
+
+    `day_first` is for a format that fixes the order. Raises InputError for the first cell that is no time.
+    """
+    rows = pl.DataFrame({"text": cells, "place": places})
+    parsed = _by_format(cells, time_format or _numeric_format(cells) or _iso_format(cells), origin)
+    rows = rows.hstack(parsed)
+    left = rows.filter(pl.col("time").is_null() & pl.col("text").is_not_null())
+    if left.is_empty():
+        return parsed
+    spellings = left.unique("text", keep="first", maintain_order=True).select("text", "place")
+    found = _by_spelling(spellings, origin, time_format, day_first)
+    rows = rows.join(found, on="text", how="left", suffix="_found", maintain_order="left")
+    return rows.select(pl.coalesce(f"{name}_found", name).alias(name) for name in parsed.columns)
+
+
+def looks_like_time(text: str) -> bool:
+    """Whether a cell is spelt as a date, with or without a time of day."""
+    return bool(_tidy(pl.Series([text])).str.contains(_STAMP).item())
+
+
+def _iso_format(cells: pl.Series) -> str:
+    """The form of ISO 8601 to try first. Cells that it does not fit take the slower way."""
+    example = cells.drop_nulls().head(1).str.join().item()
+    seconds = (":%S" if example.count(":") > 1 else "") + ("%.f" if "." in example else "")
+    return f"%Y-%m-%d{' ' if ' ' in example else 'T'}%H:%M{seconds}"
+
+
+def _numeric_format(cells: pl.Series) -> str | None:
+    """The kind of number that all cells are, where their size leaves no doubt."""
+    filled = cells.drop_nulls()
+    for name, pattern in (("unix", r"^[12]\d{9}([.,]\d+)?$"), ("unix-ms", r"^[12]\d{12}$")):
+        if filled.head(1).str.contains(pattern).any() and filled.str.contains(pattern).all():
+            return name
+    if filled.head(1).str.contains(r"^[3-6]\d{4}([.,]\d+)?$").any():
+        serial = filled.str.contains(r"^[3-6]\d{4}([.,]\d+)?$").all()
+        return "excel" if serial and filled.str.contains(r"[.,]\d*[1-9]").any() else None
+    return None
+
+
+def _by_format(cells: pl.Series, time_format: str, origin: Origin) -> pl.DataFrame:
+    text = pl.col("text")
+    if time_format in _NUMERIC:
+        zero, unit, zoned = _NUMERIC[time_format]
+        seconds = (text.str.replace(",", ".").cast(pl.Float64, strict=False) * unit).round()
+        seconds = pl.when(seconds.abs() < _MAX_SECONDS).then(seconds).cast(pl.Int64)
+        time, dateonly = pl.lit(zero) + pl.duration(seconds=seconds), False
+    elif "%" not in time_format:
+        raise _unusable(time_format, origin)
+    else:
+        zoned = "%z" in time_format or "%:z" in time_format
+        time = text.str.to_datetime(time_format, strict=False, time_unit="us").dt.replace_time_zone(None)
+        dateonly = not any(code in time_format for code in ("%H", "%I", "%T", "%R", "%k", "%l", "%s"))
+    # %Y also takes two digits, and would put 14/03/31 in the year 31.
+    time = pl.when(time.dt.year().is_between(1000, 9998)).then(time).cast(TIME)
+    try:
+        return cells.to_frame("text").select(time=time, zoned=pl.lit(zoned), dateonly=pl.lit(dateonly))
+    except pl.exceptions.PolarsError:
+        raise _unusable(time_format, origin) from None
+
+
+def _unusable(time_format: str, origin: Origin) -> InputError:
+    return origin.file.error(
+        f"time_format = {time_format!r} is no usable format. Write it like "
+        f'"%d/%m/%Y %H:%M", or as one of {", ".join(_NUMERIC)}.'
+    )
+
+
+def _tidy(cells: pl.Series) -> pl.Series:
+    """Lower case, single spaces, and separators put into 20310314T0800."""
+    text = (
+        cells.str.normalize("NFKC")
+        .str.to_lowercase()
+        .str.replace_all(r"\s+", " ")
+        .str.replace_all("[−–‑]", "-")
+    )
+    text = text.str.replace(r"^((?:19|2\d)\d\d)(\d\d)(\d\d)$", "${1}-${2}-${3}")
+    text = text.str.replace(r"^((?:19|2\d)\d\d)(\d\d)(\d\d)[t _]?(\d\d):?(\d\d)", "${1}-${2}-${3} ${4}:${5}")
+    text = text.str.replace(r"^(\d\d)([a-z]{3})(\d{4})[: ]?", "${1} ${2} ${3} ").str.strip_chars()  # SAS
+    return text.str.replace(r"( \d\d:\d\d)(\d\d)", "${1}:${2}")
+
+
+def _by_spelling(rows: pl.DataFrame, origin: Origin, declared: str | None, day_first: bool) -> pl.DataFrame:
+    rows = rows.hstack(_tidy(rows["text"]).str.extract_groups(_STAMP).struct.unnest())
+    a, b, c = (pl.col(name).cast(pl.Int32, strict=False) for name in "abc")
+    year_first = pl.col("a").str.contains(r"^\d{4}$")
+    year_last = pl.col("c").str.len_chars() == 4
+    numeric = rows.filter(year_last & a.is_not_null() & b.is_not_null() & ~year_first)
+    if declared and not day_first:
+        day_first = declared.find("%d") < declared.find("%m")
+        year_last &= (
+            a.is_null()
+            | b.is_null()
+            | ("%d" in declared and "%m" in declared and not declared.startswith("%Y"))
+        )
+    elif not day_first:
+        day_first = _proved_day_first(numeric, origin)
+
+    named_a, named_b = _month_number("a"), _month_number("b")
+    day_leads = named_b.is_not_null() | (named_a.is_null() & day_first)
+    year = pl.when(year_first).then(a).when(year_last).then(c)
+    month = pl.when(year_first | day_leads).then(pl.coalesce(named_b, b)).otherwise(pl.coalesce(named_a, a))
+    day = pl.when(year_first).then(c).when(day_leads).then(a).otherwise(b)
+    date = pl.concat_str(year, month, day, separator="-").str.to_date("%Y-%m-%d", strict=False)
+    time = pl.when(year.is_between(1000, 9998)).then(date.cast(TIME) + _time_of_day())
+    rows = rows.with_columns(time=time, zoned=pl.col("zone").is_not_null(), dateonly=pl.col("hour").is_null())
+
+    bad = rows.filter(pl.col("time").is_null())
+    if not bad.is_empty():
+        text, place = bad.select("text", "place").row(0)
+        raise origin.error(place, "{value} is not a valid time. " + _cure(text, declared, day_first), text)
+    return rows.select("text", "time", "zoned", "dateonly")
+
+
+def _month_number(column: str) -> pl.Expr:
+    numbers = {name: number for number, name in enumerate(_MONTHS, 1)}
+    return pl.col(column).str.head(3).replace_strict(numbers, default=None, return_dtype=pl.Int32)
+
+
+def _time_of_day() -> pl.Expr:
+    """The time since midnight in UTC or on the local clock; null for a clock that cannot be."""
+    hour, minute, second, zone_hour, zone_minute = (
+        pl.col(name).cast(pl.Int64, strict=False).fill_null(0)
+        for name in ("hour", "minute", "second", "zone_hour", "zone_minute")
+    )
+    half = pl.col("half")
+    hour_ok = pl.when(half.is_null()).then(hour * 3600 + minute * 60 + second <= 86_400).otherwise(hour <= 12)
+    hour = pl.when(half.is_null()).then(hour).otherwise(hour % 12 + 12 * (half == "p"))
+    offset = (zone_hour * 60 + zone_minute) * pl.when(pl.col("sign") == "-").then(-1).otherwise(1)
+    micro = pl.col("fraction").str.pad_end(6, "0").str.head(6).cast(pl.Int64, strict=False).fill_null(0)
+    valid = hour_ok & (minute < 60) & (second <= 60) & (zone_hour <= 14) & (zone_minute < 60)
+    since_midnight = pl.duration(hours=hour, minutes=minute - offset, seconds=second, microseconds=micro)
+    return pl.when(valid).then(since_midnight)
+
+
+def _proved_day_first(numeric: pl.DataFrame, origin: Origin) -> bool:
+    """Whether the day leads in dates like 14/03/2031. Refuses a file that does not show it."""
+    a, b = pl.col("a").cast(pl.Int32), pl.col("b").cast(pl.Int32)
+    open_to_doubt = numeric.filter(a != b, a <= 12, b <= 12)
+    day_leads, month_leads = numeric.filter(a > 12), numeric.filter(b > 12)
+    if day_leads.height and month_leads.height:
+        text, place = min(day_leads, month_leads, key=len).select("text", "place").row(0)
+        cause = "{value} has day and month in another order than other dates of the file. " + _CURE + "."
+        raise origin.error(place, cause, text)
+    day_first = not day_leads.is_empty()
+    proved = day_leads.height + month_leads.height > 0
+    if open_to_doubt.height and not (proved and _is_compact(numeric, day_first)):
+        text, place = open_to_doubt.select("text", "place").row(0)
+        cause = "{value} can be read day first or month first, and that is never guessed. "
+        raise origin.error(place, cause + _cure(text, None, False), text)
+    return day_first
+
+
+def _is_compact(numeric: pl.DataFrame, day_first: bool) -> bool:
+    """False where the other order gives a far shorter record, so that the proof may be a slip of the pen."""
+    dates = numeric.select(pl.concat_str("a", "b", "c", separator=" ")).to_series()
+    orders = ("%d %m %Y", "%m %d %Y") if day_first else ("%m %d %Y", "%d %m %Y")
+    proved, other = (dates.str.to_date(order, strict=False) for order in orders)
+    if other.null_count() > 0.01 * len(other):
+        return True
+    spans = [(days - days.min()).max() for days in (proved.drop_nulls(), other.drop_nulls())]
+    return not (isinstance(spans[0], timedelta) and isinstance(spans[1], timedelta)) or spans[0] <= spans[1]
+
+
+def _cure(text: str, declared: str | None, day_first: bool) -> str:
+    if declared:
+        return f"Expected the format {printable(declared)}." + (
+            "" if day_first else " Correct it, or change time_format."
+        )
+    if text.replace(".", "", 1).lstrip("-").isdigit():
+        return f"{_CURE} to what the number counts: {', '.join(_NUMERIC)}."
+    parts = _tidy(pl.Series([text])).str.extract_groups(_STAMP).item()
+    if not parts or not (parts["a"] or "").isdigit() or len(parts["a"]) > 2 or not parts["b"].isdigit():
+        return f'{_CURE}, such as time_format = "%d/%m/%Y %H:%M".'
+    if day_first and len(parts["c"]) == 4:
+        return "Expected day, month, year and the time of day, such as 14-03-2031 08:00:00. Correct it."
+    mark = text.lstrip("0123456789")[:1]
+    rest = "%Y" if len(parts["c"]) == 4 else "%y"
+    if parts["hour"]:
+        rest += " %I:%M" if parts["half"] else " %H:%M"
+        rest += (":%S" if parts["second"] else "") + (" %p" if parts["half"] else "")
+    return (
+        f'{_CURE} = "%d{mark}%m{mark}{rest}" for day first, or time_format = "%m{mark}%d{mark}{rest}" '
+        "for month first."
+    )

@@ -1,0 +1,184 @@
+"""The files under a path, zipped or not, and the limits on their size. Nothing is ever written."""
+
+import gzip
+import hashlib
+import io
+import lzma
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import IO
+
+from orderlib.errors import InputError
+from orderlib.phrases import printable
+
+MAX_FILE_BYTES = 1 << 30
+MAX_UNPACKED_BYTES = 16 << 30
+#: Real tables pack about tenfold. Below `_SMALL_BYTES` the ratio is not looked at.
+MAX_PACKING_RATIO = 200
+MAX_ZIP_DEPTH = 3
+MAX_FOLDER_DEPTH = 40
+MAX_FILES = 100_000
+_SMALL_BYTES = 32 << 20
+_CHUNK_BYTES = 1 << 20
+_LITTER_PREFIXES = (".", "~$", "__MACOSX", "__pycache__", "$RECYCLE.BIN")
+READ_FAULTS = (
+    OSError,
+    EOFError,
+    RuntimeError,
+    UnicodeDecodeError,
+    zipfile.BadZipFile,
+    zlib.error,
+    lzma.LZMAError,
+)
+
+
+@dataclass(frozen=True)
+class DataFile:
+    """A file on disk, or one that `members` leads to through zips. `name` is its place in the cohort."""
+
+    path: Path
+    name: str
+    members: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return printable("/".join((str(self.path), *self.members)), 400)
+
+    @property
+    def plain(self) -> PurePosixPath:
+        """Its name without a final .gz."""
+        return PurePosixPath(self.name[:-3] if self._is_gzip else self.name)
+
+    @property
+    def suffix(self) -> str:
+        return self.plain.suffix.lower()
+
+    @property
+    def _is_gzip(self) -> bool:
+        return self.name.lower().endswith(".gz")
+
+    def error(self, cause: str, place: str = "", safe: str | None = None) -> InputError:
+        """An error about this file. `safe` is the cause without any value from the file."""
+        where = f"{self}, {place}" if place else str(self)
+        return InputError(f"{where}: {cause}", safe=f"{where}: {safe or cause}")
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        """Its bytes as they are stored. A fault while they are read becomes an InputError."""
+        try:
+            with ExitStack() as stack:
+                stream: IO[bytes] = stack.enter_context(self.path.open("rb"))
+                for depth, member in enumerate(self.members):
+                    # Seeking in a packed member unpacks it again, so an inner zip is held in memory.
+                    archive = zipfile.ZipFile(io.BytesIO(stream.read()) if depth else stream)
+                    stream = stack.enter_context(stack.enter_context(archive).open(member))
+                yield stream
+        except READ_FAULTS as fault:
+            reason = getattr(fault, "strerror", None) or "it is damaged, cut short or locked by a password"
+            raise self.error(f"the file cannot be read: {reason}. Copy or unpack it again.") from None
+
+    def chunks(self) -> Iterator[bytes]:
+        """Its unpacked content, piece by piece."""
+        with self.open() as stored:
+            if not self.members and os.fstat(stored.fileno()).st_size > MAX_FILE_BYTES:
+                raise self.too_large()
+            stream = gzip.GzipFile(fileobj=stored) if self._is_gzip else stored
+            size = 0
+            while chunk := stream.read(_CHUNK_BYTES):
+                size += len(chunk)
+                if size > MAX_FILE_BYTES or _is_bomb(size, stored.tell()):
+                    raise self.too_large()
+                yield chunk
+
+    def read(self) -> bytes:
+        return b"".join(self.chunks())
+
+    def head(self) -> bytes:
+        """The start of its content: enough to tell what it is."""
+        return next(self.chunks(), b"")
+
+    def digest(self) -> str:
+        content = hashlib.sha256()
+        with self.open() as stream:
+            while chunk := stream.read(_CHUNK_BYTES):
+                content.update(chunk)
+        return content.hexdigest()
+
+    def too_large(self) -> InputError:
+        return self.error(
+            f"the file holds more than the limit of {MAX_FILE_BYTES >> 30} GiB, or unpacks to more than "
+            f"{MAX_PACKING_RATIO} times its size. If it is real data, unpack it and cut it up."
+        )
+
+
+def _is_bomb(unpacked: int, packed: int) -> bool:
+    return unpacked > _SMALL_BYTES and unpacked > MAX_PACKING_RATIO * packed
+
+
+def check_archive(file: DataFile, archive: zipfile.ZipFile, packed: int) -> int:
+    """The unpacked size of a zip of `packed` bytes. Refuses one that is out of all proportion."""
+    sizes = [member.file_size for member in archive.infolist()]
+    if max(sizes, default=0) > MAX_FILE_BYTES or _is_bomb(sum(sizes), packed):
+        raise file.too_large()
+    return sum(sizes)
+
+
+def files_under(path: Path) -> Iterator[DataFile]:
+    """The file at `path`, or those in the folder, without what operating systems and editors leave behind."""
+    if not path.is_dir():
+        yield DataFile(path, path.name)
+        return
+    seen = {path.resolve()}
+    waiting = [path]
+    while waiting:
+        folder = waiting.pop()
+        if len(folder.relative_to(path).parts) > MAX_FOLDER_DEPTH:
+            raise InputError(f"{path}: folders are nested more than {MAX_FOLDER_DEPTH} deep. Flatten them.")
+        try:
+            entries = sorted(entry for entry in folder.iterdir() if not _is_litter(entry.name))
+        except OSError as fault:
+            raise InputError(f"{folder}: the folder cannot be read: {fault.strerror}.") from None
+        for entry in entries:
+            if entry.is_dir():
+                if entry.resolve() not in seen:
+                    seen.add(entry.resolve())
+                    waiting.append(entry)
+            elif entry.is_file() or not entry.exists():  # A broken link is reported when it is read.
+                yield DataFile(entry, printable(entry.relative_to(path).as_posix(), 4096))
+
+
+def files_in_zip(file: DataFile) -> list[DataFile]:
+    """The files in a zip, and in the zips that it holds."""
+    found: list[DataFile] = []
+    waiting, unpacked = [file], 0
+    while waiting:
+        outer = waiting.pop()
+        if len(outer.members) >= MAX_ZIP_DEPTH:
+            raise file.error(f"zips are nested more than {MAX_ZIP_DEPTH} deep. Unpack it first.")
+        with outer.open() as stream:
+            archive = zipfile.ZipFile(io.BytesIO(stream.read()) if outer.members else stream)
+            unpacked += check_archive(file, archive, file.path.stat().st_size)
+        names = archive.namelist()
+        if len(set(names)) < len(names):
+            raise outer.error("the zip holds two files of one name. Pack it again.")
+        if unpacked > MAX_UNPACKED_BYTES or len(found) + len(waiting) + len(names) > MAX_FILES:
+            raise file.error(
+                f"the zip holds more than {MAX_UNPACKED_BYTES >> 30} GiB or {MAX_FILES:,} files. "
+                "If it is real data, unpack it first."
+            )
+        for member in names:
+            parts = [part for part in member.replace("\\", "/").split("/") if part not in ("", ".", "..")]
+            if member.endswith(("/", "\\")) or any(_is_litter(part) for part in parts):
+                continue
+            name = printable("/".join((outer.name, *parts)), 4096)
+            inner = DataFile(file.path, name, (*outer.members, member))
+            (waiting if inner.suffix == ".zip" else found).append(inner)
+    return found
+
+
+def _is_litter(name: str) -> bool:
+    return name.startswith(_LITTER_PREFIXES)

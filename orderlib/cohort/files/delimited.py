@@ -1,0 +1,141 @@
+"""Delimited text: finds the separator and the header, and keeps each row's line for messages."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+from typing import TYPE_CHECKING
+
+import polars as pl
+
+from orderlib.cohort.files.datafile import DataFile
+from orderlib.cohort.files.sheet import (
+    HEADER_ROWS,
+    MAX_COLUMNS,
+    PREVIEW_ROWS,
+    Origin,
+    Score,
+    Sheet,
+    best_header,
+    check_cells,
+    make_sheet,
+)
+from orderlib.cohort.settings import CohortSettings
+from orderlib.phrases import decode
+
+if TYPE_CHECKING:
+    from _csv import Reader
+
+_SEPARATORS = ",;\t|"
+_WRAPPED_ROW = re.compile(r'"(?=.*[,;\t])(?:[^"]|"")+"')
+_BATCH_ROWS = 100_000
+_LONGEST_HEADER = 100_000
+
+
+def _records(text: str, separator: str) -> "Reader":
+    return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+
+
+def read_delimited(file: DataFile, settings: CohortSettings, score: Score, preview: bool) -> Sheet:
+    """The table in a text file, or its first rows."""
+    text, assumed = _text(file, settings, preview)
+    separator, titles = _separator_and_titles(text, score)
+    origin = Origin(file, semicolons=separator == ";")
+    text = text.split("\n", titles)[-1]
+    reader = _records(text[:_LONGEST_HEADER], separator)
+    header = next(reader, [])
+    text = "".join(text.split("\n", reader.line_num)[reader.line_num :])
+    if preview:
+        text = "\n".join(text.split("\n", PREVIEW_ROWS)[:-1] or [text])
+    check_cells(file, max(text.count("\n") * max(len(header), 4), text.count(separator)))
+
+    fields = _fields(text, separator, origin, titles + reader.line_num + 1, strict=not preview)
+    short = () if preview else _short_lines(fields, len(header), origin, ends_whole=text.endswith("\n"))
+    width = min(len(header), MAX_COLUMNS)
+    columns = (pl.col("fields").list.get(at, null_on_oob=True).alias(str(at)) for at in range(width))
+    sheet = make_sheet(origin, header, fields.select("place", *columns))
+    return replace(sheet, assumed_encoding=assumed, short_lines=short)
+
+
+def _text(file: DataFile, settings: CohortSettings, preview: bool) -> tuple[str, bool]:
+    try:
+        text, assumed = decode(file.head() if preview else file.read(), settings.encoding, whole=not preview)
+    except UnicodeError:
+        cause = "the text is damaged or in another encoding. Save it as UTF-8, or set encoding."
+        raise file.error(cause) from None
+    if "\x00" in text:
+        raise file.error("the file is not text, or it is damaged. Copy it again, or save it as CSV.")
+    if not text or text.isspace():
+        raise file.error("the file is empty. Copy it again, or remove it.")
+    lines = list(filter(None, _top_lines(text)))
+    if len(lines) > 1 and all(_WRAPPED_ROW.fullmatch(line) for line in lines[:-1]):
+        # A spreadsheet that took each row for one cell has saved it in quotation marks.
+        text = re.sub(r'(?m)^"|"$', "", text).replace('""', '"')
+    return text, assumed
+
+
+def _top_lines(text: str) -> list[str]:
+    return [line[:_LONGEST_HEADER] for line in text[: 1 << 20].split("\n", HEADER_ROWS)[:HEADER_ROWS]]
+
+
+def _separator_and_titles(text: str, score: Score) -> tuple[str, int]:
+    """The separator, and the number of lines above the header."""
+    top = _top_lines(text)
+    marks = [mark for mark in _SEPARATORS if any(mark in line for line in top)] or [" "]
+    # Line by line, so that a stray quote in a title cannot swallow the header.
+    found = {mark: best_header([next(_records(line, mark), []) for line in top], score) for mark in marks}
+    separator = max(marks, key=lambda mark: found[mark][0])
+    return separator, found[separator][1]
+
+
+def _fields(body: str, separator: str, origin: Origin, first_line: int, strict: bool) -> pl.DataFrame:
+    """Each record's line and its list of fields."""
+    if '"' not in body and separator != " ":
+        lines = pl.Series("line", [body]).str.split("\n").explode().to_frame()
+        lines = lines.with_row_index("place", first_line)
+        return lines.select("place", fields=pl.col("line").str.split(separator))
+    schema = pl.Schema({"place": pl.UInt32(), "fields": pl.List(pl.String)})
+    batches = [pl.DataFrame(schema=schema)]
+    records = _quoted_records(body, separator, origin, first_line, strict)
+    while batch := list(islice(records, _BATCH_ROWS)):
+        joined = pl.DataFrame(batch, schema={"place": pl.UInt32, "fields": pl.String}, orient="row")
+        batches.append(joined.with_columns(pl.col("fields").str.split("\x00")))
+    return pl.concat(batches)
+
+
+def _quoted_records(
+    body: str, separator: str, origin: Origin, first_line: int, strict: bool
+) -> Iterator[tuple[int, str]]:
+    """Each record's line and its fields, joined by a character that no text file holds."""
+    unclosed = "a quotation mark is never closed, so rows would be lost. Close it or remove it."
+    reader = _records(body, separator)
+    line = first_line
+    try:
+        for record in reader:
+            if strict and first_line + reader.line_num > line + 1:
+                swallowed = (row for cell in record for row in cell.split("\n")[1:])
+                if any(row.count(separator) >= max(len(record) - 1, 2) for row in swallowed):
+                    raise origin.error(line, unclosed)
+            yield line, "\x00".join(record)
+            line = first_line + reader.line_num
+    except csv.Error:
+        raise origin.error(line, unclosed) from None
+
+
+def _short_lines(fields: pl.DataFrame, width: int, origin: Origin, ends_whole: bool) -> tuple[int, ...]:
+    """The few lines with too few fields. Refuses a line with too many, and a file that is cut short."""
+    count = pl.col("fields").list.len()
+    beyond = pl.col("fields").list.slice(width).list.join("").str.strip_chars() != ""
+    long = fields.filter(count > width).filter(beyond)
+    if not long.is_empty():
+        raise origin.error(
+            long["place"][0],
+            f"the row has {len(long['fields'][0])} fields and the header {width}. A decimal comma or a "
+            "separator inside a value needs quotation marks around the value.",
+        )
+    short = fields.filter(count.is_between(2, width - 1))
+    if not ends_whole and short.height == 1 and short["place"][0] == fields["place"][-1]:
+        raise origin.error(short["place"][0], "the file ends in the middle of a row. Copy it again.")
+    return tuple(short["place"]) if short.height < fields.height / 4 else ()

@@ -1,0 +1,91 @@
+"""A table as text cells, whatever file it came from."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+from orderlib.cohort.files.datafile import DataFile
+from orderlib.errors import InputError
+from orderlib.phrases import printable
+
+MAX_CELLS = 200_000_000
+MAX_COLUMNS = 5_000
+#: The header is looked for among this many rows.
+HEADER_ROWS = 50
+PREVIEW_ROWS = 200
+_TIMED = re.compile(r"\s*\d[-/.\d]{5,9}[T ]\d\d?:\d\d")
+
+#: How many columns of a would-be header the caller knows.
+Score = Callable[[Sequence[str]], int]
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where cells come from, for messages. `typed` files store numbers as numbers."""
+
+    file: DataFile
+    place: str = "line"
+    typed: bool = False
+    #: Semicolons come from countries where a point may mark thousands.
+    semicolons: bool = False
+
+    def error(self, number: int, cause: str, value: str = "") -> InputError:
+        """An error at a line or row. `{value}` in the cause is quoted for the terminal only."""
+        quoted = cause.replace("{value}", f'"{printable(value, 60)}"')
+        return self.file.error(quoted, f"{self.place} {number}", safe=cause.replace("{value}", "a value"))
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The rows under a header. `cells` has `place`, then trimmed text in columns "0", "1" and so on."""
+
+    origin: Origin
+    header: tuple[str, ...]
+    cells: pl.DataFrame
+    name: str = ""
+    assumed_encoding: bool = False
+    #: The lines that hold fewer fields than the header, where most hold all.
+    short_lines: tuple[int, ...] = ()
+
+    def column(self, index: int) -> pl.Series:
+        return self.cells[str(index)]
+
+
+def trimmed(cells: pl.Expr) -> pl.Expr:
+    """Text without the spaces around it, visible or not; null where nothing is left."""
+    text = cells.str.strip_chars(" \t\n\r\u00a0\u2009\u202f\u3000\u200b\u200e\u200f\ufeff")
+    return pl.when(text != "").then(text)
+
+
+def check_cells(file: DataFile, cells: int) -> None:
+    if cells > MAX_CELLS:
+        raise file.error(f"the table has more than {MAX_CELLS:,} cells. Cut it into several files.")
+
+
+def best_header(rows: Sequence[Sequence[str]], score: Score) -> tuple[tuple[int, int], int]:
+    """The merit and index of the row that is most like a header: by known names, then by filled cells."""
+    merits = []
+    for row in rows:
+        filled = sum(bool(cell.strip()) for cell in row)
+        is_data = any(_TIMED.match(cell) for cell in row)
+        merits.append((score(row) if filled > 1 and not is_data else 0, filled))
+    known = max(merits, default=(0, 0))[0]
+    if known > 1:  # Rows of data may be fuller than their header.
+        return next((merit, index) for index, merit in enumerate(merits) if merit[0] == known)
+    widest = max((filled for _, filled in merits), default=0)
+    enough = widest - 1 if widest > 2 else widest  # A column of row numbers has no name.
+    return next(((merit, index) for index, merit in enumerate(merits) if merit[1] >= enough), ((0, 0), 0))
+
+
+def make_sheet(origin: Origin, header: Sequence[str], cells: pl.DataFrame, name: str = "") -> Sheet:
+    """The sheet without empty rows and without repeats of its header, which joined files have."""
+    if len(header) > MAX_COLUMNS:
+        raise origin.file.error(f"the table has more than {MAX_COLUMNS:,} columns. Keep those that you need.")
+    names = tuple(" ".join(cell.replace("\u200b", "").split()) for cell in header)
+    columns = pl.exclude("place")
+    cells = cells.with_columns(trimmed(columns))
+    repeats = [pl.col(str(index)).eq_missing(name) for index, name in enumerate(names) if name]
+    keep = pl.any_horizontal(columns.is_not_null()) & ~pl.all_horizontal(repeats or [False])
+    return Sheet(origin, names, cells.filter(keep), name)

@@ -1,0 +1,199 @@
+"""OhioT1DM XML. The file is streamed, and sections that are not needed are never held."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from datetime import timedelta
+from itertools import chain
+from xml.parsers import expat
+
+import polars as pl
+
+from orderlib.cohort.cells.numbers import parse_values
+from orderlib.cohort.cells.times import parse_times
+from orderlib.cohort.events import Events, Ledger, as_events
+from orderlib.cohort.files.datafile import DataFile
+from orderlib.cohort.files.sheet import Origin, trimmed
+from orderlib.cohort.settings import CohortSettings
+from orderlib.cohort.variables import DIABETES
+from orderlib.phrases import marked_encoding, printable
+
+FORMAT = "OhioT1DM XML"
+TIME_FORMAT = "%d-%m-%Y %H:%M:%S"
+#: For each section that is read: its variable and the attribute of its value.
+_SECTIONS = {
+    "glucose_level": ("glucose", "value"),
+    "basal": ("basal", "value"),
+    "temp_basal": ("basal", "value"),
+    "bolus": ("bolus", "dose"),
+    "meal": ("carbs", "carbs"),
+    "exercise": ("exercise", "intensity"),
+}
+_COLUMNS = {"place": pl.UInt32, **dict.fromkeys(("section", "start", "text", "until"), pl.String)}
+
+
+class _Scanner:
+    """Collects the events of the wanted sections as text."""
+
+    def __init__(self, file: DataFile) -> None:
+        self.origin = Origin(file)
+        self.root: dict[str, str] | None = None
+        self.rows: list[tuple[int, str, str | None, str | None, str | None]] = []
+        self._section = self._closing_tag = ""
+        self._parser = expat.ParserCreate()
+        self._parser.EntityDeclHandler = self._refuse_entities
+        self._parser.StartDoctypeDeclHandler = self._doctype
+        self._parser.StartElementHandler = self._start_root
+
+    def scan(self, pieces: Iterator[str]) -> None:
+        try:
+            for piece in pieces:
+                self._parser.Parse(piece, False)
+            self._parser.Parse("", True)
+        except expat.ExpatError as fault:
+            cause = f"the XML is damaged or cut short ({expat.ErrorString(fault.code)}). Copy the file again."
+            raise self.origin.error(fault.lineno, cause) from None
+        finally:
+            del self._parser  # It refers back to this object.
+
+    def _fail(self, cause: str) -> None:
+        raise self.origin.error(self._parser.CurrentLineNumber, cause)
+
+    def _refuse_entities(self, *_: object) -> None:
+        self._fail("the file declares XML entities, which are never expanded. Remove its DOCTYPE.")
+
+    def _doctype(self, _name: str, system_id: str | None, *_: object) -> None:
+        if system_id:
+            self._refuse_entities()
+
+    def _start_root(self, tag: str, attributes: dict[str, str]) -> None:
+        if _local(tag) != "patient":
+            self._fail(
+                "this is not OhioT1DM XML, whose root is <patient>. Move it, or list it in ignore_files."
+            )
+        self.root = {name.lower(): value.strip() for name, value in attributes.items()}
+        self._parser.StartElementHandler = self._start_section
+        self._parser.EndElementHandler = self._end
+
+    def _start_section(self, tag: str, _: dict[str, str]) -> None:
+        self._section, self._closing_tag = _local(tag), tag
+        # Without a handler, expat builds no attributes: this is what makes the wrist band cheap.
+        self._parser.StartElementHandler = self._event if self._section in _SECTIONS else None
+
+    def _end(self, tag: str) -> None:
+        if tag == self._closing_tag:
+            self._parser.StartElementHandler = self._start_section
+
+    def _event(self, tag: str, attributes: dict[str, str]) -> None:
+        section, line = self._section, self._parser.CurrentLineNumber
+        if section == "glucose_level" and tag == "event" and "ts" in attributes and "value" in attributes:
+            self.rows.append((line, section, attributes["ts"], attributes["value"], None))
+            return
+        if _local(tag) != "event":
+            return
+        attributes = {name.lower(): value for name, value in attributes.items()}
+        until = attributes.get("duration" if section == "exercise" else "ts_end")
+        if section == "bolus" and attributes.get("type", "").strip().lower().startswith("normal"):
+            until = None
+        start = attributes.get("ts", attributes.get("ts_begin"))
+        self.rows.append((line, section, start, attributes.get(_SECTIONS[section][1]), until))
+
+
+def _local(tag: str) -> str:
+    return tag.rpartition(":")[2].lower()
+
+
+def _text(file: DataFile, settings: CohortSettings) -> Iterator[str]:
+    """The file as text. Only its id can be other than ASCII, so a wrong declaration stops nothing."""
+    chunks = file.chunks()
+    head = next(chunks, b"")
+    encoding = marked_encoding(head) or settings.encoding or _declared_encoding(head) or "utf-8"
+    decoder = codecs.getincrementaldecoder(encoding)(errors="replace")
+    start = decoder.decode(head).lstrip("\ufeff")
+    if not start.strip():
+        raise file.error("the file is empty. Copy it again, or remove it.")
+    # The declaration has served, and expat would refuse it after a blank line.
+    start = re.sub(r"^(\s*)<\?xml[^>\n]*\?>", r"\1", start)
+    return chain([start], (decoder.decode(chunk) for chunk in chunks))
+
+
+def _declared_encoding(head: bytes) -> str | None:
+    declared = re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", head)
+    try:
+        return declared[1].decode() if declared and "<".encode(declared[1].decode()) == b"<" else None
+    except (LookupError, UnicodeError):
+        return None
+
+
+def read_ohio(file: DataFile, settings: CohortSettings) -> Events:
+    """The events of one file."""
+    scanner = _Scanner(file)
+    scanner.scan(_text(file, settings))
+    root, origin, ledger = scanner.root or {}, scanner.origin, Ledger()
+    named, is_release_name, _ = file.plain.stem.partition("-ws-")
+    patient = root.get("id") or named
+    if is_release_name and not named.endswith(patient):
+        ledger.warn(f"{file.name} says inside that it is patient {printable(patient)}'s, and is read so.")
+
+    rows = pl.DataFrame(scanner.rows, schema=_COLUMNS, orient="row").with_columns(
+        trimmed(pl.col("start", "text", "until")),
+        patient=pl.lit(patient),
+        variable=pl.col("section").replace({section: name for section, (name, _) in _SECTIONS.items()}),
+    )
+    variables = {variable.name: variable for variable in (*DIABETES, *settings.all_variables())}
+    rows = parse_values(rows, variables, origin, settings, ledger)
+    rows = rows.hstack(parse_times(rows["start"], rows["place"], origin, TIME_FORMAT, day_first=True))
+    has_boluses = "bolus" in rows["section"]
+    rows = ledger.drop(rows, pl.col("time").is_null() | pl.col("dateonly"), "no time")
+
+    is_glucose = pl.col("section") == "glucose_level"
+    glucose = rows.filter(is_glucose)
+    if glucose["value"].null_count() == glucose.height:
+        raise file.error(
+            "the file has no CGM readings in <glucose_level>. Remove it, or set skip_unreadable = true."
+        )
+    others = _with_ends(rows.filter(~is_glucose), origin, settings, ledger)
+    parts = [glucose, others, _whole_file_events(patient, glucose, others, has_boluses, file, ledger)]
+    table = pl.concat(as_events(part) for part in parts)
+    return Events(FORMAT, table, ledger, simulated=root.get("simulated") == "true")
+
+
+def _with_ends(rows: pl.DataFrame, origin: Origin, settings: CohortSettings, ledger: Ledger) -> pl.DataFrame:
+    """Give `end` to extended boluses, temporary rates and exercise."""
+    section = pl.col("section")
+    stamps = rows.select(pl.when(section.is_in(["bolus", "temp_basal"])).then("until")).to_series()
+    ends = parse_times(stamps, rows["place"], origin, TIME_FORMAT, day_first=True)
+    durations = rows.select("patient", "variable", "place", text=pl.when(section == "exercise").then("until"))
+    variables = {variable.name: variable for variable in DIABETES}
+    minutes = parse_values(durations, variables, origin, settings, ledger)["value"].clip(0, 1e7)
+    after = pl.col("time") + pl.duration(seconds=(pl.lit(minutes) * 60).round().cast(pl.Int64))
+    rows = rows.with_columns(end=pl.coalesce(pl.lit(ends["time"]), after))
+
+    lasts = (pl.col("end") > pl.col("time")).fill_null(False)
+    rows = ledger.drop(rows, section.is_in(["temp_basal", "exercise"]) & ~lasts, "no duration")
+    return last_rate_wins(rows, section == "basal", ledger)
+
+
+def last_rate_wins(rows: pl.DataFrame, is_rate: pl.Expr, ledger: Ledger) -> pl.DataFrame:
+    """A pump's log is in order, so of two rates at one stamp the later row is the one in force."""
+    overruled = is_rate & ~pl.struct(is_rate.alias("is_rate"), "time").is_last_distinct()
+    return ledger.drop(rows, overruled, "rate replaced at the same stamp")
+
+
+def _whole_file_events(
+    patient: str,
+    glucose: pl.DataFrame,
+    others: pl.DataFrame,
+    has_boluses: bool,
+    file: DataFile,
+    ledger: Ledger,
+) -> pl.DataFrame:
+    """The pump logs every bolus, so none means zero. Meals are a diary, so none means unknown."""
+    first, last = glucose.select(first=pl.col("time").min(), last=pl.col("time").max()).row(0)
+    events: list[tuple[object, ...]] = [] if has_boluses else [("bolus", first, None, 0.0)]
+    if not others.filter(variable="carbs")["value"].count():
+        ledger.warn(f"{file.name} has no meals, so carbs are unknown over its span.")
+        events.append(("carbs", first, last + timedelta(seconds=1), None))
+    rows = pl.DataFrame(events, schema=["variable", "time", "end", "value"], orient="row")
+    zoned = pl.lit(glucose["zoned"][0])
+    return rows.with_columns(patient=pl.lit(patient), zoned=zoned, unrecorded=pl.col("value").is_null())

@@ -1,0 +1,130 @@
+"""Whose each row of a table is, and when: the part that long and wide tables share."""
+
+from datetime import timedelta
+
+import polars as pl
+
+from orderlib.cohort.cells.numbers import MISSING
+from orderlib.cohort.cells.times import looks_like_time, parse_times
+from orderlib.cohort.events import Ledger
+from orderlib.cohort.files.sheet import Sheet
+from orderlib.cohort.layouts.advice import PATIENT_HINT
+from orderlib.cohort.layouts.columns import Layout
+from orderlib.cohort.settings import CohortSettings
+from orderlib.phrases import counted, printable
+
+_MAX_FOOTER_ROWS = 5
+_TOTALS = r"(?i)^(grand )?(total|totals|sum|mean|average|summe|gesamt)\b"
+
+
+def cell(index: int | None) -> pl.Expr:
+    """The sheet's column `index`, or nulls where the layout has none."""
+    return pl.lit(None, pl.String) if index is None else pl.col(str(index))
+
+
+def timed_rows(sheet: Sheet, layout: Layout, settings: CohortSettings, ledger: Ledger) -> pl.DataFrame:
+    """The sheet's cells with `patient`, `time` and `zoned`. The time is null where a row has none."""
+    rows = sheet.cells.with_columns(stamp=_stamp(sheet, layout))
+    rows = without_remarks(rows, sheet, layout, ledger)
+    rows = rows.with_columns(patient=_patient(sheet, layout, settings))
+    nobody = rows.filter(pl.col("patient").is_null() & pl.col("stamp").is_not_null())
+    if not nobody.is_empty():
+        cause = "the row has no patient id. Fill in the id on every row; merged cells leave it out."
+        raise sheet.origin.error(nobody["place"][0], cause)
+    rows = rows.drop_nulls("patient")
+    rows = rows.hstack(parse_times(rows["stamp"], rows["place"], sheet.origin, settings.time_format))
+    if sheet.name:  # A workbook's times are fractions of a day, and 08:00 may be stored as 07:59:59.997.
+        rows = rows.with_columns(pl.col("time").dt.round("1s"))
+    if settings.step_length < timedelta(days=1) and rows.select(_date_alone().any()).item():
+        rows = _settle_dates_alone(rows, sheet)
+    return rows
+
+
+def time_cells(cells: pl.Expr) -> pl.Expr:
+    """Null for the ways of writing that there is no time."""
+    return pl.when(~cells.is_in([*MISSING, *(word.upper() for word in MISSING), "NaT", "NaN"])).then(cells)
+
+
+def _stamp(sheet: Sheet, layout: Layout) -> pl.Expr:
+    time = time_cells(cell(layout.time[-1]))
+    if len(layout.time) == 1:
+        return time
+    # Spreadsheets keep a date as its midnight, and a time of day on the eve of 1900.
+    date = time_cells(cell(layout.time[0])).str.replace(r"[T ]0?0:00(:00)?$", "")
+    clock = time.str.replace(r"^1899-12-3[01][T ]", "")
+    is_clock = clock.str.contains(
+        r"^\d\d?([:h]\d\d|[:.]\d\d[:.]\d\d([.,]\d+)?)\s*([aApP]\.?[mM]\.?|Z|[-+][\d:]+)?$"
+    )
+    return pl.when(is_clock).then(date + " " + clock).otherwise(pl.coalesce(clock, date))
+
+
+def without_remarks(rows: pl.DataFrame, sheet: Sheet, layout: Layout, ledger: Ledger) -> pl.DataFrame:
+    """Drop comments, a row of units under the header, and totals or notes under the table."""
+    no_time = ~pl.col("stamp").str.contains(r"\d").fill_null(False)
+    first = cell(0).fill_null("")
+    alone = pl.sum_horizontal(cell(index).is_not_null() for index in range(len(sheet.header))) == 1
+    position = pl.int_range(pl.len())
+    at_foot = position >= pl.len() - _MAX_FOOTER_ROWS
+    no_digits = ~pl.any_horizontal(cell(index).str.contains(r"\d").fill_null(False) for index in layout.used)
+    remark = (
+        (first.str.starts_with("#") & (no_time | (layout.time[0] == 0)))
+        | (at_foot & (no_time | (layout.time[0] == 0)) & first.str.contains(_TOTALS))
+        | (at_foot & alone & first.str.contains(r"^\pL{2}.*\s|^[^\pL\d]+$"))
+        | ((position == 0) & no_digits & (layout.variable is None))
+    )
+    if layout.patient is not None:
+        remark |= pl.col("stamp").is_null() & cell(layout.patient).is_null()
+    marked = rows.with_columns(remark=remark.fill_null(False))
+    if marked["remark"].any():
+        number = int(marked["remark"].sum())
+        ledger.warn(f"{sheet.origin.file.name}: passed over {counted(number, 'row')} of notes or totals.")
+    return marked.filter(~pl.col("remark")).drop("remark")
+
+
+def _patient(sheet: Sheet, layout: Layout, settings: CohortSettings) -> pl.Expr:
+    if layout.patient is not None:
+        # '-7 and ="007" are how exports, and our own CSV, keep an id as text in a spreadsheet.
+        ids = cell(layout.patient).str.normalize("NFC")
+        return ids.str.replace(r"^'([-=+@])", "${1}").str.replace(r'^="(\w+)"$', "${1}")
+    file = sheet.origin.file
+    if settings.patient_from == "sheet" and sheet.name:
+        return pl.lit(sheet.name.strip())
+    if settings.patient_from == "folder":
+        return pl.lit(file.plain.parent.name or file.path.resolve().parent.name)
+    if settings.patient_from is None:
+        _refuse_hidden_ids(sheet, layout)
+    return pl.lit(file.plain.stem)
+
+
+def _refuse_hidden_ids(sheet: Sheet, layout: Layout) -> None:
+    """Taking a file of many patients for one patient would blend them without a trace."""
+    stamps = sheet.cells.select(cell(index) for index in (*layout.time, layout.variable) if index is not None)
+    repeats = stamps.n_unique() < 0.8 * stamps.height
+    for index, name in enumerate(sheet.header):
+        column = sheet.column(index)
+        if index in layout.used or column.null_count() or not 1 < column.n_unique() <= len(column) / 2:
+            continue
+        in_blocks = column.rle().len() == column.n_unique() and not looks_like_time(column[0])
+        if PATIENT_HINT.search(name) or repeats or (in_blocks and index == 0):
+            raise sheet.origin.file.error(
+                f"no column is known to hold the patient, and {printable(name)} may. Set patient_column = "
+                f'"{printable(name)}", or patient_from = "file" if the file is one patient\'s.'
+            )
+
+
+def _date_alone() -> pl.Expr:
+    return pl.col("dateonly") & pl.col("time").is_not_null()
+
+
+def _settle_dates_alone(rows: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
+    """A date alone has lost its time, unless the file writes every midnight that way, as R does."""
+    timed = rows.filter(~pl.col("dateonly")).drop_nulls("time")
+    if timed.is_empty():
+        cause = 'the dates have no time of day. Set step = "1d", or name two columns in time_column.'
+        raise sheet.origin.error(rows["place"][0], cause)
+    time = pl.col("time")
+    on_grid = timed.select(((time.dt.minute() % 5 == 0) & (time.dt.second() == 0)).mean()).item() > 0.5
+    has_midnight = timed.select((time == time.dt.truncate("1d")).any()).item()
+    near = timed.filter(time.dt.hour().is_in([23, 0, 1])).select(time.dt.round("1d").unique()).to_series()
+    is_midnight = time.is_in(near.implode()) & (on_grid and not has_midnight)
+    return rows.with_columns(time=pl.when(~pl.col("dateonly") | is_midnight).then(time))

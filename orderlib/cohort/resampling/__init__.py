@@ -1,0 +1,1 @@
+"""From events to a table of steps: clean, resample, select."""

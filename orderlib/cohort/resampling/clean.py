@@ -1,0 +1,153 @@
+"""From the events as read to one trustworthy stream for each variable. Whatever is changed is counted."""
+
+from datetime import timedelta
+
+import polars as pl
+
+from orderlib.cohort.events import Ledger
+from orderlib.cohort.resampling.duplicates import without_foreign_traces, without_overlapping_exports
+from orderlib.cohort.resampling.units import in_own_unit
+from orderlib.cohort.settings import CohortSettings
+from orderlib.cohort.variables import Variable
+from orderlib.errors import InputError
+from orderlib.phrases import counted, listed
+
+#: Readings this far from the rest of a record, and this few, carry a wrong date.
+_STRAY_DISTANCE = timedelta(days=300)
+_STRAY_STEPS = 1000
+_STRAY_READINGS = 12
+_STRAY_SHARE = 0.01
+
+time, end, value = pl.col("time"), pl.col("end"), pl.col("value")
+
+
+def clean_streams(
+    events: pl.DataFrame, variables: tuple[Variable, ...], settings: CohortSettings, ledger: Ledger
+) -> dict[str, pl.DataFrame]:
+    """Each variable's events in its own unit and on one clock, sorted by patient and time."""
+    events = _on_one_clock(events, settings, ledger)
+    events = without_overlapping_exports(events, variables, ledger)
+    streams = {}
+    for variable in variables:
+        rows = events.filter(pl.col("variable") == variable.name)
+        rows = _without_blanks(rows, variable, ledger)
+        rows = in_own_unit(rows, variable, ledger)
+        rows = _with_sound_ends(rows, variable, ledger)
+        rows = rows.select("patient", "variable", "time", "end", "value", "seconds")
+        rows = rows.sort("patient", "time", "end", "value", "seconds")
+        if variable.is_reading or variable.aggregation == "rate":
+            rows = _one_value_a_stamp(rows, ledger)
+        elif variable.aggregation == "sum":
+            _warn_of_equal_amounts(rows, variable, ledger)
+        if variable.is_measured_state:
+            rows = without_foreign_traces(rows, variable, ledger)
+        streams[variable.name] = rows
+    return streams
+
+
+def _on_one_clock(events: pl.DataFrame, settings: CohortSettings, ledger: Ledger) -> pl.DataFrame:
+    """Times with an offset are in UTC. With `timezone`, all go to that zone's standard time."""
+    zoned = pl.col("zoned").fill_null(False)
+    zone = settings.timezone
+    if zone is None:
+        kinds = events.group_by("patient").agg(some=zoned.any(), every=zoned.all())
+        if mixed := sorted(kinds.filter(pl.col("some") & ~pl.col("every"))["patient"]):
+            raise InputError(
+                f"Some times of {listed(mixed)} carry a time zone and others do not. Say which clock the "
+                'others follow, such as timezone = "Europe/London" or timezone = "UTC".'
+            )
+        if kinds["some"].any() and (settings.context or settings.step_length > timedelta(hours=1)):
+            ledger.warn("Times with an offset were put in UTC. Set timezone to make steps follow local days.")
+        return events
+
+    def on_clock(column: pl.Expr) -> pl.Expr:
+        from_utc = column.dt.replace_time_zone("UTC").dt.convert_time_zone(zone)
+        if settings.step_length >= timedelta(days=1):  # Calendar days, however long they are.
+            return pl.when(zoned).then(from_utc.dt.replace_time_zone(None)).otherwise(column)
+        from_wall = column.dt.replace_time_zone(zone, ambiguous="null", non_existent="null")
+        local = pl.when(zoned).then(from_utc).otherwise(from_wall)
+        return local.dt.replace_time_zone(None) - local.dt.dst_offset()
+
+    events = events.with_columns(time=on_clock(time), end=pl.coalesce(on_clock(end), end))
+    return ledger.drop(events, time.is_null(), "time that a change of the clocks repeats or skips")
+
+
+def _without_blanks(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> pl.DataFrame:
+    """A blank reading is no reading. A blank amount or rate stays, and makes its step unknown."""
+    blank = value.is_null() & pl.col("unrecorded").is_null()
+    if variable.is_reading or not variable.blank_is_unknown:
+        lasting = end.is_not_null() & variable.blank_is_unknown
+        rows = ledger.drop(rows, blank & ~lasting, "blank")
+    ledger.count(rows.filter(blank), "dropped", "blank, so its step is unknown")
+    return rows
+
+
+def _with_sound_ends(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> pl.DataFrame:
+    """An event whose end cannot be right keeps its start, and a temporary rate is dropped."""
+    if variable.aggregation == "count" or (variable.is_reading and variable.empty == "unknown"):
+        return rows.filter(value.is_not_null()).with_columns(end=pl.lit(None, rows.schema["end"]))
+    longest = timedelta(hours=variable.longest_hours)
+    wrong = pl.col("unrecorded").is_null() & ((end < time) | (end - time > longest))
+    if variable.aggregation == "sum":
+        ledger.count(rows.filter(wrong), "repaired", "impossible end, so booked at its start")
+    else:
+        rows = ledger.drop(rows, wrong, "impossible end")
+    instant = wrong | (value.is_not_null() & (end == time))
+    return rows.with_columns(end=pl.when(~instant).then(end))
+
+
+def _one_value_a_stamp(rows: pl.DataFrame, ledger: Ledger) -> pl.DataFrame:
+    """Equal copies go, and conflicting values are averaged. The rows are sorted."""
+    single = end.is_null() & pl.col("seconds").is_null()
+    patient = pl.col("patient")
+    again = (single & single.shift() & (patient == patient.shift()) & (time == time.shift())).fill_null(False)
+    if not rows.select(again.any()).item():
+        return rows
+    rows = ledger.drop(rows, again & value.eq_missing(value.shift()), "equal copy")
+    rows = rows.with_columns(again=again, stamp=(~again).cum_sum())
+    conflicts = rows.filter("again").unique("stamp")
+    ledger.count(conflicts, "repaired", "conflicting stamp averaged")
+    for who, number in conflicts.group_by("patient").len().sort("patient").iter_rows():
+        if number > max(_STRAY_READINGS, 0.2 * (rows["patient"] == who).sum()):
+            ledger.warn(
+                f"{listed([who])} has conflicting {rows['variable'][0]} values at {number:,} stamps. "
+                "Two patients or two devices may share this id."
+            )
+    means = (
+        rows.filter(pl.col("stamp").is_in(conflicts["stamp"].implode()))
+        .group_by("stamp")
+        .agg(mean=value.mean())
+    )
+    rows = rows.filter(~pl.col("again")).join(means, on="stamp", how="left", maintain_order="left")
+    return rows.with_columns(value=pl.coalesce("mean", "value")).drop("again", "stamp", "mean")
+
+
+def _warn_of_equal_amounts(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> None:
+    """Amounts at one stamp add up. Where most of a patient's come in equal pairs, they may be copies."""
+    given = rows.filter(value > 0).with_columns(
+        twin=pl.struct("patient", "time", "end", "value").is_duplicated()
+    )
+    twins = given.group_by("patient").agg(number=pl.col("twin").sum(), share=pl.col("twin").mean())
+    if doubled := sorted(twins.filter(pl.col("number") >= 6, pl.col("share") > 0.2)["patient"]):
+        ledger.warn(
+            f"Many {variable.name} entries of {listed(doubled)} stand twice, with one stamp and one amount, "
+            "and were added up. If they are copies, remove them."
+        )
+
+
+def observed_periods(stamps: pl.DataFrame, step: timedelta, ledger: Ledger) -> pl.DataFrame:
+    """Each patient's `first` and `last` time, without the few that a wrong year puts far from the rest."""
+    far = time.diff() > max(_STRAY_DISTANCE, _STRAY_STEPS * step)
+    new_patient = pl.col("patient") != pl.col("patient").shift()
+    stamps = stamps.sort("patient", "time").with_columns(spell=(far | new_patient).fill_null(True).cum_sum())
+    spells = stamps.group_by("patient", "spell").agg(first=time.min(), last=time.max(), size=pl.len())
+    size, largest = pl.col("size"), pl.col("size").max().over("patient")
+    stray = (size < largest) & ((size < _STRAY_READINGS) | (size < _STRAY_SHARE * largest))
+    strays = spells.filter(stray)
+    if not strays.is_empty():
+        ledger.warn(
+            f"Dropped {counted(int(strays['size'].sum()), 'reading')} dated far from the rest of the record "
+            f"({listed(strays['patient'].unique().sort())}). The year is probably wrong."
+        )
+    kept = spells.filter(~stray).group_by("patient").agg(pl.col("first").min(), pl.col("last").max())
+    return kept.sort("patient")

@@ -1,0 +1,219 @@
+"""Events to one row for each patient and step.
+
+Totals are conserved, unknown is not zero, and nothing is interpolated. Times are counted here in
+microseconds from the grid's origin, and steps are numbered from it.
+"""
+
+from dataclasses import dataclass
+from datetime import timedelta
+
+import polars as pl
+
+from orderlib.cohort.events import GRID_ORIGIN, TIME, Ledger
+from orderlib.cohort.variables import Variable
+from orderlib.errors import InputError
+from orderlib.phrases import listed, printable
+
+MAX_PATIENT_STEPS = 1_000_000
+MAX_STEPS = 20_000_000
+_MICROSECOND = timedelta(microseconds=1)
+_HOUR = timedelta(hours=1) // _MICROSECOND
+#: Sums in another order differ in their last bits.
+_DECIMALS = 9
+_KEY = ["patient", "step"]
+
+at, until, value, step = pl.col("at"), pl.col("until"), pl.col("value"), pl.col("step")
+first, last = pl.col("first"), pl.col("last")
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The table's rows. `spans` has each patient's `first` and `last` step; `rows` has every one."""
+
+    length: int
+    spans: pl.DataFrame
+    rows: pl.DataFrame
+
+    @property
+    def times(self) -> pl.Series:
+        since = pl.duration(microseconds=step * self.length)
+        return self.rows.select(time=(pl.lit(GRID_ORIGIN) + since).cast(TIME)).to_series()
+
+
+def make_grid(periods: pl.DataFrame, step_length: timedelta) -> Grid:
+    """Rows from the step of each patient's `first` time to that of the `last`."""
+    length = step_length // _MICROSECOND
+    spans = periods.select("patient", _elapsed(first) // length, _elapsed(last) // length)
+    sizes = spans.select("patient", steps=last - first + 1).sort("steps", descending=True)
+    longest, steps = sizes.row(0)
+    if steps > MAX_PATIENT_STEPS or sizes["steps"].sum() > MAX_STEPS:
+        raise InputError(
+            f"The table would have {sizes['steps'].sum():,} steps, {steps:,} of them for patient "
+            f"{printable(longest)}. The limits are {MAX_PATIENT_STEPS:,} a patient and {MAX_STEPS:,} in all. "
+            "Look for a date with a wrong year, or set a longer step."
+        )
+    return Grid(length, spans, spans.select("patient", step=pl.int_ranges(first, last + 1)).explode("step"))
+
+
+def _elapsed(time: pl.Expr) -> pl.Expr:
+    return (time - GRID_ORIGIN).dt.total_microseconds()
+
+
+def resample(
+    events: pl.DataFrame, variable: Variable, grid: Grid, max_silence: timedelta | None, ledger: Ledger
+) -> pl.DataFrame:
+    """One variable on the grid's rows: `value`, and the number of `readings` behind it."""
+    events = events.with_columns(at=_elapsed(pl.col("time")), until=_elapsed(pl.col("end")))
+    events = events.join(grid.spans, on="patient", how="left", maintain_order="left")
+    events = events.with_columns(step=at // grid.length)
+    silence = None if max_silence is None else max_silence // _MICROSECOND
+    if variable.aggregation == "rate":
+        table = _rates(events, variable, grid, silence, ledger)
+    else:
+        table = _entries(events, variable, grid, silence, ledger)
+    return table.select(value.round(_DECIMALS) + 0.0, "readings")
+
+
+def _on_grid(grid: Grid, *parts: pl.DataFrame) -> pl.DataFrame:
+    table = grid.rows
+    for part in parts:
+        table = table.join(part, on=_KEY, how="left", maintain_order="left")
+    return table
+
+
+def _entries(
+    events: pl.DataFrame, variable: Variable, grid: Grid, silence: int | None, ledger: Ledger
+) -> pl.DataFrame:
+    """Readings and amounts."""
+    unrecorded = value.is_null() & until.is_not_null()
+    blind = _steps_touched(events.filter(unrecorded), grid)
+    events = events.filter(~unrecorded)
+    keeps_diary = events.drop_nulls("value")["patient"].unique()
+    outside = first.is_null() | (step > last) | (pl.coalesce((until - 1) // grid.length, step) < first)
+    events = ledger.drop(events, outside, "outside the patient's rows")
+    lasting = events.filter(until.is_not_null())
+    partly = (step < first) | ((until - 1) // grid.length > last)
+    ledger.count(lasting.filter(partly), "dropped", "partly outside the patient's rows")
+
+    pieces = _steps_touched(lasting, grid)
+    overlap = pl.min_horizontal(until, (step + 1) * grid.length) - pl.max_horizontal(at, step * grid.length)
+    whole = grid.length if variable.is_reading else until - at
+    spread = pieces.group_by(_KEY).agg(spread=(value * overlap / whole).sum())
+    instants = events.filter(until.is_null())
+    table = _on_grid(
+        grid,
+        instants.group_by(_KEY).agg(
+            instant=_combined(variable, grid), readings=value.count(), spoilt=value.is_null().any()
+        ),
+        spread,
+        blind.select(*_KEY, blind=pl.lit(True)).unique(),
+    )
+
+    entered = pl.col("readings").is_not_null() | pl.col("spread").is_not_null()
+    is_zero = pl.lit(variable.empty != "unknown") & pl.col("blind").is_null()
+    if variable.empty == "diary":
+        is_zero &= pl.col("patient").is_in(keeps_diary.implode())
+        table = table.with_columns(entered=entered)
+        if silence is None:
+            _warn_of_silence(table.filter(is_zero), variable, grid, ledger)
+        else:
+            table = table.with_columns(kept=_diary_is_kept(events, grid, silence))
+            is_zero &= pl.col("kept")
+    spoilt = pl.col("spoilt").fill_null(False)
+    if table.select(spoilt.any()).item():
+        lost = instants.drop_nulls("value").join(table.filter(spoilt), on=_KEY, how="semi")
+        ledger.count(lost, "dropped", "shares its step with an unknown amount")
+    total = pl.coalesce(pl.col("instant") + pl.col("spread"), "instant", "spread")
+    result = pl.when(spoilt).then(None).when(entered).then(total).when(is_zero).then(0.0)
+    return table.select(value=result.cast(pl.Float64), readings=pl.col("readings").fill_null(0))
+
+
+def _combined(variable: Variable, grid: Grid) -> pl.Expr:
+    """One value from a step's events, which are in order of time."""
+    if variable.aggregation == "last":
+        return value.last()
+    if variable.aggregation != "mean":
+        return value.sum()
+    seconds = pl.col("seconds").cast(pl.Float64)
+    covered = seconds.sum() >= grid.length / 2e6
+    weighted = pl.when(covered).then((value * seconds).sum() / seconds.sum())
+    return pl.when(seconds.count() > 0).then(weighted).otherwise(value.mean())
+
+
+def _steps_touched(events: pl.DataFrame, grid: Grid) -> pl.DataFrame:
+    """A row for each event and each of the patient's steps that it reaches into."""
+    events = events.drop_nulls("first").with_columns(
+        start=pl.max_horizontal(step, first),
+        stop=pl.min_horizontal(pl.max_horizontal(until - 1, at) // grid.length, last) + 1,
+    )
+    events = events.filter(pl.col("stop") > pl.col("start"))
+    if events.select((pl.col("stop") - pl.col("start")).sum()).item() > MAX_STEPS:
+        raise InputError(
+            f"The {events['variable'][0]} events last more than {MAX_STEPS:,} steps together. "
+            "Check their ends, or set a longer step."
+        )
+    return events.with_columns(step=pl.int_ranges("start", "stop")).explode("step")
+
+
+def _diary_is_kept(events: pl.DataFrame, grid: Grid, silence: int) -> pl.Series:
+    """For each row, whether it lies between two entries that are at most `silence` apart."""
+    ends = events.group_by(_KEY).agg(latest=at.max(), earliest=at.min())
+    before = pl.col("latest").forward_fill().over("patient")
+    after = pl.col("earliest").backward_fill().over("patient")
+    return _on_grid(grid, ends).select((after - before <= silence).fill_null(False)).to_series()
+
+
+def _warn_of_silence(table: pl.DataFrame, variable: Variable, grid: Grid, ledger: Ledger) -> None:
+    quiet = table.with_columns(run=pl.col("entered").cum_sum()).filter(~pl.col("entered"))
+    long = quiet.group_by("patient", "run").len().filter(pl.col("len") > max(48 * _HOUR / grid.length, 12))
+    if not long.is_empty() and variable.role != "unused":
+        ledger.warn(
+            f"{variable.name} has no entry for days on end in {listed(long['patient'].unique().sort())}, "
+            'which counts as 0. If it went unrecorded, set max_silence = "48h" to make those steps gaps.'
+        )
+
+
+def _rates(
+    events: pl.DataFrame, variable: Variable, grid: Grid, silence: int | None, ledger: Ledger
+) -> pl.DataFrame:
+    """The amount that a rate per hour delivers. A temporary rate overrides, then the schedule resumes."""
+    start, stop = first * grid.length, (last + 1) * grid.length
+    schedule = events.filter(until.is_null()).with_columns(next=at.shift(-1).over("patient"))
+    temporary = events.filter(until.is_not_null())
+    for rows, end in ((schedule, pl.col("next")), (temporary, until)):
+        ledger.count(
+            rows.filter(first.is_null() | (at >= stop) | (end <= start)),
+            "dropped",
+            "outside the patient's rows",
+        )
+    overlapping = temporary.filter(at < until.shift().over("patient"))
+    ledger.count(overlapping, "repaired", "temporary rate that ends the one before")
+
+    changes = [events.filter(edge > start, edge < stop).select("patient", at=edge) for edge in (at, until)]
+    pieces = pl.concat([grid.rows.select("patient", at=step * grid.length), *changes])
+    pieces = pieces.unique().sort("patient", "at").with_columns(step=at // grid.length)
+    pieces = pieces.with_columns(
+        hours=(at.shift(-1).over(_KEY).fill_null((step + 1) * grid.length) - at) / _HOUR
+    )
+    for part in (
+        schedule.select("patient", "at", "next", since=at, scheduled=value),
+        temporary.select("patient", "at", "until", temporary=value),
+    ):
+        pieces = pieces.join_asof(part, on="at", by="patient", check_sortedness=False)
+
+    scheduled = pl.col("scheduled")
+    if silence is not None:
+        logged = (pl.col("next") - pl.col("since") <= silence) | (pl.col("since") // grid.length == step)
+        scheduled = pl.when(logged).then(scheduled)
+    if variable.empty != "unknown":
+        idle = pl.col("since").is_null()
+        if variable.empty == "diary":
+            idle &= pl.col("patient").is_in(events["patient"].unique().implode())
+        scheduled = pl.when(idle).then(0.0).otherwise(scheduled)
+    amount = pl.when(at < until).then("temporary").otherwise(scheduled) * pl.col("hours")
+    steps = (
+        pieces.with_columns(amount=amount)
+        .group_by(_KEY)
+        .agg(value=pl.when(pl.col("amount").null_count() == 0).then(pl.col("amount").sum()))
+    )
+    return _on_grid(grid, steps).with_columns(readings=pl.lit(0))

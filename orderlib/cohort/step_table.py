@@ -1,0 +1,99 @@
+"""A cohort as a table of steps, and the arrays that the estimator takes from it."""
+
+from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from orderlib.cohort.counts import CohortSummary
+from orderlib.cohort.settings import CohortSettings
+from orderlib.errors import InputError
+from orderlib.files import whole_file
+from orderlib.phrases import listed
+
+if TYPE_CHECKING:
+    from orderlib.estimate.panel import Panel
+
+Series = list[NDArray[np.float64]]
+_CLOCK = {
+    "hour": pl.col("time").dt.hour() + pl.col("time").dt.minute() / 60,
+    "weekday": pl.col("time").dt.weekday(),
+}
+
+
+@dataclass(frozen=True)
+class Trajectories:
+    """For each included patient, arrays of shape (steps, variables) in the data's own units.
+
+    A gap is a row of NaN. `actions` and `context` are None where the cohort has none.
+    """
+
+    ids: tuple[str, ...]
+    states: Series
+    actions: Series | None
+    context: Series | None
+    state_names: tuple[str, ...]
+    action_names: tuple[str, ...]
+    context_names: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """`table` holds every patient. `columns` maps each variable of the estimate to its column there."""
+
+    table: pl.DataFrame
+    summary: CohortSummary
+    columns: dict[str, str]
+
+    def trajectories(self, settings: CohortSettings) -> Trajectories:
+        """The patients who enter the estimate. Raises InputError where there is none."""
+        ids = tuple(patient.id for patient in self.summary.included)
+        if not ids:
+            reasons = (f"{patient.id} ({patient.reason})" for patient in self.summary.patients)
+            raise InputError(f"No patient can enter the estimate: {listed(reasons)}. Run `mdp-order check`.")
+        names = {
+            role: tuple(each.name for each in self.summary.variables if each.used and each.role == role)
+            for role in ("state", "action", "context")
+        }
+        if not names["state"]:
+            raise InputError("No state variable varies, so there is no order to find. Run `mdp-order check`.")
+        names["context"] += tuple(name for name in _CLOCK if name in settings.context)
+        sources = {name: pl.col(column) for name, column in self.columns.items()} | _CLOCK
+        usable = pl.all_horizontal(pl.col(column).is_not_null() for column in self.columns.values())
+        rows = self.table.filter(pl.col("patient").is_in(ids))
+        starts = np.cumsum([patient.steps for patient in self.summary.included])[:-1]
+
+        def arrays(role: str) -> Series:
+            picked = (
+                pl.when(usable).then(sources[name]).cast(pl.Float64).alias(name) for name in names[role]
+            )
+            return np.split(rows.select(picked).to_numpy(order="c", writable=True), starts)
+
+        actions, context = (arrays(role) if names[role] else None for role in ("action", "context"))
+        return Trajectories(ids, arrays("state"), actions, context, *names.values())
+
+    def panel(self, settings: CohortSettings) -> "Panel":
+        """The trajectories as the estimator takes them."""
+        from orderlib.estimate.panel import build_panel
+
+        found = self.trajectories(settings)
+        return build_panel(
+            found.states,
+            found.actions,
+            found.context,
+            state_names=found.state_names,
+            action_names=found.action_names or None,
+            context_names=found.context_names or None,
+        )
+
+    def write_csv(self, path: Path) -> None:
+        """Write the table. An id that a spreadsheet would run as a formula gets an apostrophe."""
+        table = self.table.with_columns(pl.col("patient").str.replace(r"^([-=+@\t\r])", "'${1}"))
+        # A link or a device, such as /dev/stdout, must be written through and not replaced.
+        in_place = path.is_symlink() or (path.exists() and not path.is_file())
+        with nullcontext(path) if in_place else whole_file(path) as target, target.open("wb") as file:
+            table.write_csv(file, datetime_format="%Y-%m-%dT%H:%M:%S", float_scientific=False)

@@ -1,0 +1,1 @@
+"""Warnings about data that fakes or hides memory."""

@@ -1,0 +1,1 @@
+"""The statistics that a report sets beside an order."""

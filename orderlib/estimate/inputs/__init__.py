@@ -1,0 +1,1 @@
+"""Arrays and frames, as users pass them, turned into series."""

@@ -1,0 +1,1 @@
+"""The regressions on a window, from which Γ takes its residuals."""

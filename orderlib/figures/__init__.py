@@ -1,0 +1,1 @@
+"""The figure of Ω and Π, drawn from plain numbers for results and reports alike."""

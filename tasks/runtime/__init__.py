@@ -1,0 +1,1 @@
+"""What every task runs under: its decorator, its errors and its environment variables."""

@@ -1,0 +1,115 @@
+"""The names, tags and metrics under which a cohort's result appears in MLflow."""
+
+import json
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+from orderlib.cohort.counts import CohortSummary
+from orderlib.estimate.result import OrderResult
+from orderlib.phrases import counted
+from orderlib.rivals.compare import MethodResult
+from orderlib.settings import Settings
+from orderlib.tasks.tracking.history import COHORT_TAG, ESTIMATOR_TAG
+from orderlib.tasks.tracking.runlog import Dataset, Point, RunLog, curve, markdown_text
+from orderlib.tasks.workspace.digests import code_digest, digest
+
+METRIC_OF_STATISTIC = {"Ω": "omega", "p-value": "p_value", "BIC": "bic"}
+
+
+def estimator_code() -> str:
+    """A digest of all that lies between the files and the order. The report is no part of it."""
+    return code_digest("orderlib.cohort.pipeline", "orderlib.estimate.decision")
+
+
+def cohort_id(path: Path) -> str:
+    """Two folders of the same name are two cohorts."""
+    return digest(str(path))[:16]
+
+
+def opening_log(name: str, path: Path) -> RunLog:
+    tags = {
+        "cohort": name,
+        COHORT_TAG: cohort_id(path),
+        "mlflow.source.name": str(path),
+        "mlflow.source.type": "LOCAL",
+        "version": version("mdp-order"),
+        ESTIMATOR_TAG: estimator_code()[:12],
+    }
+    return RunLog(name=name, tags=tags)
+
+
+def settings_log(name: str, settings: Settings) -> RunLog:
+    values = settings.model_dump(mode="json")
+    return RunLog(name=name, parameters={key: _parameter(value) for key, value in values.items()})
+
+
+def result_log(
+    name: str,
+    result: OrderResult,
+    cohort: CohortSummary,
+    dataset: Dataset,
+    warnings: Sequence[str],
+    rivals: Sequence[MethodResult],
+) -> RunLog:
+    splits = len(result.split_orders)
+    counts = {
+        "agreement": result.agreement / splits,
+        "patients": result.patients,
+        "steps": result.steps,
+        "warnings": len(warnings),
+    }
+    metrics = [
+        *_order_metric(result.order),
+        *curve("omega", result.omega),
+        *curve("pi", result.pi),
+        *curve("noise", result.noise),
+        *(Point(key=key, value=value) for key, value in counts.items()),
+    ]
+    tags = {
+        "data": "simulated" if cohort.simulated else cohort.format,
+        "data_digest": dataset.digest,
+        "order": str(result.order or "not reached"),
+    }
+    facts = (
+        f"{result.agreement} of {splits} splits agree. {counted(result.patients, 'patient')}, "
+        f"{result.steps:,} usable steps of {cohort.step}. Method: {result.settings.method}."
+    )
+    paragraphs = [
+        f"**{markdown_text(('Simulated data. ' if cohort.simulated else '') + result.verdict)}**",
+        markdown_text(facts),
+        *(f"Warning: {markdown_text(warning)}" for warning in warnings[:5]),
+        *([f"The report has {counted(len(warnings) - 5, 'more warning')}."] if len(warnings) > 5 else []),
+    ]
+    return RunLog(
+        # The order comes first, since the runs table cuts long names short.
+        name=f"{_order_words(result.order)}: {name}",
+        description="\n\n".join(paragraphs),
+        tags=tags,
+        metrics=tuple(metrics),
+        dataset=dataset,
+        children=tuple(_rival_log(name, rival) for rival in rivals),
+    )
+
+
+def _rival_log(name: str, rival: MethodResult) -> RunLog:
+    metric = METRIC_OF_STATISTIC[rival.statistic]
+    return RunLog(
+        name=f"{_order_words(rival.order)}: {rival.name}",
+        description=markdown_text(f"The method {rival.name} on {name}. Its curve over k is {metric}."),
+        parameters={"method": rival.name},
+        tags={"compared_on": name, "order": str(rival.order or "not reached")},
+        metrics=(*_order_metric(rival.order), *curve(metric, rival.values)),
+    )
+
+
+def _order_metric(order: int | None) -> list[Point]:
+    return [] if order is None else [Point(key="k_hat", value=order)]
+
+
+def _order_words(order: int | None) -> str:
+    return "not reached" if order is None else f"order {order}"
+
+
+def _parameter(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else str(value)

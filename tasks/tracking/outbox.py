@@ -1,0 +1,144 @@
+"""The way from a run to MLflow, which goes through a folder in the workspace.
+
+A run's folder is made when it starts and removed once MLflow holds all of it. Whatever a kill or an outage
+leaves there, a later run delivers.
+"""
+
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from orderlib.tasks.tracking.history import with_history
+from orderlib.tasks.tracking.links import REPORT, RunLinks, run_links
+from orderlib.tasks.tracking.runlog import Entry, RunLog, Status, markdown_text
+from orderlib.tasks.tracking.store import Store, store_digest
+from orderlib.tasks.workspace.claims import abandoned, discard
+from orderlib.tasks.workspace.folder import Workspace, write_text
+
+KILLED = "The process ended before this run did. The same command resumes from its finished fits."
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """Where MLflow shows a run, and what its history gave reason to warn of."""
+
+    links: RunLinks
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """One run's folder in the outbox."""
+
+    workspace: Workspace
+    folder: Path
+
+    @property
+    def files(self) -> Path:
+        """The folder whose contents become the run's artifacts."""
+        return self.folder / "files"
+
+    @property
+    def entry_file(self) -> Path:
+        return self.folder / "entry.json"
+
+    def read(self) -> Entry:
+        return Entry.model_validate_json(self.entry_file.read_bytes())
+
+    def write(self, entry: Entry) -> None:
+        write_text(self.entry_file, entry.model_dump_json(indent=1))
+
+    def update(self, log: RunLog, status: Status) -> None:
+        entry = self.read()
+        changes = {"log": entry.log.updated(log), "status": status}
+        self.write(entry.model_copy(update=changes | {"ended": None if status == "RUNNING" else now()}))
+
+    def give_up(self, status: Status, reason: str) -> None:
+        """End a run that has no result."""
+        name = f"{status.lower()}: {self.read().log.name}"
+        self.update(RunLog(name=name, description=markdown_text(reason), tags={"reason": reason}), status)
+
+    def deliver(self) -> Receipt:
+        """Bring the MLflow run up to date. If it has ended, the folder has then done its job."""
+        entry = self.read()
+        store = Store(self.workspace)
+        experiment_id = store.experiment_id(entry.experiment)
+        run_id = store.open_run(experiment_id, self.folder.name, entry.log.name, entry.started)
+        if entry.store is None:
+            self.write(entry.model_copy(update={"store": store_digest(self.workspace)}))
+        warnings: tuple[str, ...] = ()
+        if entry.status == "FINISHED":
+            entry, warnings = with_history(store, experiment_id, entry, self.files)
+        links = run_links(self.workspace, experiment_id, run_id)
+        if entry.status == "FINISHED" and (self.files / REPORT).exists():
+            entry = _with_report_link(entry, links)
+        files = self.files if entry.status == "FINISHED" else None
+        store.write(experiment_id, run_id, self.folder.name, entry, files)
+        if entry.status != "RUNNING":
+            discard(self.folder)
+        return Receipt(links, warnings)
+
+
+@dataclass(frozen=True)
+class Backlog:
+    """What became of the runs that earlier commands left in the outbox."""
+
+    messages: tuple[str, ...]
+    waiting: int
+
+
+def deliver_backlog(workspace: Workspace) -> Backlog:
+    """Log the results that MLflow missed, and close the runs of dead processes.
+
+    A run that is open in some other store waits for that store. One that never reached any goes to this one.
+    """
+    messages: list[str] = []
+    waiting = 0
+    reachable = True
+    for folder in abandoned(workspace.outbox):
+        parcel = Parcel(workspace, folder)
+        try:
+            entry = parcel.read()
+        except FileNotFoundError:
+            discard(folder)
+            continue
+        except ValidationError:
+            messages.append(f"{parcel.entry_file} is damaged or from a later version, and was left alone.")
+            continue
+        if entry.store not in (None, store_digest(workspace)):
+            continue
+        if not reachable:
+            waiting += 1
+            continue
+        try:
+            if entry.status == "RUNNING":
+                parcel.give_up("KILLED", KILLED)
+            name = parcel.read().log.name
+            warnings = parcel.deliver().warnings
+            messages += [f"Logged an earlier run ({name}).", *(f"Warning: {text}" for text in warnings)]
+        except Exception:
+            waiting += 1
+            reachable = _answers(workspace, entry.experiment)
+    return Backlog(tuple(messages), waiting)
+
+
+def now() -> int:
+    return time.time_ns() // 1_000_000
+
+
+def _with_report_link(entry: Entry, links: RunLinks) -> Entry:
+    """The link goes in the first line, as the UI folds a long description. It holds on any host and port."""
+    verdict, gap, rest = entry.log.description.partition("\n\n")
+    description = f"{verdict} [Open the report](#{links.report.partition('#')[2]}){gap}{rest}"
+    return entry.model_copy(update={"log": entry.log.model_copy(update={"description": description})})
+
+
+def _answers(workspace: Workspace, experiment: str) -> bool:
+    """Tells an outage from one run that the store refuses, which must not hold up the others."""
+    try:
+        Store(workspace).experiment_id(experiment)
+    except Exception:
+        return False
+    return True

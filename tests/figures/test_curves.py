@@ -1,0 +1,60 @@
+"""The figures show the result's numbers, from any thread."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from report_runs import run_model
+
+from orderlib.figures.curves import HIGHEST_OMEGA, curves_figure, inline_svg
+
+
+def lines(axes):
+    return {line.get_label(): line for line in axes.lines}
+
+
+def test_a_result_plots_omega_with_tau_and_the_order():
+    result, _ = run_model("model1-p3")
+    figure = result.decide(tau=0.4).plot()
+    drawn = lines(figure.axes[0])
+    assert drawn["Ω(k)"].get_ydata() == pytest.approx(result.omega)
+    assert list(drawn["threshold τ = 0.4"].get_ydata()) == [0.4, 0.4]
+    assert drawn["estimated order, 2"].get_xydata().tolist() == [[2, result.omega[1]]]
+    assert drawn["each of 2 splits"].get_ydata() == pytest.approx(result.split_omega[0])
+    assert figure.canvas.manager is None  # pyplot does not know of it
+    assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+def test_no_memory_and_faint_memory_look_different():
+    _, record = run_model("model1-p3")
+    evidence = record.evidence.model_copy(
+        update={"strength": (0.1, 0.002, 0.0005, -0.001), "noise": (0.01, 0.001, 0.001, 0.001)}
+    )
+    drawn = lines(curves_figure(2, (0.09, 0.001, 0, 0), record.omega, evidence).axes[1])
+    assert {label: list(line.get_xdata()) for label, line in drawn.items()} == {
+        "memory": [1],
+        "small but detectable": [2],
+        "none detectable: Π = 0": [3, 4],
+    }
+    assert len({line.get_markerfacecolor() for line in drawn.values()}) == 3
+
+
+def test_a_peak_is_cut_off_with_its_value_and_no_order_is_marked():
+    _, record = run_model("model1-p3")
+    axes = curves_figure(None, record.pi, (0.001, 250, 1, 1), record.evidence).axes[0]
+    assert axes.get_ylim()[1] == HIGHEST_OMEGA
+    assert [text.get_text() for text in axes.texts] == ["↑ 250"]
+    assert "not reached" in axes.get_title("left")
+    assert not [label for label in lines(axes) if "order" in label]
+
+
+@pytest.mark.parametrize("simulated", [True, False])
+def test_simulated_data_is_called_so(simulated):
+    _, record = run_model("noise")
+    figure = curves_figure(record.order, record.pi, record.omega, record.evidence, simulated=simulated)
+    assert ("simulated" in figure.axes[1].get_title("right")) == simulated
+
+
+def test_threads_draw_the_same_figure():
+    result, _ = run_model("model1-p3")
+    with ThreadPoolExecutor(3) as pool:
+        assert len(set(pool.map(lambda _: inline_svg(result.plot(), "a"), range(3)))) == 1

@@ -1,0 +1,97 @@
+"""The MLflow UI in a real browser, and the same server in the role of a team's."""
+
+import re
+import shutil
+
+import pytest
+from flows_support import (
+    OUTPUTS,
+    living,
+    mlflow_client,
+    mlflow_runs,
+    started,
+    wait_for,
+    write_cohort,
+    write_patient,
+)
+
+from orderlib.flows.servers.session import variables
+
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic", "--disable-sync"]
+PATIENCE_MS = 120_000
+
+
+@pytest.fixture(scope="module")
+def ui(new_workspace, tmp_path_factory):
+    """A running `mdp-order ui`: its workspace, and the links that it printed."""
+    folder = tmp_path_factory.mktemp("ui")
+    workspace, log = new_workspace(folder / "workspace"), folder / "log"
+    with variables(MDP_ORDER_HOME=workspace.root), started("ui", "--port", 0, log=log) as process:
+        wait_for(lambda: "Ctrl-C" in log.read_text() or process.poll() is not None)
+        yield workspace, re.findall(r"http://127\.0\.0\.1:\S+", log.read_text())
+        children = process.children(recursive=True)
+        process.terminate()
+        assert process.wait(60) == 0
+        assert children and not living(children)
+
+
+@pytest.fixture
+def browse():
+    sync_api = pytest.importorskip("playwright.sync_api")
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    if chromium is None:
+        pytest.skip("there is no chromium on PATH")
+
+    def run(steps):
+        """Playwright runs an event loop, which must not be there while a flow runs."""
+        with sync_api.sync_playwright() as playwright:
+            tab = playwright.chromium.launch(executable_path=chromium, args=QUIET).new_page()
+            tab.set_viewport_size({"width": 2000, "height": 1000})
+            tab.set_default_timeout(PATIENCE_MS)
+            tab.route(re.compile(r"^https?://(?!127\.0\.0\.1)"), lambda route: route.abort())
+            steps(tab)
+
+    return run
+
+
+def test_a_reviewer_gets_from_the_runs_table_to_the_report(browse, ui, mdp_order, tmp_path, monkeypatch):
+    workspace, (runs, curves) = ui
+    monkeypatch.setenv("MDP_ORDER_HOME", str(workspace.root))
+    assert mdp_order("run", write_cohort(tmp_path / "ward <b>*A*")).code == 0
+
+    def steps(tab):
+        tab.goto(curves)
+        tab.get_by_text("order 2: ward <b>*A* (omega)").wait_for()
+        tab.goto("about:blank")
+        tab.goto(runs)
+        tab.get_by_role("columnheader", name="k_hat").first.wait_for()
+        tab.get_by_role("link", name="order 2: ward <b>*A*").click()
+        link = tab.get_by_role("link", name="Open the report").get_attribute("href")
+        tab.goto(runs.partition("#")[0] + link)
+        report = tab.frame_locator("iframe[sandbox]")
+        assert "order is 2" in report.locator("h1").inner_text()
+        assert "ward <b>*A*" in report.locator("body").inner_text()
+        assert report.locator("#curves").locator("svg, img").first.bounding_box()["height"] > 100
+
+    browse(steps)
+
+
+def test_a_teams_server_gets_runs_artifacts_and_history(ui, mdp_order, workspace, tmp_path, monkeypatch):
+    server = ui[1][0].partition("/#")[0]
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", server)
+    monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", "team")
+    cohort = write_cohort(tmp_path / "cohort")
+    assert mdp_order("run", cohort).code == 0
+    write_patient(cohort, 905)
+    done = mdp_order("run", cohort, "--out", tmp_path / "out")
+
+    latest = mlflow_runs(workspace, "team")[-1]
+    assert latest.data.tags["changes"] == "patients added: 905"
+    assert latest.info.artifact_uri.startswith("mlflow-artifacts:")
+    assert list(workspace.artifacts.iterdir()) == []
+    (tmp_path / "back").mkdir()
+    mlflow_client(workspace).download_artifacts(latest.info.run_id, "", tmp_path / "back")
+    for name in OUTPUTS:
+        assert (tmp_path / "back" / name).read_bytes() == (tmp_path / "out" / name).read_bytes()
+    link = f"{server}/#/experiments/{latest.info.experiment_id}/runs/{latest.info.run_id}"
+    assert link in done.out and link in mdp_order("ui").out

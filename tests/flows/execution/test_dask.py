@@ -1,0 +1,64 @@
+"""The same numbers on threads, on a local cluster and on an existing one that loses a worker."""
+
+import os
+import signal
+
+import pytest
+from distributed import Client, LocalCluster
+from flows_support import QUICK, numbers, write_cohort
+
+from orderlib.tasks.estimate import require_same_code
+from orderlib.tasks.runtime.failures import Failure
+from orderlib.tasks.workspace.cache import Cache
+
+SETTINGS = QUICK.replace("splits = 2", "splits = 12")
+
+
+@pytest.fixture
+def cohort(mdp_order, tmp_path):
+    """A cohort whose numbers on threads are in `threads`."""
+    cohort = write_cohort(tmp_path / "cohort", settings=SETTINGS)
+    assert mdp_order("run", cohort, "--out", tmp_path / "threads").code == 0
+    return cohort
+
+
+def test_killing_a_worker_changes_no_number(mdp_order, cohort, tmp_path, monkeypatch):
+    loopback = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        pids = client.run(os.getpid)
+        killed = []
+        put = Cache.put
+
+        def kill_after_first_fit(cache, key, value):
+            busy = [worker for worker, tasks in client.processing().items() if tasks]
+            if busy and not killed:
+                killed.append(pids[busy[0]])
+                os.kill(killed[0], signal.SIGKILL)
+            put(cache, key, value)
+
+        monkeypatch.setattr(Cache, "put", kill_after_first_fit)
+        done = mdp_order(
+            "run", cohort, "--force", "--out", tmp_path / "dask", "--dask", cluster.scheduler_address
+        )
+    assert done.code == 0, done.err
+    assert killed and "Fitting: 12 done" in done.err
+    assert numbers(tmp_path / "dask") == numbers(tmp_path / "threads")
+
+
+@pytest.mark.slow
+def test_a_local_cluster_gives_the_numbers_of_threads(mdp_order, cohort, tmp_path):
+    done = mdp_order("run", cohort, "--force", "--out", tmp_path / "dask", "--dask", "local")
+    assert done.code == 0, done.err
+    assert numbers(tmp_path / "dask") == numbers(tmp_path / "threads")
+
+
+def test_a_worker_with_other_code_is_refused():
+    with pytest.raises(Failure, match="same versions on every worker"):
+        require_same_code("one", "another")

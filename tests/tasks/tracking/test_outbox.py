@@ -1,0 +1,117 @@
+import json
+import shutil
+
+from flows_support import free_port, mlflow_client, mlflow_runs
+
+from orderlib.tasks.tracking.history import COHORT_TAG, ESTIMATOR_TAG
+from orderlib.tasks.tracking.outbox import Parcel, deliver_backlog, now
+from orderlib.tasks.tracking.runlog import Dataset, Entry, RunLog, curve, markdown_text
+from orderlib.tasks.workspace.claims import claim
+from orderlib.tasks.workspace.folder import Workspace
+
+
+def leave(workspace, log, status="FINISHED", patients=("a",)):
+    """A run in the outbox, as a command that died would have left it."""
+    with claim(workspace.outbox) as folder:
+        parcel = Parcel(workspace, folder)
+        parcel.write(Entry(experiment="mdp-order", log=log, started=now(), ended=now(), status=status))
+        parcel.files.mkdir()
+        cohort = {"patients": [{"id": patient, "included": True} for patient in patients]}
+        (parcel.files / "result.json").write_text(json.dumps({"cohort": cohort}))
+    return parcel
+
+
+def cohort_log(cohort="one", tau="0.5", **tags):
+    usual = {"order": "2", "version": "1.0", "data_digest": "d", ESTIMATOR_TAG: "e"}
+    return RunLog(
+        name=cohort, parameters={"tau": tau}, tags={"cohort": cohort, COHORT_TAG: cohort} | usual | tags
+    )
+
+
+def test_a_delivery_that_is_repeated_adds_nothing(workspace, tmp_path):
+    log = RunLog(
+        name="run",
+        metrics=curve("omega", [0.1, None, 1.0]),
+        dataset=Dataset(name="data", digest="f" * 64, path="/data"),
+        children=[RunLog(name="child")],
+    )
+    parcel = leave(workspace, log)
+    shutil.copytree(parcel.folder, tmp_path / "copy")
+    deliver_backlog(workspace)
+    shutil.copytree(tmp_path / "copy", parcel.folder)
+    deliver_backlog(workspace)
+
+    runs = {run.info.run_name: run for run in mlflow_runs(workspace)}
+    assert (len(mlflow_runs(workspace)), list(workspace.outbox.iterdir())) == (2, [])
+    assert runs["child"].data.tags["mlflow.parentRunId"] == runs["run"].info.run_id
+    assert len(runs["run"].inputs.dataset_inputs) == 1
+    history = mlflow_client(workspace).get_metric_history(runs["run"].info.run_id, "omega")
+    assert [(point.step, point.value) for point in history] == [(1, 0.1), (3, 1.0)]
+
+
+def test_a_run_that_is_open_in_one_store_waits_for_that_store(workspace, monkeypatch):
+    parcel = leave(workspace, RunLog(name="run"), "RUNNING")
+    parcel.deliver()
+    with monkeypatch.context() as elsewhere:
+        elsewhere.setenv("MLFLOW_TRACKING_URI", f"http://127.0.0.1:{free_port()}")
+        assert deliver_backlog(workspace).waiting == 0
+    assert [run.info.status for run in mlflow_runs(workspace)] == ["RUNNING"]
+    deliver_backlog(workspace)
+    assert [(run.info.run_name, run.info.status) for run in mlflow_runs(workspace)] == [
+        ("killed: run", "KILLED")
+    ]
+
+
+def test_a_refused_or_damaged_run_holds_up_no_other(workspace):
+    leave(workspace, RunLog(name="refused", metrics=curve("no (such) name", [1])))
+    damaged = leave(workspace, RunLog(name="damaged"))
+    damaged.entry_file.write_text("{")
+    leave(workspace, RunLog(name="good"))
+    backlog = deliver_backlog(workspace)
+    assert backlog.waiting == 1
+    assert [run.info.run_name for run in mlflow_runs(workspace) if run.info.status == "FINISHED"] == ["good"]
+    assert (damaged.files / "result.json").exists()
+    assert any("damaged" in message for message in backlog.messages)
+
+
+def test_history_names_each_kind_of_change(workspace):
+    steps = [
+        (cohort_log(), ("a", "b"), None),
+        (cohort_log("another"), ("a", "b"), None),
+        (cohort_log(), ("a", "b"), "nothing"),
+        (cohort_log(data_digest="x"), ("b", "c"), "patients added: c; patients removed: a"),
+        (cohort_log(tau="0.4"), ("b", "c"), "data; tau 0.5 to 0.4"),
+        (cohort_log(tau="0.4", version="1.1"), ("b", "c"), "version 1.0 to 1.1"),
+    ]
+    for log, patients, _ in steps:
+        assert leave(workspace, log, patients=patients).deliver().warnings == ()
+    leave(workspace, cohort_log(order="5"), "FAILED").deliver()
+    last = cohort_log(tau="0.4", version="1.1", order="not reached", **{ESTIMATOR_TAG: "new"})
+    (warning,) = leave(workspace, last, patients=("b", "c")).deliver().warnings
+
+    runs = mlflow_runs(workspace)
+    assert [run.data.tags.get("changes") for run in runs[:6]] == [changes for *_, changes in steps]
+    assert runs[2].data.tags["previous_run"] == runs[0].info.run_id
+    assert runs[-1].data.tags["previous_run"] == runs[-3].info.run_id
+    assert runs[-1].data.tags["order_changed"] == "2 to not reached"
+    assert "from 2 to not reached" in warning and "estimator code" in warning
+
+
+def test_an_experiment_that_was_deleted_in_the_ui_takes_new_runs(workspace):
+    leave(workspace, RunLog(name="first")).deliver()
+    mlflow_client(workspace).delete_experiment(mlflow_runs(workspace)[0].info.experiment_id)
+    leave(workspace, RunLog(name="second")).deliver()
+    assert mlflow_runs(workspace)[-1].info.run_name == "second"
+
+
+def test_a_workspace_that_was_moved_keeps_its_artifacts(workspace, tmp_path):
+    leave(workspace, RunLog(name="before")).deliver()
+    moved = Workspace(workspace.root.rename(tmp_path / "moved"))
+    leave(moved, RunLog(name="after")).deliver()
+    listed = [mlflow_client(moved).list_artifacts(run.info.run_id) for run in mlflow_runs(moved)]
+    assert [[file.path for file in files] for files in listed] == [["result.json"]] * 2
+    assert not workspace.root.exists()
+
+
+def test_names_stay_text_in_markdown():
+    assert markdown_text("![a](b)\n# <i>") == "!&#91;a&#93;(b) &#35; &#60;i&#62;"
