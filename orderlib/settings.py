@@ -8,10 +8,11 @@ from typing import Any
 from pydantic import Field, ValidationError
 from pydantic_core import ErrorDetails
 
+from orderlib.cohort.files.decoding import decode
 from orderlib.cohort.settings import CohortSettings, VariableSettings
 from orderlib.errors import InputError
 from orderlib.estimate.settings import EstimatorSettings
-from orderlib.phrases import decode, printable
+from orderlib.phrases import printable
 
 #: Names under which a cohort's folder may hold its own settings.
 SETTINGS_FILES = ("mdp-order.toml", "settings.toml")

@@ -1,6 +1,7 @@
 """What a variable is, and the diabetes recipe as one set of them."""
 
 import math
+import re
 import unicodedata
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -145,3 +146,15 @@ def known_unit(text: str) -> str | None:
     """The usual spelling of a unit that can be converted, such as "mmol/L" for "MMOL_L"."""
     plain = plain_name(text)
     return next((unit for unit, spellings in _UNIT_SPELLINGS.items() if plain in spellings), None)
+
+
+def names_source(label: str, source: str) -> bool:
+    """Whether a column's name or a code is one that the settings call `source`."""
+    if "*" not in source:
+        return _loosely(label) == _loosely(source)
+    pattern = ".*".join(re.escape(part) for part in _loosely(source).split("*"))
+    return re.fullmatch(pattern, _loosely(label)) is not None
+
+
+def _loosely(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import polars as pl
 
 from orderlib.cohort.files.datafile import DataFile
+from orderlib.cohort.files.decoding import decode
 from orderlib.cohort.files.sheet import (
     HEADER_ROWS,
     MAX_COLUMNS,
@@ -23,7 +24,6 @@ from orderlib.cohort.files.sheet import (
     make_sheet,
 )
 from orderlib.cohort.settings import CohortSettings
-from orderlib.phrases import decode
 
 if TYPE_CHECKING:
     from _csv import Reader

@@ -1,12 +1,11 @@
 """Which column of a table is which: by the settings where they say, and otherwise by its name."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from orderlib.cohort.settings import CohortSettings
-from orderlib.cohort.variables import Variable, known_unit, plain_name
+from orderlib.cohort.variables import Variable, known_unit, names_source, plain_name
 from orderlib.phrases import listed, printable
 
 LONG, WIDE, MEDS, GLUPREDKIT = "long table", "wide table", "MEDS", "GluPredKit"
@@ -59,18 +58,6 @@ def name_and_unit(label: str) -> tuple[str, str | None]:
         if cut.start() and (unit := known_unit(label[cut.end() :])):
             return label[: cut.start()], unit
     return label, None
-
-
-def names_source(label: str, source: str) -> bool:
-    """Whether a column's name or a code is one that the settings call `source`."""
-    if "*" not in source:
-        return _loosely(label) == _loosely(source)
-    pattern = ".*".join(re.escape(part) for part in _loosely(source).split("*"))
-    return re.fullmatch(pattern, _loosely(label)) is not None
-
-
-def _loosely(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
 
 
 def variables_named(label: str, variables: Sequence[Variable]) -> list[Variable]:

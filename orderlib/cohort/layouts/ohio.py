@@ -13,10 +13,11 @@ from orderlib.cohort.cells.numbers import parse_values
 from orderlib.cohort.cells.times import parse_times
 from orderlib.cohort.events import Events, Ledger, as_events
 from orderlib.cohort.files.datafile import DataFile
+from orderlib.cohort.files.decoding import marked_encoding
 from orderlib.cohort.files.sheet import Origin, trimmed
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import DIABETES
-from orderlib.phrases import marked_encoding, printable
+from orderlib.phrases import printable
 
 FORMAT = "OhioT1DM XML"
 TIME_FORMAT = "%d-%m-%Y %H:%M:%S"

@@ -8,6 +8,7 @@ from orderlib.cohort.cells.numbers import parse_values
 from orderlib.cohort.cells.times import parse_times
 from orderlib.cohort.events import Events, Ledger, as_events
 from orderlib.cohort.files.datafile import DataFile
+from orderlib.cohort.files.decoding import LEGACY_ENCODING
 from orderlib.cohort.files.formats import read_sheets
 from orderlib.cohort.files.sheet import Sheet
 from orderlib.cohort.layouts.advice import unknown_layout
@@ -23,7 +24,7 @@ from orderlib.cohort.layouts.columns import (
 from orderlib.cohort.layouts.rows import cell, time_cells, timed_rows
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import GLUCOSE, Variable
-from orderlib.phrases import LEGACY_ENCODING, counted, listed
+from orderlib.phrases import counted, listed
 
 _GLUPREDKIT_ROW = timedelta(minutes=5)
 _INSULIN = Variable("total insulin")
