@@ -1,5 +1,6 @@
 """Users' text, lists and numbers as words that are safe to print."""
 
+import math
 from collections.abc import Iterable
 
 
@@ -19,3 +20,13 @@ def listed(names: Iterable[str], most: int = 8) -> str:
 def counted(number: int, noun: str) -> str:
     """A count with its noun: "1 step", "1,200 steps"."""
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
+
+
+def figure(value: float, digits: int = 3) -> str:
+    """A number to so many significant digits, with an exponent only where it is tiny."""
+    if value == 0:
+        return "0"
+    if abs(value) < 1e-6:
+        return f"{value:.1e}".replace("-", "−")
+    decimals = max(0, digits - 1 - math.floor(math.log10(abs(float(f"{value:.{digits}g}")))))
+    return f"{value:,.{decimals}f}".replace("-", "−")

@@ -1,12 +1,12 @@
 """Two checks of an order that do not use Γ: the forecast error against k, and what is remembered."""
 
-from orderlib.diagnostics.firmness import Saved
 from orderlib.diagnostics.forecast import Forecast, forecast_errors
 from orderlib.diagnostics.memory import Link, find_links
 from orderlib.diagnostics.sample import draw_samples
 from orderlib.estimate.panel import Panel
 from orderlib.estimate.regressors.threads import one_thread
 from orderlib.estimate.settings import EstimatorSettings
+from orderlib.saved import Saved
 
 
 class Diagnostics(Saved):

@@ -1,11 +1,12 @@
-"""What stands behind an order: noise levels, single splits, and the settings over which it holds."""
+"""The ranges of τ and of the ridge over which an order holds."""
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
+
+from orderlib.saved import Saved
 
 if TYPE_CHECKING:
     from orderlib.estimate.result import OrderResult
@@ -15,40 +16,6 @@ RIDGE_DECADES = 3
 
 #: Halvings that place a change of order between two ridges: to about one part in a thousand.
 HALVINGS = 10
-
-
-class Saved(BaseModel):
-    """A part of result.json. Keys that a later version adds are ignored."""
-
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-
-
-class Evidence(Saved):
-    """The curves of an `OrderResult` beyond Π and Ω, for k = 1…K."""
-
-    tau: float
-    ridge: float
-    strength: tuple[float, ...]
-    noise: tuple[float, ...]
-    detectable_lag: int
-    agreement: int
-    split_orders: tuple[int | None, ...]
-    split_pi: tuple[tuple[float, ...], ...]
-    split_omega: tuple[tuple[float, ...], ...]
-
-    @classmethod
-    def of(cls, result: "OrderResult") -> "Evidence":
-        return cls(
-            tau=result.settings.tau,
-            ridge=result.ridge,
-            strength=result.strength.tolist(),
-            noise=result.noise.tolist(),
-            detectable_lag=result.detectable_lag,
-            agreement=result.agreement,
-            split_orders=tuple(result.split_orders),
-            split_pi=result.split_pi.tolist(),
-            split_omega=result.split_omega.tolist(),
-        )
 
 
 class Band(Saved):

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from orderlib.diagnostics.firmness import Saved
 from orderlib.diagnostics.sample import Sample, standard_error
 from orderlib.diagnostics.terms import Design
 from orderlib.estimate.regressors.trees import Trees
+from orderlib.saved import Saved
 
 #: A regression takes at most one column for so many rows.
 ROWS_PER_COLUMN = 5

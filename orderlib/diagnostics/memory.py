@@ -12,11 +12,11 @@ from typing import Literal
 
 import numpy as np
 
-from orderlib.diagnostics.firmness import Saved
 from orderlib.diagnostics.sample import Sample, standard_error
 from orderlib.diagnostics.terms import LEAST_VARIANCE, Design
 from orderlib.estimate.panel import standardise
 from orderlib.estimate.regressors.basis import tame_outliers
+from orderlib.saved import Saved
 
 Kind = Literal["level", "spread"]
 

@@ -74,9 +74,18 @@ class OrderResult:
 
     def plot(self) -> "Figure":
         """Ω with τ and the order marked, beside Π with its noise level."""
-        from orderlib.figures.curves import order_figure
+        from orderlib.figures.curves import Curves, curves_figure
 
-        return order_figure(self)
+        curves = Curves(
+            order=self.order,
+            tau=self.settings.tau,
+            pi=self.pi.tolist(),
+            omega=self.omega.tolist(),
+            strength=self.strength.tolist(),
+            noise=self.noise.tolist(),
+            split_omega=self.split_omega.tolist(),
+        )
+        return curves_figure(curves)
 
     def decide(
         self, *, tau: float | None = None, eta: float | None = None, ridge: float | None = None

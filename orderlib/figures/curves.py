@@ -1,27 +1,19 @@
-"""The figures. They use no pyplot state and no mathtext, so any thread may draw them.
+"""The figure of Ω and Π. It uses no pyplot state and no mathtext, so any thread may draw it.
 
 No text from a user's files is drawn here: names stay text in the page around a figure.
 """
 
 import io
-import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+from matplotlib.ticker import FuncFormatter, NullLocator
 
-from orderlib.diagnostics.firmness import Evidence
-from orderlib.report import wording
-
-if TYPE_CHECKING:
-    from orderlib.diagnostics.forecast import Forecast
-    from orderlib.estimate.result import OrderResult
-
-INK, GREY, FAINT = "#1c2430", "#5d6876", "#dfe3e8"
-BLUE, PALE_BLUE, ORANGE = "#1b5fa8", "#a9c6e6", "#b8500c"
+from orderlib import phrases
+from orderlib.figures.style import BLUE, FAINT, GREY, INK, ORANGE, PALE_BLUE, style_axes
 
 #: The logarithmic axis of Π reaches this far below the strongest memory, at most.
 DECADES = 4
@@ -38,26 +30,27 @@ class NotebookFigure(Figure):
         return image.getvalue()
 
 
-def order_figure(result: "OrderResult") -> Figure:
+@dataclass(frozen=True)
+class Curves:
+    """What the figure shows. Curves run over k = 1…K."""
+
+    order: int | None
+    tau: float
+    pi: Sequence[float]
+    omega: Sequence[float]
+    strength: Sequence[float]
+    noise: Sequence[float]
+    split_omega: Sequence[Sequence[float]]
+
+
+def curves_figure(curves: Curves, *, simulated: bool = False) -> Figure:
     """The Ω curve with τ and k̂, beside Π with its noise level."""
-    return curves_figure(result.order, result.pi.tolist(), result.omega.tolist(), Evidence.of(result))
-
-
-def curves_figure(
-    order: int | None,
-    pi: Sequence[float],
-    omega: Sequence[float],
-    evidence: Evidence,
-    *,
-    simulated: bool = False,
-) -> Figure:
-    """`order_figure` from saved values."""
     figure = NotebookFigure(figsize=(8.4, 3.7), layout="constrained", facecolor="white")
     left, right = figure.subplots(1, 2, gridspec_kw={"wspace": 0.08})
-    _draw_omega(left, order, omega, evidence)
-    _draw_pi(right, order, pi, evidence)
+    _draw_omega(left, curves)
+    _draw_pi(right, curves)
     for axes in (left, right):
-        _style(axes, len(omega))
+        style_axes(axes, len(curves.omega))
         axes.set_xlabel("k, steps of history", color=GREY)
         axes.legend(
             loc="upper center",
@@ -73,43 +66,10 @@ def curves_figure(
     return figure
 
 
-def forecast_figure(forecast: "Forecast", order: int | None) -> Figure:
-    """One state variable's held-out error against k, with the estimated order marked."""
-    figure = Figure(figsize=(3.0, 2.1), layout="constrained", facecolor="white")
-    axes = figure.subplots()
-    error, se = np.array(forecast.error), np.array(forecast.se)
-    k = np.arange(1, len(error) + 1)
-    axes.fill_between(k, error - 2 * se, error + 2 * se, color=PALE_BLUE, alpha=0.5, linewidth=0)
-    axes.plot(k, error, color=BLUE, marker="o", markersize=4)
-    if order is not None:
-        axes.axvline(order, color=ORANGE, linestyle="--", linewidth=1)
-    # At least a tenth of the error is in view, so that a flat curve looks flat.
-    low, high = axes.get_ylim()
-    margin = max(0.0, 0.1 * error.max() - (high - low)) / 2
-    axes.set_ylim(max(0.0, low - margin), high + margin)
-    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axes.set_xlabel("k, steps of history", color=GREY, fontsize=9)
-    _style(axes, len(error))
-    return figure
-
-
-def inline_svg(figure: Figure, prefix: str) -> str:
-    """The figure as an element for a page. Its ids start with `prefix` and are the same on every call."""
-    text = io.StringIO()
-    figure.savefig(text, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
-    svg = text.getvalue()
-    numbers: dict[str, int] = {}
-
-    def renumber(match: re.Match[str]) -> str:
-        return f"{match[1]}{prefix}-{numbers.setdefault(match[2], len(numbers))}"
-
-    return re.sub(r'( id="|href="#|url\(#)([^")]+)', renumber, svg[svg.index("<svg") :])
-
-
-def _draw_omega(axes: Axes, order: int | None, omega: Sequence[float], evidence: Evidence) -> None:
+def _draw_omega(axes: Axes, curves: Curves) -> None:
+    order, omega = curves.order, curves.omega
     k = np.arange(1, len(omega) + 1)
-    splits = np.array(evidence.split_omega)
+    splits = np.array(curves.split_omega)
     axes.set_ylim(-0.08, min(HIGHEST_OMEGA, 1.08 * max(1.0, max(omega), splits.max())))
     axes.plot(k, omega, color=BLUE, marker="o", linewidth=2, zorder=3, label="Ω(k)")
     for at, value in enumerate(omega, start=1):
@@ -118,7 +78,7 @@ def _draw_omega(axes: Axes, order: int | None, omega: Sequence[float], evidence:
             axes.text(
                 at,
                 HIGHEST_OMEGA,
-                f"↑ {wording.figure(value, 2)}",
+                f"↑ {phrases.figure(value, 2)}",
                 color=BLUE,
                 ha="center",
                 va="top",
@@ -127,7 +87,7 @@ def _draw_omega(axes: Axes, order: int | None, omega: Sequence[float], evidence:
     if len(splits) > 1:
         lines = axes.plot(k, splits.T, color=PALE_BLUE, linewidth=5, alpha=0.45, zorder=2)
         lines[0].set_label(f"each of {len(splits)} splits")
-    tau = evidence.tau
+    tau = curves.tau
     axes.axhline(tau, color=GREY, linestyle="--", linewidth=1, label=f"threshold τ = {tau:g}")
     if order is None:
         title = f"Order not reached by k = {len(omega)}"
@@ -139,15 +99,16 @@ def _draw_omega(axes: Axes, order: int | None, omega: Sequence[float], evidence:
     axes.set_title(title, loc="left", color=INK, fontweight="bold", fontsize=11)
 
 
-def _draw_pi(axes: Axes, order: int | None, pi: Sequence[float], evidence: Evidence) -> None:
+def _draw_pi(axes: Axes, curves: Curves) -> None:
+    order, pi = curves.order, curves.pi
     k = np.arange(1, len(pi) + 1)
-    strength, noise = np.array(evidence.strength), np.array(evidence.noise)
+    strength, noise = np.array(curves.strength), np.array(curves.noise)
     positive = [value for value in (*strength, *noise) if value > 0] or [1.0]
     floor = 10.0 ** np.floor(np.log10(max(min(positive) / 2, max(positive) / 10**DECADES)))
     strength, level = np.maximum(strength, floor), np.maximum(noise, floor)
     axes.set_yscale("log")
     axes.set_ylim(floor, max(3 * max(positive), 10 * floor))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: wording.figure(value, 1)))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: phrases.figure(value, 1)))
     axes.yaxis.set_minor_locator(NullLocator())
 
     detected = np.array(pi) > 0
@@ -165,12 +126,3 @@ def _draw_pi(axes: Axes, order: int | None, pi: Sequence[float], evidence: Evide
         axes.stairs(level, edges, baseline=floor, fill=True, color=FAINT, label="noise level")
     axes.set_ylabel("memory past k steps (log scale)", color=GREY)
     axes.set_title("Π, above its noise level" if noise.any() else "Π", loc="left", color=INK, fontsize=11)
-
-
-def _style(axes: Axes, max_order: int) -> None:
-    axes.set_facecolor("white")
-    axes.set_xlim(0.5, max_order + 0.5)
-    axes.set_xticks(range(1, max_order + 1, 1 + (max_order - 1) // 12))
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.spines[["left", "bottom"]].set_color(GREY)
-    axes.tick_params(colors=GREY, labelsize=9)

@@ -56,7 +56,7 @@ def load_record(folder: Path | str) -> RunRecord:
 def _views(record: RunRecord) -> dict[str, bytes]:
     image = io.BytesIO()
     simulated = record.cohort.simulated
-    figure = curves_figure(record.order, record.pi, record.omega, record.evidence, simulated=simulated)
+    figure = curves_figure(record.curves(), simulated=simulated)
     figure.savefig(image, format="png", dpi=150)
     return {FIGURE: image.getvalue(), REPORT: render_report(record).encode()}
 

@@ -6,10 +6,11 @@ from functools import cache
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from orderlib.figures.curves import curves_figure, forecast_figure, inline_svg
-from orderlib.phrases import counted
+from orderlib import phrases
+from orderlib.figures.curves import curves_figure
 from orderlib.report import tables, wording
 from orderlib.report.doubts import gain_beyond
+from orderlib.report.figures import forecast_figure, inline_svg
 from orderlib.report.record import RunRecord
 
 #: Only so many state variables get a figure and a map. The table of errors has them all.
@@ -20,7 +21,7 @@ FIRST_WARNINGS = 6
 
 def render_report(record: RunRecord) -> str:
     order, max_order, diagnostics = record.order, len(record.omega), record.diagnostics
-    curves = curves_figure(order, record.pi, record.omega, record.evidence, simulated=record.cohort.simulated)
+    curves = curves_figure(record.curves(), simulated=record.cohort.simulated)
     forecasts = {
         forecast.variable: Markup(inline_svg(forecast_figure(forecast, order), f"forecast{number}"))
         for number, forecast in enumerate(diagnostics.forecasts[:MOST_PANELS])
@@ -63,9 +64,9 @@ def _templates() -> Environment:
         lstrip_blocks=True,
     )
     templates.filters.update(
-        figure=wording.figure,
+        figure=phrases.figure,
         percent=wording.percent,
-        counted=counted,
+        counted=phrases.counted,
         listed=wording.listed,
         duration=wording.duration,
         answer=wording.answer,

@@ -7,12 +7,14 @@ from typing import Any
 
 from orderlib.cohort.counts import CohortSummary
 from orderlib.diagnostics.checks import Diagnostics
-from orderlib.diagnostics.firmness import Evidence, Firmness, Saved
+from orderlib.diagnostics.firmness import Firmness
 from orderlib.estimate.result import OrderResult
 from orderlib.estimate.settings import EstimatorSettings
+from orderlib.figures.curves import Curves
 from orderlib.report.doubts import disagreements
 from orderlib.report.methods import methods_paragraph
 from orderlib.rivals.compare import MethodResult
+from orderlib.saved import Saved
 
 #: Raised only for a change that older readers would misread. Adding a key is no such change.
 FORMAT_VERSION = 1
@@ -25,6 +27,34 @@ class Counts(Saved):
 
     patients: int
     steps: int
+
+
+class Evidence(Saved):
+    """The curves of an `OrderResult` beyond Π and Ω, for k = 1…K."""
+
+    tau: float
+    ridge: float
+    strength: tuple[float, ...]
+    noise: tuple[float, ...]
+    detectable_lag: int
+    agreement: int
+    split_orders: tuple[int | None, ...]
+    split_pi: tuple[tuple[float, ...], ...]
+    split_omega: tuple[tuple[float, ...], ...]
+
+    @classmethod
+    def of(cls, result: OrderResult) -> "Evidence":
+        return cls(
+            tau=result.settings.tau,
+            ridge=result.ridge,
+            strength=result.strength.tolist(),
+            noise=result.noise.tolist(),
+            detectable_lag=result.detectable_lag,
+            agreement=result.agreement,
+            split_orders=tuple(result.split_orders),
+            split_pi=result.split_pi.tolist(),
+            split_omega=result.split_omega.tolist(),
+        )
 
 
 class RunRecord(Saved):
@@ -49,6 +79,17 @@ class RunRecord(Saved):
     diagnostics: Diagnostics
     rivals: tuple[MethodResult, ...]
     cohort: CohortSummary
+
+    def curves(self) -> Curves:
+        return Curves(
+            order=self.order,
+            tau=self.evidence.tau,
+            pi=self.pi,
+            omega=self.omega,
+            strength=self.evidence.strength,
+            noise=self.evidence.noise,
+            split_omega=self.evidence.split_omega,
+        )
 
 
 def build_record(

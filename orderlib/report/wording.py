@@ -1,6 +1,5 @@
 """Numbers and lists as they are written for readers."""
 
-import math
 import re
 from collections.abc import Iterable
 
@@ -13,16 +12,6 @@ def listed(items: Iterable[str], word: str = "and") -> str:
     """All the items, as in a sentence: "a, b and c"."""
     *first, last = items
     return f"{', '.join(first)} {word} {last}" if first else last
-
-
-def figure(value: float, digits: int = 3) -> str:
-    """A number to so many significant digits, with an exponent only where it is tiny."""
-    if value == 0:
-        return "0"
-    if abs(value) < 1e-6:
-        return f"{value:.1e}".replace("-", "−")
-    decimals = max(0, digits - 1 - math.floor(math.log10(abs(float(f"{value:.{digits}g}")))))
-    return f"{value:,.{decimals}f}".replace("-", "−")
 
 
 def percent(share: float) -> str:

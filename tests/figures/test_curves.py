@@ -1,11 +1,13 @@
 """The figures show the result's numbers, from any thread."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import pytest
 from report_runs import run_model
 
-from orderlib.figures.curves import HIGHEST_OMEGA, curves_figure, inline_svg
+from orderlib.figures.curves import HIGHEST_OMEGA, curves_figure
+from orderlib.report.figures import inline_svg
 
 
 def lines(axes):
@@ -26,10 +28,14 @@ def test_a_result_plots_omega_with_tau_and_the_order():
 
 def test_no_memory_and_faint_memory_look_different():
     _, record = run_model("model1-p3")
-    evidence = record.evidence.model_copy(
-        update={"strength": (0.1, 0.002, 0.0005, -0.001), "noise": (0.01, 0.001, 0.001, 0.001)}
+    curves = replace(
+        record.curves(),
+        order=2,
+        pi=(0.09, 0.001, 0, 0),
+        strength=(0.1, 0.002, 0.0005, -0.001),
+        noise=(0.01, 0.001, 0.001, 0.001),
     )
-    drawn = lines(curves_figure(2, (0.09, 0.001, 0, 0), record.omega, evidence).axes[1])
+    drawn = lines(curves_figure(curves).axes[1])
     assert {label: list(line.get_xdata()) for label, line in drawn.items()} == {
         "memory": [1],
         "small but detectable": [2],
@@ -40,7 +46,7 @@ def test_no_memory_and_faint_memory_look_different():
 
 def test_a_peak_is_cut_off_with_its_value_and_no_order_is_marked():
     _, record = run_model("model1-p3")
-    axes = curves_figure(None, record.pi, (0.001, 250, 1, 1), record.evidence).axes[0]
+    axes = curves_figure(replace(record.curves(), order=None, omega=(0.001, 250, 1, 1))).axes[0]
     assert axes.get_ylim()[1] == HIGHEST_OMEGA
     assert [text.get_text() for text in axes.texts] == ["↑ 250"]
     assert "not reached" in axes.get_title("left")
@@ -50,7 +56,7 @@ def test_a_peak_is_cut_off_with_its_value_and_no_order_is_marked():
 @pytest.mark.parametrize("simulated", [True, False])
 def test_simulated_data_is_called_so(simulated):
     _, record = run_model("noise")
-    figure = curves_figure(record.order, record.pi, record.omega, record.evidence, simulated=simulated)
+    figure = curves_figure(record.curves(), simulated=simulated)
     assert ("simulated" in figure.axes[1].get_title("right")) == simulated
 
 

@@ -9,6 +9,7 @@ from itertools import combinations_with_replacement
 import pytest
 from report_runs import model_panel, run_model, run_panel, summary_of
 
+from orderlib import phrases
 from orderlib.cohort.counts import PatientSummary, SkippedFile, VariableSummary
 from orderlib.diagnostics.checks import Diagnostics
 from orderlib.diagnostics.memory import Link
@@ -184,7 +185,7 @@ def test_tables_always_show_the_first_the_chosen_and_the_last_k():
 
 def test_numbers_are_written_for_readers():
     values = (0, 0.09996, 1234.5, -0.5, 3e-9)
-    assert [wording.figure(value) for value in values] == ["0", "0.100", "1,234", "−0.500", "3.0e−09"]
+    assert [phrases.figure(value) for value in values] == ["0", "0.100", "1,234", "−0.500", "3.0e−09"]
     assert [wording.percent(share) for share in (0.0996, 0.012, -1e-5)] == ["10%", "1.2%", "0.0%"]
     assert [wording.duration("15min", 2), wording.duration("1d")] == ["30 minutes", "1 day"]
 
