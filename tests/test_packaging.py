@@ -1,7 +1,6 @@
 import shutil
 import subprocess
 import sys
-import tomllib
 import zipfile
 from pathlib import Path
 
@@ -20,11 +19,10 @@ def installed_names(pattern):
     }
 
 
-def test_every_package_is_listed():
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["tool"]["setuptools"][
-        "packages"
-    ]
-    assert set(listed) == {name.rsplit("/", 1)[0].replace("/", ".") for name in installed_names("*.py")}
+def test_every_folder_of_modules_is_a_package():
+    """The build leaves out a folder that has no __init__.py."""
+    modules = installed_names("*.py")
+    assert {f"{name.rsplit('/', 1)[0]}/__init__.py" for name in modules} <= modules
 
 
 @pytest.mark.slow
