@@ -37,7 +37,7 @@ flow(lambda: log(), name="one-task")()
 LIBRARY_ALONE = """
 from pathlib import Path
 from orderlib.cohort.pipeline import load_cohort
-from orderlib.estimate.decision import estimate
+from orderlib.estimate.search import estimate
 from orderlib.flows.execution.parallel import cores
 from orderlib.diagnostics.checks import diagnose
 from orderlib.report.outputs import write_outputs

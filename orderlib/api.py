@@ -5,7 +5,7 @@ import warnings
 from typing import Any
 
 from orderlib.errors import InputError, OrderWarning
-from orderlib.estimate.decision import estimate
+from orderlib.estimate.search import estimate
 from orderlib.estimate.inputs.frames import split_frame
 from orderlib.estimate.panel import build_panel
 from orderlib.estimate.result import OrderResult

@@ -17,6 +17,12 @@ def listed(names: Iterable[str], most: int = 8) -> str:
     return shown if len(every) <= most else f"{shown} and {len(every) - most} more"
 
 
+def joined(items: Iterable[str], word: str = "and") -> str:
+    """All the items, as in a sentence: "a, b and c"."""
+    *first, last = items
+    return f"{', '.join(first)} {word} {last}" if first else last
+
+
 def counted(number: int, noun: str) -> str:
     """A count with its noun: "1 step", "1,200 steps"."""
     return f"{number:,} {noun}" + ("" if number == 1 else "s")

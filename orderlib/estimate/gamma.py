@@ -1,131 +1,135 @@
-"""The default estimate of Γ: the squared conditional covariance of a window's two ends, cross-fitted.
+"""The default estimate of Γ for one order: squared conditional covariances of the next and older steps.
 
 The steps and their reasons are in docs/method.md.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from orderlib.estimate.directions import AIMS, Ends, aim
-from orderlib.estimate.regressors.basis import Window
-from orderlib.estimate.regressors.regress import Fold, Regressor, make_folds
+from orderlib.estimate.ends import Past, future_end
+from orderlib.estimate.links import AIMS, FALSE_MEMORY, LEAST_CORRELATION, Link, Pairs
+from orderlib.estimate.regressors.future import LEAST_ROWS, predict_future
+from orderlib.estimate.regressors.regress import Regressor
+from orderlib.estimate.regressors.window import Steps, Window
+from orderlib.estimate.settings import Cause
 
-#: Γ below this never counts as memory: that of a partial correlation of about 0.05.
-LEAST_GAMMA = 3e-4
-#: The mixed direction's many features can pick out the regressors' own errors, so it faces higher bars.
-MIXED_MULTIPLE, MIXED_FLOOR = 1.3, 4.0
-#: Residuals smaller than this share of a variable's spread are rounding, not news.
-LEAST_RESIDUAL = 3e-4
-#: Features that vary less than this are not scaled up to variance 1.
-LEAST_SPREAD = 0.2
-#: Frequency of the features that catch memory which rises and falls with a past value.
-RIPPLE = 5.0
-#: A further direction is refined only if its first look promises this many times the excess confirmed so far.
+#: A further link is refined only if its first look promises this many times the excess confirmed so far.
 LEAD = 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class WindowGamma:
-    """One value per direction: the B random ones, then the aimed ones."""
+class OrderFit:
+    """What one shard says of one order. Arrays run over (the older lags searched, directions)."""
 
-    gamma: np.ndarray
-    se: np.ndarray
+    k: int
+    gamma: np.ndarray  #: Γ̂, with a first axis over the splits
+    correlation: np.ndarray  #: over both halves
+    error: np.ndarray  #: that correlation's standard error
     noise: np.ndarray  #: the level that Γ̂ must pass to count
-    refined: np.ndarray  #: whether LightGBM regressed the conditional CFs; only such values enter Π
+    refined: np.ndarray  #: whether LightGBM regressed both conditional CFs; only such values enter Π
+    target: np.ndarray  #: the state in the leading pair, or −1
+    source: np.ndarray  #: the column of X in it, or −1
+    rows: np.ndarray  #: (p,) the rows on which each state was tested at the nearest older lag
+    unmet: tuple[tuple[int, str], ...] = ()  #: a state, and a variable too seldom known to be required for it
+
+    @property
+    def searched_lag(self) -> int:
+        return self.k + len(self.noise)
+
+    @property
+    def excess(self) -> np.ndarray:
+        """Γ̂ of the median split over its noise level, where LightGBM has confirmed it."""
+        return np.maximum(np.median(self.gamma, axis=0) - self.noise, 0.0) * self.refined
 
 
-def noise_level(se: np.ndarray, steps: int) -> np.ndarray:
-    """Per direction, a multiple of its standard error that grows slowly with the data: 3.4 at 2,700 steps."""
-    mixed = np.arange(-len(se), 0) == AIMS.index("mixed") - len(AIMS)
-    multiple = max(3.0, np.sqrt(1.5 * np.log(steps))) * np.where(mixed, MIXED_MULTIPLE, 1.0)
-    return np.maximum(multiple * se, LEAST_GAMMA * np.where(mixed, MIXED_FLOOR, 1.0))
-
-
-def window_gamma(window: Window, mu: np.ndarray, nu: np.ndarray, steps: int) -> WindowGamma:
-    """Γ̂ for standard normal directions `mu` (p, B) and `nu` (p + d, B), and for the aimed ones."""
-    regressor, folds = Regressor(window), make_folds(window)
-    ends = describe_ends(regressor)
-    p, width = len(mu), len(nu)
-    aimed = [aim(fold, ends) for fold in folds]
-    waves = _waves(
-        regressor,
-        np.hstack([ends.future[:, :p] @ mu / np.sqrt(p), *(ends.future @ each for each, _ in aimed)]),
-        np.hstack([ends.past[:, :width] @ nu / np.sqrt(width), *(ends.past @ each for _, each in aimed)]),
-    )
-    # The folds share the random directions; each has its own aimed ones.
-    count = mu.shape[1]
-    columns = [np.r_[:count, count + half * len(AIMS) + np.arange(len(AIMS))] for half in (0, 1)]
-    product = _product(waves)
-    looks = [_first_look(fold, product.T[own].T) for fold, own in zip(folds, columns, strict=True)]
-    gamma, se = np.mean(looks, axis=0)
-
-    # Only the largest excess over noise enters Π, so boosters go to the leading directions alone.
-    refined = np.zeros(len(gamma), dtype=bool)
-    excess, confirmed = gamma - noise_level(se, steps), 0.0
-    for b in np.argsort(-excess, kind="stable"):
-        if excess[b] <= LEAD * confirmed:
+def fit_order(
+    steps: Steps, past: Past, k: int, given: Sequence[Cause], horizon: int, mu: np.ndarray, halves: np.ndarray
+) -> OrderFit:
+    """Test order k at every older lag that has rows enough. `halves` is (splits, n) of 0 and 1."""
+    window, count = Window(steps, k, given, horizon), mu.shape[1]
+    lags = [lag for lag in range(k + 1, horizon + 1) if window.count(lag) > LEAST_ROWS]
+    if not lags:
+        return _as_fit(k, [], np.zeros((len(halves), 0)), count, np.zeros(len(mu), dtype=int))
+    regressor = Regressor(window)
+    predicted = predict_future(regressor)
+    future = future_end(regressor, predicted, mu)
+    sides = window.at(halves, 0).astype(np.float32)
+    found, confirmed = [], 0.0
+    for lag in lags:
+        # Most memory ends at the nearest older lag, so that gets half of the allowed error.
+        chance = FALSE_MEMORY / 2 / (1 if lag == k + 1 else len(lags) - 1)
+        pairs = Pairs(regressor, future, past.end(regressor, lag), lag, chance, count)
+        confirmed = _confirm(pairs, sides, confirmed)
+        leaders = _leaders(pairs, sides, count)
+        if not leaders and not predicted.determined.any():
             break
-        # A window of one step drives both its ends, so its misfit is the likeliest source of false memory.
-        products = {
-            j: _product(regressor.boost(waves[:, :, j], insist=window.length == 1))
-            for j in {own[b] for own in columns}
-        }
-        estimates = [_refine(fold, products[own[b]]) for fold, own in zip(folds, columns, strict=True)]
-        gamma[b], se[b] = np.mean(estimates, axis=0)
-        refined[b] = True
-        confirmed = max(confirmed, float(gamma[b] - noise_level(se, steps)[b]))
-    return WindowGamma(gamma, se, noise_level(se, steps), refined)
+        found.append(leaders)
+    unmet = {(j, window.cells[i].name) for j, i in np.argwhere(predicted.unmet).tolist()}
+    rows = predicted.known[:, : window.count(k + 1)].sum(axis=1)
+    return _as_fit(k, found, sides, count, rows, tuple(sorted(unmet)))
 
 
-def describe_ends(regressor: Regressor) -> Ends:
-    """Bounded measures of how far each variable of the two ends is from what the window predicts."""
-    window = regressor.window
-    p = window.future.shape[1]
-    residuals = regressor.boost(regressor.smooth(np.hstack([window.future, window.past])))
-    size = np.abs(residuals).mean(axis=0)
-    level = np.tanh(residuals / np.where(size > LEAST_RESIDUAL, 2.5 * size, np.inf))
-    ripple = (RIPPLE * level[:, p:]).astype(np.float32)
-    features = regressor.smooth(np.hstack([level, np.abs(level), np.sin(ripple), np.cos(ripple)]))
-    features /= np.maximum(features.std(axis=0), LEAST_SPREAD)
-    is_future = np.zeros(features.shape[1], dtype=bool)
-    is_future[:p] = is_future[level.shape[1] : level.shape[1] + p] = True
-    return Ends(features.T[is_future].T, features.T[~is_future].T)
+def _as_fit(k: int, found: list[dict[int, Link]], sides: np.ndarray, count: int, *rest: Any) -> OrderFit:
+    """A direction that has nothing to test, as where the window determines the future, gets Γ̂ = 0."""
+    shape = (len(found), count + len(AIMS))
+    blank = Link(np.zeros(0), np.zeros(0), 0.0, LEAST_CORRELATION**2, False)
+    links = [leaders.get(b, blank) for leaders in found for b in range(shape[1])]
+    gamma = np.array([split_gamma(link, sides) for link in links]).T.reshape(len(sides), *shape)
+    names = ("correlation", "error", "noise", "refined", "target", "source")
+    return OrderFit(
+        k, gamma, *(np.reshape([getattr(each, name) for each in links], shape) for name in names), *rest
+    )
 
 
-def _waves(regressor: Regressor, future: np.ndarray, past: np.ndarray) -> np.ndarray:
-    """(n, 4, directions): cosine and sine of the future's phase, then the past's, less their smooth fit."""
-    phases = np.array([future.T, past.T], dtype=np.float32).swapaxes(0, 1)
-    waves = np.stack([np.cos(phases), np.sin(phases)], axis=2).reshape(-1, len(future))
-    return regressor.smooth(waves.T).reshape(len(future), 4, -1, order="F")
+def split_gamma(link: Link, sides: np.ndarray) -> np.ndarray:
+    """For each split, the product of the two halves' correlations: an unbiased estimate of the square."""
+    both = np.array([link.products, link.weights], dtype=np.float32)
+    second = (sides[:, : both.shape[1]] @ both.T).astype(float)
+    first = both.sum(axis=1, dtype=float) - second
+    rows = first[:, 1] * second[:, 1]
+    # Where the rows all lie in one half, the square itself is all there is.
+    usable = np.minimum(first[:, 1], second[:, 1]) >= LEAST_ROWS / 2
+    return np.where(usable, first[:, 0] * second[:, 0] / np.maximum(rows, 1), link.correlation**2)
 
 
-def _product(waves: np.ndarray) -> np.ndarray:
-    """The real and the imaginary part of R = U·V, along axis 1."""
-    u_real, u_imag, v_real, v_imag = waves.swapaxes(0, 1)
-    product = np.empty_like(waves[:, :2])
-    product[:, 0] = u_real * v_real - u_imag * v_imag
-    product[:, 1] = u_real * v_imag + u_imag * v_real
-    return product
+def _excess(link: Link, sides: np.ndarray) -> float:
+    return float(np.median(split_gamma(link, sides))) - link.noise
 
 
-def _score(h: np.ndarray, product: np.ndarray) -> np.ndarray:
-    """The mean of Re(conj(ĥ)·R) and its standard error."""
-    terms = h[:, 0] * product[:, 0] + h[:, 1] * product[:, 1]
-    return np.array([terms.mean(axis=0), terms.std(axis=0) / np.sqrt(len(terms))])
+def _confirm(pairs: Pairs, sides: np.ndarray, confirmed: float) -> float:
+    """Refine links, strongest first. Only the largest excess over noise enters Π, so few need it."""
+    while True:
+        noise = pairs.noise
+        excess = np.where(pairs.direction >= 0, pairs.correlation**2 - noise, 0.0)
+        for i, j in np.argwhere(pairs.refined & (excess > confirmed)):
+            confirmed = max(confirmed, _excess(pairs.link(i, j, noise[i, j]), sides))
+        excess[pairs.refined] = 0.0
+        i, j = np.unravel_index(excess.argmax(), excess.shape)
+        if excess[i, j] > LEAD * confirmed:
+            pairs.refine(i, j)
+            continue
+        own = pairs.own_link()
+        if own is None or _excess(own, sides) <= LEAD * confirmed:
+            return confirmed
+        if own.refined:
+            return _excess(own, sides)
+        pairs.refine(*next(pair for pair in pairs.own_pairs() if not pairs.refined[pair]))
 
 
-def _first_look(fold: Fold, product: np.ndarray) -> np.ndarray:
-    """Γ̂ of every direction without a booster: ĥ is a mean, or two means across the screen's cut."""
-    known, held = product.reshape(len(product), -1, order="F")[fold.fit], product[fold.held]
-    h = np.full((len(held), known.shape[1]), known.mean(axis=0), order="F")
-    splits = fold.screen.best(known)
-    for j in np.flatnonzero(splits.passed):
-        above = fold.window.cuts[:, splits.cut[j]] > 0
-        side = above[fold.fit]
-        h[:, j] = np.where(above[fold.held], known[side, j].mean(), known[~side, j].mean())
-    return _score(h.reshape(held.shape, order="F"), held)
-
-
-def _refine(fold: Fold, product: np.ndarray) -> np.ndarray:
-    return _score(fold.predict_held(product), product[fold.held])
+def _leaders(pairs: Pairs, sides: np.ndarray, count: int) -> dict[int, Link]:
+    """In each direction, the refined link with the largest excess; or else the one closest to counting."""
+    noise, found = pairs.noise, {}
+    ratio = np.where(pairs.error < 1, pairs.correlation**2 / noise, -1.0)
+    rank = ratio / (1 + np.abs(ratio))
+    for i, j in np.argwhere(pairs.refined & (ratio > 1) & (pairs.direction >= 0)):
+        excess = _excess(pairs.link(i, j, noise[i, j]), sides)
+        rank[i, j] = 1 + excess if excess > 0 else rank[i, j]
+    for b in np.unique(pairs.direction[(pairs.direction >= 0) & (ratio >= 0)]).tolist():
+        i, j = np.unravel_index(np.where(pairs.direction == b, rank, -1.0).argmax(), rank.shape)
+        found[b] = pairs.link(i, j, float(noise[i, j]))
+    if own := pairs.own_link():
+        found[count + AIMS.index("own")] = own
+    return found

@@ -1,35 +1,46 @@
-"""The trajectories of a cohort as one standardised array, with the gaps marked."""
+"""The trajectories of a cohort as one standardised array, with the gaps and holes marked."""
 
 import hashlib
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from orderlib.errors import InputError
-from orderlib.estimate.inputs.arrays import Series, read_series
+from orderlib.estimate.inputs.arrays import read_series
+from orderlib.estimate.inputs.roles import assign_roles
+
+_PER_ROW = ("x", "context", "clock", "series", "elapsed")
 
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """The n usable steps of all patients, in order of patient and time."""
+    """The n steps at which some state is known, in order of series and time. A NaN is a hole."""
 
     x: np.ndarray  #: (n, p + d) X_t = (S_t, A_t), each column with mean 0 and variance 1
     context: np.ndarray  #: (n, c) standardised likewise
+    clock: np.ndarray  #: (n, 2) the hour of day and the weekday, or (n, 0) where the data have no clock
     patient: np.ndarray  #: (n,) 0, 1, ... over the patients who have a usable step
+    series: np.ndarray  #: (n,) number of the series, of which a patient may have several
     segment: np.ndarray  #: (n,) number of the gap-free stretch
+    elapsed: np.ndarray  #: (n,) steps since the series began, gaps included
     centre: np.ndarray  #: (p + d,) the means that were taken off
     scale: np.ndarray  #: (p + d,) the standard deviations that were divided out
     state_names: tuple[str, ...]
     action_names: tuple[str, ...]
     context_names: tuple[str, ...]
-    notes: tuple[str, ...]  #: what was left out, and why
+    categories: tuple[str, ...]  #: variables whose values have no order; the commonest is coded lowest
+    notes: tuple[str, ...]  #: what was left out or moved, and why
 
     @property
     def p(self) -> int:
         return len(self.state_names)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.state_names + self.action_names
 
     @property
     def steps(self) -> int:
@@ -37,12 +48,47 @@ class Panel:
 
     @property
     def patients(self) -> int:
-        return int(self.patient[-1]) + 1
+        return int(self.patient.max()) + 1
+
+    @property
+    def depth(self) -> np.ndarray:
+        """For each row, the number of steps before it in its gap-free stretch."""
+        return np.arange(self.steps) - np.searchsorted(self.segment, self.segment)
 
     def targets(self, m: int, half: np.ndarray) -> np.ndarray:
         """Rows t for which t − m − 1 … t lie in one gap-free stretch and carry one label in `half`."""
         run = np.cumsum(np.r_[0, (np.diff(self.segment) != 0) | (np.diff(half) != 0)])
         return np.flatnonzero(run[m + 1 :] == run[: -m - 1]) + m + 1
+
+    def take(self, rows: np.ndarray) -> "Panel":
+        """The panel of these rows, which must rise. Whatever lies between them becomes a gap."""
+        breaks = (np.diff(rows) != 1) | (np.diff(self.segment[rows]) != 0)
+        return replace(
+            self,
+            **{name: getattr(self, name)[rows] for name in _PER_ROW},
+            patient=np.unique(self.patient[rows], return_inverse=True)[1],
+            segment=np.r_[0, np.cumsum(breaks)],
+        )
+
+    def complete(self) -> "Panel":
+        """The rows without a hole, for the methods that need them so."""
+        whole = ~np.isnan(np.hstack([self.x, self.context])).any(axis=1)
+        if whole.all():
+            return self
+        if not whole.any():
+            raise InputError(
+                "Every step has a hole in some variable, and only the default method can use such steps. "
+                "Use that method, or leave out the variables that are seldom measured."
+            )
+        part = self.take(np.flatnonzero(whole))
+        centre, scale = part.x.mean(axis=0), part.x.std(axis=0)
+        return replace(
+            part,
+            x=standardise(part.x),
+            context=standardise(part.context),
+            centre=self.centre + self.scale * centre,
+            scale=self.scale * np.where(scale > 0, scale, 1.0),
+        )
 
     def digest(self) -> str:
         """A hash of everything that an estimate can depend on."""
@@ -64,57 +110,59 @@ def build_panel(
     state_names: Sequence[str] | None = None,
     action_names: Sequence[str] | None = None,
     context_names: Sequence[str] | None = None,
+    categories: Sequence[str] = (),
+    carry: Sequence[str] = (),
+    clock: Sequence[np.ndarray] | None = None,
+    persons: Sequence[Any] | None = None,
 ) -> Panel:
-    """Stack, check and standardise trajectories. A row with a NaN is a gap."""
+    """Stack, check and standardise trajectories. A NaN is a hole, and a row without any state a gap.
+
+    `categories` and `carry` name variables. `clock` has an array (T, 2) of hour and weekday for each
+    series. `persons` says whose each series is; by default, each is another patient's.
+    """
     state = read_series(states, "states", state_names)
-    parts = [
-        state,
-        read_series(actions, "actions", action_names, like=state),
-        read_series(context, "context", context_names, like=state),
-    ]
-    usable = ~np.any([np.isnan(part.values).any(axis=1) for part in parts], axis=0)
-    if not usable.any():
-        empty = [name for part in parts for name in part.empty_columns()]
-        cause = f"no value at all for {', '.join(empty)}" if empty else "every row holds a NaN"
-        raise InputError(f"There is no usable step: {cause}. Leave out the variables that were not recorded.")
+    action = read_series(actions, "actions", action_names, like=state)
+    outside = read_series(context, "context", context_names, like=state)
+    roles = assign_roles(state, action, outside, categories, carry)
 
-    rows = np.flatnonzero(usable)
-    owner = np.repeat(np.arange(len(state.lengths)), state.lengths)[rows]
-    new_patient = np.r_[False, np.diff(owner) != 0]
-    new_segment = new_patient | np.r_[False, np.diff(rows) != 1]
+    rows = np.flatnonzero(~np.isnan(roles.states.values).all(axis=1))
+    lengths = np.array(state.lengths)
+    series = np.repeat(np.arange(len(lengths)), lengths)[rows]
+    owners = series if persons is None else np.unique(np.asarray(persons), return_inverse=True)[1][series]
+    notes = list(roles.notes)
+    if without_steps := len(lengths) - len(np.unique(series)):
+        notes.append(f"{without_steps} of {len(lengths)} series have no usable step and were left out.")
 
-    notes: list[str] = []
-    state, action, given = (_varying(part, rows, notes) for part in parts)
-    if not state.names:
-        raise InputError("No state variable varies, so there is no order to find. Check the states given.")
-    if without_steps := len(state.lengths) - int(new_patient.sum()) - 1:
-        notes.append(f"{without_steps} of {len(state.lengths)} series have no usable step and were left out.")
-
-    x = np.hstack([state.values, action.values])
+    x = np.hstack([roles.states.values, roles.actions.values])[rows]
+    centre, scale = moments(x)
     return Panel(
-        x=standardise(x),
-        context=standardise(given.values),
-        patient=np.cumsum(new_patient),
-        segment=np.cumsum(new_segment),
-        centre=x.mean(axis=0),
-        scale=x.std(axis=0),
-        state_names=state.names,
-        action_names=action.names,
-        context_names=given.names,
+        x=(x - centre) / scale,
+        context=standardise(roles.context.values[rows]),
+        clock=np.empty((len(rows), 0)) if clock is None else np.vstack(clock).astype(float)[rows],
+        patient=np.unique(owners, return_inverse=True)[1],
+        series=series,
+        segment=np.r_[0, np.cumsum((np.diff(series) != 0) | (np.diff(rows) != 1))],
+        elapsed=rows - (np.cumsum(lengths) - lengths)[series],
+        centre=centre,
+        scale=scale,
+        state_names=roles.states.names,
+        action_names=roles.actions.names,
+        context_names=roles.context.names,
+        categories=roles.categories,
         notes=tuple(notes),
     )
 
 
+def moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's mean and standard deviation over its known values; 1 in place of a deviation of 0."""
+    known = ~np.isnan(values)
+    count = np.maximum(known.sum(axis=0), 1)
+    mean = np.where(known, values, 0.0).sum(axis=0) / count
+    spread = np.sqrt((np.where(known, values - mean, 0.0) ** 2).sum(axis=0) / count)
+    return mean, np.where(spread > 0, spread, 1.0)
+
+
 def standardise(values: np.ndarray) -> np.ndarray:
-    """Give each column mean 0 and, unless it is constant, variance 1."""
-    spread = values.std(axis=0)
-    return (values - values.mean(axis=0)) / np.where(spread > 0, spread, 1.0)
-
-
-def _varying(series: Series, rows: np.ndarray, notes: list[str]) -> Series:
-    """The given rows, without the columns that are constant up to rounding."""
-    values = series.values[rows]
-    varies = np.ptp(values, axis=0) > 1e-13 * np.abs(values).max(axis=0)
-    names = np.array(series.names, dtype=object)
-    notes.extend(f"The variable {name} never varies and was left out." for name in names[~varies])
-    return Series(np.ascontiguousarray(values[:, varies]), series.lengths, tuple(names[varies]))
+    """Give each column mean 0 and, unless it is constant, variance 1. Holes stay."""
+    mean, spread = moments(values)
+    return (values - mean) / spread

@@ -6,13 +6,37 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
-from orderlib.estimate.pi import ROW_ORDER, Evidence
-from orderlib.estimate.settings import EstimatorSettings, checked
-from orderlib.estimate.verdict import judge, sample_warnings
+from orderlib.estimate.ending import Ending
+from orderlib.estimate.pi import Evidence
+from orderlib.estimate.settings import Cause, EstimatorSettings, checked
+from orderlib.estimate.verdict import judge, split_warnings
+from orderlib.phrases import joined
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+
+_GIVEN = {
+    "level": "each patient's own level",
+    "dynamics": "each patient's own dynamics",
+    "hour": "the hour of day",
+    "weekday": "the weekday",
+    "trend": "the time since the start",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """All that the fits found. It does not depend on τ, η or the ridge."""
+
+    table: pl.DataFrame
+    ending: Ending
+    given: tuple[Cause, ...]
+    patients: int
+    steps: int
+    doubts: tuple[str, ...] = ()  #: reasons in the data why no order is exact
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,11 +44,15 @@ class OrderResult:
     """The estimated order and the curves behind it. Curves run over k = 1..K."""
 
     order: int | None  #: None where memory outlasts max_order
+    exact: bool  #: whether memory was seen to end at `order`
+    given: tuple[Cause, ...]  #: what the answer is conditional on, beside the user's context
+    searched_lag: int  #: the longest lag that the data allowed to be searched
     pi: np.ndarray  #: Π, the memory that an order-k model leaves out
     omega: np.ndarray  #: Ω, which dips below τ where that memory ends
     strength: np.ndarray  #: Γ̂ of the leading cell, before noise is taken off
     noise: np.ndarray  #: the level which that cell must pass to count
     ridge: float  #: c̃
+    ridge_factor: float  #: the setting `ridge` that gives this c̃
     detectable_lag: int  #: the longest lag with memory above noise; 1 if there is none
     split_orders: tuple[int | None, ...]
     split_pi: np.ndarray  #: (splits, K)
@@ -35,7 +63,7 @@ class OrderResult:
     settings: EstimatorSettings
     patients: int
     steps: int
-    _data_notes: tuple[str, ...]
+    _findings: Findings
 
     @property
     def agreement(self) -> int:
@@ -47,7 +75,10 @@ class OrderResult:
         if self.order is None:
             return f"No order was reached: memory outlasts K = {self.settings.max_order}."
         last = "the last step" if self.order == 1 else f"the last {self.order} steps"
-        return f"The estimated Markov order is {self.order}: the next state depends on {last}."
+        given = f", given {joined([_GIVEN[cause] for cause in self.given])}" if self.given else ""
+        if self.exact:
+            return f"The estimated Markov order is {self.order}: the next state depends on {last}{given}."
+        return f"The estimated order is {self.order}{given}. Memory was not seen to end there."
 
     def summary(self) -> str:
         """The verdict, the table of Π and Ω, and any warning."""
@@ -97,42 +128,37 @@ class OrderResult:
             if value is not None
         }
         settings = checked(type(self.settings), {**self.settings.model_dump(exclude_unset=True), **changes})
-        return from_table(self.gamma, settings, self.patients, self.steps, self._data_notes)
+        return decide(self._findings, settings)
 
 
-def from_table(
-    table: pl.DataFrame,
-    settings: EstimatorSettings,
-    patients: int,
-    steps: int,
-    data_notes: tuple[str, ...] = (),
-) -> OrderResult:
-    """Judge each split of a Γ table, and all of them pooled."""
-    table = table.sort(ROW_ORDER)
-    evidence = Evidence.from_table(table, settings)
-    tables = table.partition_by("split")
-    held_out = np.array([each["held_out"][0] for each in tables])
-    splits = [Evidence.from_table(each, settings) for each in tables]
-    verdicts = [judge(split, rows, settings) for split, rows in zip(splits, held_out, strict=True)]
-    pooled = judge(evidence, held_out.mean(), settings)
-    split_orders = tuple(verdict.order for verdict in verdicts)
+def decide(findings: Findings, settings: EstimatorSettings) -> OrderResult:
+    """Judge each split of the Γ table, and all of them pooled."""
+    evidence, ending = Evidence.from_table(findings.table, settings), findings.ending
+    pooled = judge(evidence, ending, settings)
+    splits = [judge(evidence.of_split(split), ending, settings) for split in range(len(evidence.held_out))]
+    split_orders = tuple(verdict.order for verdict in splits)
     strength, noise = evidence.leaders()
+    doubts = findings.doubts + split_warnings(pooled.order, split_orders)
     return OrderResult(
         order=pooled.order,
-        pi=evidence.pi,
+        exact=pooled.exact and not doubts,
+        given=findings.given,
+        searched_lag=ending.searched_lag,
+        pi=pooled.pi,
         omega=pooled.ruling.omega,
         strength=strength,
         noise=noise,
         ridge=pooled.ruling.ridge,
-        detectable_lag=pooled.detectable_lag,
+        ridge_factor=pooled.ruling.factor,
+        detectable_lag=ending.lag,
         split_orders=split_orders,
-        split_pi=np.array([split.pi for split in splits]),
-        split_omega=np.array([verdict.ruling.omega for verdict in verdicts]),
-        warnings=pooled.warnings + sample_warnings(pooled.order, split_orders, steps, strength, noise),
-        notes=pooled.notes + data_notes,
-        gamma=table,
+        split_pi=np.array([verdict.pi for verdict in splits]),
+        split_omega=np.array([verdict.ruling.omega for verdict in splits]),
+        warnings=pooled.warnings + doubts,
+        notes=pooled.notes + findings.notes,
+        gamma=findings.table,
         settings=settings,
-        patients=patients,
-        steps=steps,
-        _data_notes=data_notes,
+        patients=findings.patients,
+        steps=findings.steps,
+        _findings=findings,
     )

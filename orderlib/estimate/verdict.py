@@ -1,92 +1,77 @@
-"""Whether k̂ may be given as the order, and the reasons to doubt it."""
+"""Whether k̂ may be given as the order, whether it is exact, and the reasons to doubt it."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from orderlib.estimate.pi import Evidence, by_window
+from orderlib.estimate.ending import Ending
+from orderlib.estimate.pi import Evidence
 from orderlib.estimate.rule import Ruling, apply_rule
 from orderlib.estimate.settings import EstimatorSettings
 
 #: Memory beyond k̂ is faint while its Γ̂ is below this share of the strongest.
 FAINT = 0.15
-#: With fewer steps, only strong memory rises above noise.
-FEW_STEPS = 600
-#: The memory that sets the order should pass its noise level by this factor.
-BARELY = 1.3
 #: This share of the splits should give the pooled order.
 AGREEMENT = 0.75
 
-_CAUSES = (
-    "Raise max_order. If that does not settle it, look for a daily rhythm (give the hour as context), "
-    "a trend, differences between patients or an unrecorded variable."
-)
+_ADVICE = "Raise max_order, or look for sensor noise, a rhythm or a variable that was not recorded."
+_UNSEEN = {
+    "fades": "Memory fades without a clear end: beyond lag {k} it is too faint to tell from noise.",
+    "unsearched": "The series are too short or too full of holes to search past lag {k}.",
+    "few rows": "There are so few usable steps that weak memory goes unseen.",
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
     order: int | None
+    pi: np.ndarray
     ruling: Ruling
-    detectable_lag: int  #: the longest lag with memory above noise; 1 if there is none
-    warnings: tuple[str, ...]
-    notes: tuple[str, ...]
+    exact: bool = False
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
-def judge(evidence: Evidence, held_out: float, settings: EstimatorSettings) -> Verdict:
-    ruling = apply_rule(evidence.pi, held_out, settings)
-    outlasts = f"Memory outlasts K = {settings.max_order}. {_CAUSES}"
+def judge(evidence: Evidence, ending: Ending, settings: EstimatorSettings) -> Verdict:
+    pi = evidence.pi(cellwise=settings.method == "debiased")
+    ruling = apply_rule(pi, evidence.held_out.mean(), settings)
+    k_hat = ruling.k_hat
     if settings.method == "plugin":
         doubt = (
             "Π does not fall to 0 after the plugin's answer. That is the regressors' error, or memory that "
             f"outlasts K = {settings.max_order}; the default method can tell the two apart."
         )
-        return Verdict(ruling.k_hat, ruling, 1, (doubt,) if ruling.memory_remains else (), ())
+        return Verdict(k_hat, pi, ruling, warnings=(doubt,) if ruling.memory_remains else ())
 
-    detected = np.flatnonzero(np.median(by_window(evidence.excess).max(axis=2), axis=0) > 0)
-    lag = int(detected[-1]) + 2 if len(detected) else 1
-    k_hat = ruling.k_hat
+    outlasts = Verdict(None, pi, ruling, warnings=(f"Memory outlasts K = {settings.max_order}. {_ADVICE}",))
     if k_hat is None or ruling.memory_remains:
-        return Verdict(None, ruling, lag, (outlasts,), ())
+        return outlasts
+    if not pi[k_hat - 1 :].any():
+        if ending.kind not in _UNSEEN:
+            return Verdict(k_hat, pi, ruling, exact=ending.kind == "ends" and ending.lag == k_hat)
+        doubt = f"{_UNSEEN[ending.kind].format(k=k_hat)} Read {k_hat} as a lower bound."
+        return Verdict(k_hat, pi, ruling, warnings=(doubt,))
 
-    strength = np.median(by_window(evidence.counted).max(axis=2), axis=0)
-    share_beyond = strength[k_hat - 1 :].max() / max(strength.max(), 1e-300)
-    fades = evidence.tail(k_hat) > 1
-    if share_beyond < FAINT or not (fades or lag > k_hat):
+    strength = evidence.leaders()[0]
+    beyond = strength[k_hat - 1 :].max() / strength.max()
+    if beyond < FAINT:
         faint = (
-            f"Faint memory is detectable up to lag {lag}. Its Γ is at most {share_beyond:.1%} of the "
+            f"Faint memory is detectable up to lag {ending.lag}. Its Γ is at most {beyond:.1%} of the "
             f"strongest, so order {k_hat} leaves out little."
         )
-        return Verdict(k_hat, ruling, lag, (), (faint,) if lag > k_hat else ())
-    if fades and evidence.tail(settings.max_order) > 1:
-        return Verdict(None, ruling, lag, (f"Memory fades without a clear end. {outlasts}",), ())
-    if fades:
-        doubt = (
-            f"Memory fades without a clear end: the lags beyond {k_hat}, taken together, still carry some."
-        )
-    else:
-        doubt = f"Weaker memory is detectable up to lag {lag}, with {share_beyond:.0%} of the strongest Γ."
-    return Verdict(k_hat, ruling, lag, (f"{doubt} Read {k_hat} as a lower bound.",), ())
+        return Verdict(k_hat, pi, ruling, notes=(faint,))
+    if strength[-1] >= FAINT * strength.max() and pi[-1] > 0:
+        return outlasts
+    doubt = (
+        f"Weaker memory is detectable up to lag {ending.lag}, with {beyond:.0%} of the strongest Γ. "
+        f"Read {k_hat} as a lower bound."
+    )
+    return Verdict(k_hat, pi, ruling, warnings=(doubt,))
 
 
-def sample_warnings(
-    order: int | None,
-    split_orders: tuple[int | None, ...],
-    steps: int,
-    strength: np.ndarray,
-    noise: np.ndarray,
-) -> tuple[str, ...]:
-    """Doubts that come from the amount of data, not from the shape of the curve."""
-    found = []
+def split_warnings(order: int | None, split_orders: tuple[int | None, ...]) -> tuple[str, ...]:
     agreeing = split_orders.count(order)
-    if agreeing < AGREEMENT * len(split_orders):
-        answers = ", ".join("not reached" if each is None else str(each) for each in split_orders)
-        found.append(
-            f"Only {agreeing} of {len(split_orders)} splits agree with the result. They gave: {answers}."
-        )
-    if order is not None and order > 1 and strength[order - 2] < BARELY * noise[order - 2]:
-        found.append(f"The memory at lag {order} barely passes the noise level, so the order may be lower.")
-    if order is not None and steps < FEW_STEPS:
-        found.append(
-            f"With only {steps} usable steps, weak memory goes unseen. Read {order} as a lower bound."
-        )
-    return tuple(found)
+    if agreeing >= AGREEMENT * len(split_orders):
+        return ()
+    answers = ", ".join("not reached" if each is None else str(each) for each in split_orders)
+    return (f"Only {agreeing} of {len(split_orders)} splits agree with the result. They gave: {answers}.",)

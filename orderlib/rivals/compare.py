@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from pydantic import BaseModel, ConfigDict
 
-from orderlib.estimate.decision import estimate
+from orderlib.estimate.search import estimate
 from orderlib.estimate.panel import Panel
 from orderlib.estimate.regressors.threads import one_thread
 from orderlib.estimate.result import OrderResult

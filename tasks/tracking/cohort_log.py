@@ -19,7 +19,7 @@ METRIC_OF_STATISTIC = {"Ω": "omega", "p-value": "p_value", "BIC": "bic"}
 
 def estimator_code() -> str:
     """A digest of all that lies between the files and the order. The report is no part of it."""
-    return code_digest("orderlib.cohort.pipeline", "orderlib.estimate.decision")
+    return code_digest("orderlib.cohort.pipeline", "orderlib.estimate.search")
 
 
 def cohort_id(path: Path) -> str:

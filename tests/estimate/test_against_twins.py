@@ -5,7 +5,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from orderlib.estimate.decision import estimate
+from orderlib.estimate.search import estimate
 from orderlib.estimate.directions import draw_directions
 from orderlib.estimate.panel import build_panel
 from orderlib.estimate.regressors.basis import Basis

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from orderlib.estimate import split
-from orderlib.estimate.decision import estimate
+from orderlib.estimate.search import estimate
 from orderlib.estimate.panel import build_panel
 from orderlib.estimate.plan import plan_fits
 from orderlib.estimate.settings import EstimatorSettings

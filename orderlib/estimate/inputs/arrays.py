@@ -19,10 +19,7 @@ class Series:
     values: np.ndarray  #: (sum of lengths, columns)
     lengths: tuple[int, ...]
     names: tuple[str, ...]
-
-    def empty_columns(self) -> list[str]:
-        empty = np.isnan(self.values).all(axis=0)
-        return [name for name, is_empty in zip(self.names, empty, strict=True) if is_empty]
+    categories: tuple[str, ...] = ()  #: the columns that came as text or as categories
 
 
 def read_series(given: Any, role: str, names: Sequence[str] | None, like: Series | None = None) -> Series:

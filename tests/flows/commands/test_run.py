@@ -18,7 +18,7 @@ from flows_support import (
 from prefect import get_client
 
 from orderlib.cohort.pipeline import load_cohort
-from orderlib.estimate.decision import estimate
+from orderlib.estimate.search import estimate
 from orderlib.settings import Settings, load_settings
 
 

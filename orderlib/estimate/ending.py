@@ -1,0 +1,79 @@
+"""How memory ends: with a clear drop, by fading into noise, or out of the data's sight."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from orderlib.estimate.gamma import OrderFit
+from orderlib.estimate.links import AIMS
+
+#: Memory that fades sinks under the noise level a little at a time. An end is a drop: the last link stands
+#: this many times above its noise level, and that many times above all that follows it.
+CLEAR, DROP = 1.5, 3.0
+#: A link past the end casts doubt on it from this share of its noise level; noise gets there once in 100.
+NEAR_MISS = 0.92
+#: The last link's own pair of variables is one test, not many, so this t at the next lag is enough.
+SAME_PAIR_T = 2.8
+#: With fewer rows, a correlation of 0.2 would go unseen, so no end can be seen either.
+ROWS_TO_SEE = 400
+
+Kind = Literal["ends", "fades", "outlasts", "unsearched", "few rows"]
+
+
+@dataclass(frozen=True)
+class Ending:
+    kind: Kind
+    lag: int  #: the longest lag with memory above noise; 1 if there is none
+    searched_lag: int
+
+
+def has_memory(shards: Sequence[OrderFit]) -> bool:
+    """Whether Π(k) > 0."""
+    return bool(np.median([fit.excess.max(initial=0.0) for fit in shards]) > 0)
+
+
+def find_ending(fits: Sequence[Sequence[OrderFit]]) -> Ending:
+    """`fits` runs over k = 1, 2, ... to the first order without memory, or else to K."""
+    last, k = fits[-1], len(fits)
+    searched = min(fit.searched_lag for fit in last)
+    if has_memory(last):
+        return Ending("outlasts", int(np.median([_longest_lag(fit) for fit in last])), searched)
+    if searched == k:
+        return Ending("unsearched", k, k)
+    if np.median([fit.rows.max() for fit in last]) < ROWS_TO_SEE:
+        return Ending("few rows", k, searched)
+    before = fits[-2] if k > 1 else [None] * len(last)
+    drops = [_drops(*pair) for pair in zip(before, last, strict=True)]
+    return Ending("ends" if np.mean(drops) > 0.5 else "fades", k, searched)
+
+
+def _aimed(cells: np.ndarray, name: str) -> np.ndarray:
+    return cells[..., AIMS.index(name) - len(AIMS)]
+
+
+def _longest_lag(fit: OrderFit) -> int:
+    """The slow direction averages over many lags, so it tells of none."""
+    above = np.median(fit.gamma, axis=0) > fit.noise
+    _aimed(above, "slow")[1:] = False
+    return fit.k + 1 + int(np.flatnonzero(above.any(axis=1)).max(initial=0))
+
+
+def _drops(before: OrderFit | None, after: OrderFit) -> bool:
+    size = np.abs(after.correlation)
+    if np.any(size > NEAR_MISS * np.sqrt(after.noise)):
+        return False
+    if before is None:
+        return True
+    lag, b = np.unravel_index(before.excess.argmax(), before.noise.shape)
+    last = abs(before.correlation[lag, b])
+    if lag > 0 and before.excess[0].max() == 0 and not np.any(before.correlation[0] ** 2 > before.noise[0]):
+        return False
+    same = (after.target[0] == before.target[lag, b]) & (after.source[0] == before.source[lag, b])
+    same &= np.arange(len(same)) == b
+    _aimed(same[None], "own")[:] = True
+    goes_on = same & (size[0] > SAME_PAIR_T * after.error[0]) & (size[0] > last / DROP**2)
+    return bool(
+        last > CLEAR * np.sqrt(before.noise[lag, b]) and last > DROP * size[0, b] and not goes_on.any()
+    )

@@ -1,0 +1,98 @@
+"""The part that each variable plays: what is left out, what becomes context, and what is a category."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from orderlib.errors import InputError
+from orderlib.estimate.inputs.arrays import Series
+
+Column = tuple[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Roles:
+    states: Series
+    actions: Series
+    context: Series
+    categories: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+def assign_roles(
+    states: Series, actions: Series, context: Series, categories: Sequence[str], carry: Sequence[str]
+) -> Roles:
+    parts = (states, actions, context)
+    names = [name for part in parts for name in part.names]
+    for setting, named in (("categories", categories), ("carry", carry)):
+        if unknown := [name for name in named if name not in names]:
+            raise InputError(f"{setting} names {unknown[0]!r}, which is no variable. They are: {names}.")
+    if np.isnan(states.values).all():
+        raise InputError(f"There is no usable step: no value at all for {', '.join(states.names)}.")
+    unordered = {*categories, *(name for part in parts for name in part.categories)}
+    lengths = np.array(states.lengths)
+    start = np.repeat(np.cumsum(lengths) - lengths, lengths)
+
+    kept: tuple[list[Column], ...] = ([], [], [])
+    moved: list[Column] = []
+    notes = []
+    for part, columns in zip(parts, kept, strict=True):
+        for name, values in zip(part.names, part.values.T, strict=True):
+            known = ~np.isnan(values)
+            if not known.any():
+                notes.append(f"The variable {name} has no value at all and was left out.")
+                continue
+            if np.ptp(values[known]) <= 1e-13 * np.abs(values[known]).max():
+                notes.append(f"The variable {name} never varies and was left out.")
+                continue
+            if name in unordered:
+                values = by_frequency(values)
+            if name in carry:
+                last, age = carried(values, start)
+                # What was known one step earlier, so that a reading never helps to predict its own step.
+                is_first = np.arange(len(start)) == start
+                moved.append((name, np.where(is_first, np.nan, np.roll(last, 1))))
+                moved.append((f"age of {name}", np.where(is_first, np.nan, np.roll(age, 1))))
+            elif _is_static(values[known], start[known]):
+                (columns if part is context else moved).append((name, carried(values, start)[0]))
+                if part is not context:
+                    notes.append(f"The variable {name} never changes within a series, so it is context.")
+            else:
+                columns.append((name, values))
+    if not kept[0]:
+        raise InputError(
+            "No state variable varies within a series, so there is no order to find. Check the states given."
+        )
+    kept[2].extend(moved)
+    state, action, outside = (_stack(columns, states.lengths) for columns in kept)
+    still = tuple(name for columns in kept for name, _ in columns if name in unordered)
+    return Roles(state, action, outside, still, tuple(notes))
+
+
+def carried(values: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The latest known value of each row's series, which begins at `start`, and its age in steps."""
+    rows = np.arange(len(values))
+    latest = np.maximum.accumulate(np.where(np.isnan(values), -1, rows))
+    seen = latest >= start
+    return np.where(seen, values[latest], np.nan), np.where(seen, rows - latest, np.nan)
+
+
+def by_frequency(values: np.ndarray) -> np.ndarray:
+    """Codes 0, 1, ... from the commonest value down, and ties by first appearance: labels do not matter."""
+    known = ~np.isnan(values)
+    _, first, level, counts = np.unique(
+        values[known], return_index=True, return_inverse=True, return_counts=True
+    )
+    codes = np.full(len(values), np.nan)
+    codes[known] = np.argsort(np.lexsort((first, -counts)))[level]
+    return codes
+
+
+def _is_static(values: np.ndarray, series: np.ndarray) -> bool:
+    return not np.any((np.diff(values) != 0) & (np.diff(series) == 0))
+
+
+def _stack(columns: list[Column], lengths: tuple[int, ...]) -> Series:
+    values = np.column_stack([values for _, values in columns]) if columns else np.empty((sum(lengths), 0))
+    return Series(values, lengths, tuple(name for name, _ in columns))

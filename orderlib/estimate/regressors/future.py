@@ -1,0 +1,82 @@
+"""The next state less all that a window predicts of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from orderlib.estimate.regressors.least_squares import residuals, same_rows, squares
+from orderlib.estimate.regressors.regress import Regressor
+
+#: A regression needs this many rows beyond its terms to be judged.
+LEAST_ROWS = 30
+#: A hole in another variable costs a row if that variable's effect has this t and this correlation.
+PARENT_T, PARENT_CORRELATION = 3.5, 0.03
+#: LightGBM follows the curved terms where those removed this share of the squared error.
+CURVED = 0.02
+#: A residual below this share of a variable's change from step to step is rounding, not news.
+ROUNDING = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Future:
+    """A row per state variable and a column per row of the window."""
+
+    left: np.ndarray  #: the residuals, and 0 where they are unknown
+    known: np.ndarray  #: whether the variable and every cell that it depends on are known
+    free: np.ndarray  #: (p,) the residuals' degrees of freedom
+    bent: np.ndarray  #: (p,) the squared error that more than straight terms removed, over that which is left
+    determined: np.ndarray  #: (p,) whether the window leaves nothing to explain
+    unmet: np.ndarray  #: (p, cells) what the variable depends on, but is too seldom known to be required
+
+
+def predict_future(regressor: Regressor) -> Future:
+    window = regressor.window
+    steps, p = window.steps, window.steps.panel.p
+    values = window.at(steps.x[:p], 0)
+    known = window.at(steps.known[:p], 0) & window.own_past_known()[:p]
+    left, used = regressor.bend(values, known)
+    unmet = np.zeros(used.shape, dtype=bool)
+    if not window.known.all():
+        used |= regressor.bend(np.abs(left), known)[1] | _straight_parents(
+            regressor, [values, np.abs(left)], known
+        )
+        for j, cell in zip(*np.nonzero(used & ~window.known.all(axis=1)), strict=True):
+            narrower = known[j] & window.known[cell]
+            unmet[j, cell] = narrower.sum() < min(known[j].sum(), 2 * len(regressor.span) + 4 * LEAST_ROWS)
+            known[j] = known[j] if unmet[j, cell] else narrower
+        left = regressor.bend(values, known)[0]
+
+    change = squares((values - window.values[:p]) * known)
+    before = squares(residuals(regressor.given, values, known)[0])
+    curved = (before > ROUNDING**2 * change) & (squares(left) < (1 - CURVED) * before)
+    if np.any(curved & (2 * squares(left) < before)):
+        left[curved] = regressor.add_bumps(left[curved], known[curved])
+        left = regressor.left(left, known)
+    for j in np.flatnonzero(curved & (squares(left) > ROUNDING**2 * change)):
+        left[j] = regressor.boost(left[j], known[j])
+    left, free = residuals(regressor.span, left, known)
+    determined = (free >= LEAST_ROWS) & (squares(left) <= ROUNDING**2 * change)
+    return Future(left, known, free, regressor.bent(values, left, known), determined, unmet)
+
+
+def _straight_parents(regressor: Regressor, tables: list[np.ndarray], known: np.ndarray) -> np.ndarray:
+    """(p, cells) the cells with holes whose straight effect on a row of any table is clear."""
+    window = regressor.window
+    terms = np.vstack([window.straight(), window.summaries(), np.ones(len(window.rows))])
+    found = np.zeros((len(known), len(window.cells)), dtype=bool)
+    for members in same_rows(known):
+        rows = known[members[0]]
+        inside, count = terms[:, rows], int(rows.sum())
+        if count < len(terms) + LEAST_ROWS:
+            continue
+        inverse = np.linalg.inv(np.dot(inside, inside.T) + 1e-6 * count * np.eye(len(terms)))
+        holes = 1 - window.known[: window.plain, rows].mean(axis=1)
+        for table in tables:
+            targets = table[members][:, rows]
+            slopes = targets @ inside.T @ inverse
+            variance = squares(targets - slopes @ inside) / (count - len(terms)) + 1e-12
+            t2 = (slopes**2 / inverse.diagonal() / variance[:, None])[:, : window.plain]
+            # What the cell explains where it is known, it leaves to older steps where it is not.
+            leak = t2 / count * holes / np.maximum(1 - holes, 1e-9)
+            found[members, : window.plain] |= (t2 > PARENT_T**2) & (leak > PARENT_CORRELATION**2)
+    return found

@@ -1,0 +1,101 @@
+"""What an answer can be given: terms for each cause of memory, from a series' own past or from its clock.
+
+Every term of row t uses the rows before t alone, so a policy can compute it too.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from orderlib.estimate.panel import Panel
+from orderlib.estimate.settings import CAUSES, Cause
+
+#: A patient's running estimate is shrunk with the weight of this many steps. The regression mixes the
+#: two, and so suits patients who differ much and patients who differ little.
+WEIGHTS = (2, 12)
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """The terms that one cause has for one variable, or for all."""
+
+    cause: Cause
+    variable: int | None  #: the column of X that they describe
+    terms: np.ndarray  #: (·, n) which enter every regression
+    lead: np.ndarray  #: (n,) the one whose curves and products are on offer too
+
+
+def possible_causes(panel: Panel) -> tuple[Cause, ...]:
+    """The causes that the data have: hour and weekday need a clock on which they vary."""
+    ticking = [
+        name for name, values in zip(("hour", "weekday"), panel.clock.T, strict=False) if np.ptp(values)
+    ]
+    return tuple(name for name in CAUSES if name in ticking or name not in ("hour", "weekday"))
+
+
+def summarise(panel: Panel, x: np.ndarray, cause: Cause) -> list[Summary]:
+    """`x` is X as (p + d, n), with NaN in the holes."""
+    past = _Past(panel)
+    if cause == "level":
+        return [_level(past, values, j) for j, values in enumerate(x)]
+    if cause == "dynamics":
+        return [_dynamics(past, values, x[panel.p :], j) for j, values in enumerate(x[: panel.p])]
+    if cause == "trend":
+        steps = panel.elapsed.astype(float)
+        return [Summary(cause, None, np.array([steps, np.log1p(steps)]), steps)]
+    values = panel.clock[:, ("hour", "weekday").index(cause)]
+    whole = np.floor(values)
+    return [Summary(cause, None, (whole == np.unique(whole)[1:, None]).astype(float), values)]
+
+
+class _Past:
+    def __init__(self, panel: Panel) -> None:
+        self.start = np.searchsorted(panel.series, panel.series)
+        self._depth = panel.depth
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """The sum of the known values before each row, within its series."""
+        known = np.where(np.isnan(values), 0.0, values)
+        before = np.cumsum(known) - known
+        return before - before[self.start]
+
+    def count(self, values: np.ndarray) -> np.ndarray:
+        return self.total(1.0 - np.isnan(values))
+
+    def mean(self, values: np.ndarray, weight: float) -> np.ndarray:
+        return self.total(values) / (self.count(values) + weight)
+
+    def lag(self, values: np.ndarray, steps: int = 1) -> np.ndarray:
+        return np.where(self._depth >= steps, np.roll(values, steps), np.nan)
+
+
+def _level(past: _Past, values: np.ndarray, variable: int) -> Summary:
+    """The running mean. The first and the latest values count for less in it than the others, or more."""
+    total, count = past.total(values), past.count(values)
+    first = past.total(np.where(count == 0, values, 0.0))
+    latest = [np.nan_to_num(past.lag(values))]
+    terms = [total / (count + weight) for weight in WEIGHTS]
+    terms += [each / (count + WEIGHTS[0]) for each in (first, *latest)]
+    return Summary("level", variable, np.array(terms), terms[0])
+
+
+def _dynamics(past: _Past, values: np.ndarray, actions: np.ndarray, variable: int) -> Summary:
+    """Running slopes on the variable's last two values and on each action, and the size of its changes."""
+    level = past.mean(values, WEIGHTS[0])
+    previous = past.lag(values)
+    drivers = [previous - level, past.lag(values, 2) - level]
+    drivers += [past.lag(action) - past.mean(action, WEIGHTS[0]) for action in actions]
+    news = values - level
+    terms = []
+    for driver in drivers:
+        both = ~np.isnan(news + driver)
+        products, squares = (np.where(both, each * driver, 0.0) for each in (news, driver))
+        pooled = products.sum() / max(squares.sum(), 1e-12)
+        surplus, mass = past.total(products - pooled * squares), past.total(squares)
+        terms += [surplus / (mass + weight) * np.nan_to_num(driver) for weight in WEIGHTS]
+        if driver is drivers[0]:
+            news = news - pooled * driver
+    size = np.abs(news)
+    size -= np.nanmean(size) if not np.isnan(size).all() else 0.0
+    spread = [past.mean(size, weight) for weight in WEIGHTS]
+    return Summary("dynamics", variable, np.array(terms + spread), spread[0])
