@@ -1,27 +1,19 @@
 """Models whose answer is not 2, or whose memory is hard to see. All have three states and N(0, I) noise."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import expit
 
-from orderlib.simulate.process import BURN_IN, Policy, Simulated, roll_out
+from orderlib.simulate.process import BURN_IN, Policy, Simulated, Step, drive
 
 P = 3
-#: From the states and actions so far and fresh noise, the next states.
-Step = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 def _run(
     rng: np.random.Generator, patients: int, steps: int, step: Step, policy: Policy | None = None
 ) -> Simulated:
-    return roll_out(
-        np.zeros((8, patients, P)),
-        steps,
-        lambda s, a: step(s, a[:, :, None], rng.standard_normal((patients, P))),
-        policy or (lambda _: rng.integers(2, size=patients)),
-    )
+    return drive(rng, patients, steps, P, step, policy, BURN_IN)
 
 
 def noise(rng: np.random.Generator, patients: int, steps: int) -> Simulated:

@@ -1,24 +1,37 @@
 """Every simulated model by name, with its true order and its usual size."""
 
 import zlib
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from orderlib.errors import InputError
-from orderlib.simulate import controls, literature, paper
-from orderlib.simulate.process import Simulated
+from orderlib.simulate import cohorts, controls, held_out, literature, paper
+from orderlib.simulate.process import Model, Simulated
 
-
-@dataclass(frozen=True)
-class Model:
-    draw: Callable[[np.random.Generator, int, int], Simulated]
-    order: int | None  #: None where no finite order exists
-    patients: int = 6
-    steps: int = 450
-
+_COHORTS = {
+    "missing-10": Model(partial(cohorts.missing, p=4, share=0.1), 2, 12, 450),
+    "missing-25": Model(partial(cohorts.missing, p=3, share=0.25), 2, 12, 900),
+    "sparse-lab": Model(partial(cohorts.missing, p=4, share=(0, 0, 0, 0.85)), 2, 200, 48),
+    "eight-visits": Model(partial(cohorts.linear, p=3, weights={1: 0.5, 2: 0.3}), 2, 2000, 8),
+    "short-own-level": Model(partial(cohorts.own_level, weights={1: 0.5}), 1, 600, 18, given=("level",)),
+    "short-own-level-2": Model(
+        partial(cohorts.own_level, weights={1: 0.5, 2: -0.3}), 2, 600, 18, given=("level",)
+    ),
+    "own-dynamics": Model(cohorts.own_dynamics, 1, 40, 900, given=("dynamics",)),
+    "wide": Model(cohorts.wide, 1, 500, 20),
+    "wide-one-late": Model(cohorts.wide_one_late, 3, 500, 20),
+    "decaying": Model(partial(cohorts.linear, p=2, weights={1: 0.35, 2: 0.35, 3: 0.12}), 3, 20, 900),
+    "two-clocks": Model(
+        partial(cohorts.linear, p=2, weights={1: 0.4, 2: (-0.7, 0), 4: (0, 0.25)}), 4, 20, 900
+    ),
+    "slow-drug": Model(cohorts.slow_drug, 4, 20, 900),
+    "sticky": Model(cohorts.sticky, 1, 12, 450),
+    "regime-change": Model(cohorts.regime_change, None, 12, 450, given=("trend",)),
+    "sensor-noise": Model(cohorts.sensor_noise, None, 12, 450),
+}
+COHORTS = tuple(_COHORTS)
+HELD_OUT = tuple(held_out.MODELS)
 
 MODELS = {
     "model1-p3": Model(partial(paper.model_1, p=3), 2),
@@ -31,7 +44,7 @@ MODELS = {
     "lag3": Model(partial(paper.model_1, p=3, lag=3), 3),
     "lag5": Model(partial(paper.model_1, p=3, lag=5), 5),
     "persistent": Model(controls.persistent, 1),
-    "own-baseline": Model(controls.own_baseline, 1),
+    "own-baseline": Model(controls.own_baseline, 1, given=("level",)),
     "volatile": Model(controls.volatile, 1),
     "sign-flip": Model(controls.sign_flip, 2),
     "too-long": Model(controls.too_long, 8),
@@ -40,8 +53,10 @@ MODELS = {
     "zhou-threshold": Model(partial(literature.autoregression, threshold=True), 3, 1, 1000),
     "zhou-arch": Model(literature.arch, 3, 1, 2000),
     "shi-glucose": Model(literature.glucose, 4, 10, 1334),
-    "tiger": Model(literature.tiger, None, 200, 20),
+    "tiger": Model(literature.tiger, None, 200, 20, given=("level",)),
     "tiger-revealed": Model(partial(literature.tiger, revealed=True), 1, 200, 20),
+    **_COHORTS,
+    **held_out.MODELS,
 }
 
 

@@ -5,6 +5,7 @@ import pytest
 
 from orderlib import InputError
 from orderlib.simulate import MODELS, simulate
+from orderlib.simulate.models import COHORTS, HELD_OUT
 
 
 def regress(y, *columns):
@@ -19,10 +20,11 @@ def lag(values, steps):
 @pytest.mark.parametrize("name", MODELS)
 def test_shapes_and_seeds(name):
     data = simulate(name, 3, 40, seed=1)
-    assert data.states.shape[:2] == (3, 40) and np.isfinite(data.states).all()
+    assert data.states.shape[:2] == (3, 40) and not np.isinf(data.states).any()
+    assert name in (*COHORTS, *HELD_OUT) or not np.isnan(data.states).any()
     assert data.actions is None or data.actions.shape == (3, 40)
-    assert np.array_equal(data.states, simulate(name, 3, 40, seed=1).states)
-    assert not np.array_equal(data.states, simulate(name, 3, 40, seed=2).states)
+    assert np.array_equal(data.states, simulate(name, 3, 40, seed=1).states, equal_nan=True)
+    assert not np.array_equal(data.states, simulate(name, 3, 40, seed=2).states, equal_nan=True)
 
 
 @pytest.mark.parametrize(
