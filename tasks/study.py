@@ -36,7 +36,7 @@ def tabulate(replications: pl.DataFrame, folder: Path) -> pl.DataFrame:
 
 
 def study_log(name: str, replications: pl.DataFrame, summary: pl.DataFrame) -> RunLog:
-    """Each cell's share, interval, mean, MSE and mean Ω curve, as metrics named `what/method/model/size`."""
+    """Each cell's shares, interval, mean, MSE and mean Ω curve, as metrics named `what/method/model/size`."""
 
     def key(what: str, row: dict[str, object]) -> str:
         model, patients, steps, method = (row[column] for column in CELL)
@@ -45,7 +45,8 @@ def study_log(name: str, replications: pl.DataFrame, summary: pl.DataFrame) -> R
     metrics = [
         Point(key=key(what, row), value=row[what])
         for row in summary.iter_rows(named=True)
-        for what in ("right", "right_low", "right_high", "mean", "mse")
+        for what in ("right", "right_low", "right_high", "exact", "wrong_exact", "mean", "mse")
+        if row[what] is not None
     ]
     for row in mean_omega(replications).iter_rows(named=True):
         metrics += curve(key("omega", row), row["omega"])

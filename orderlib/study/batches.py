@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from orderlib.errors import InputError
 from orderlib.rivals.compare import COMPARED
-from orderlib.simulate.models import find_model
+from orderlib.simulate.models import COHORTS, HELD_OUT, MODELS, find_model
 
 Size = tuple[int, int]  #: patients, steps
 
@@ -14,6 +14,7 @@ PAPER = ("model1-p3", "model1-p6", "model2-p3", "model2-p6", "ohio-mimic")
 ORDER_ONE = ("noise", "lag1", "persistent", "own-baseline", "volatile", "daily-rhythm")
 CONTROLS = (*ORDER_ONE, "sign-flip", "lag3", "lag5", "too-long")
 ZHOU = ("zhou-var", "zhou-threshold", "zhou-arch")
+_ALL_OF_ORDER_ONE = tuple(name for name, model in MODELS.items() if model.order == 1)
 
 #: Steps that one batch of a method gets through.
 _BATCH_STEPS = {
@@ -33,16 +34,18 @@ class Block:
     replications: int
     sizes: Sequence[Size] = ()
     methods: Sequence[str] = ("debiased",)
+    scale: int = 1  #: multiplies the patients of the usual size
 
 
 PRESETS = {
     "quick": [Block(("model1-p3", "model2-p3", "ohio-mimic", *CONTROLS), 10, methods=("debiased", "bic"))],
     "accuracy": [
-        Block(PAPER, 200, [(6, 450), (12, 450), (18, 450)]),
-        Block((*CONTROLS, *ZHOU, "tiger", "tiger-revealed"), 100),
+        Block(PAPER, 100, [(6, 450), (12, 450), (18, 450)]),
+        Block((*CONTROLS, *ZHOU, "shi-glucose", "tiger", "tiger-revealed", *COHORTS), 100),
         Block(("zhou-arch",), 100, [(6, 450)]),
-        Block(ORDER_ONE, 20, [(24, 900)]),
-        Block(("shi-glucose",), 20),
+        Block(HELD_OUT, 20),
+        Block([name for name in _ALL_OF_ORDER_ONE if name != "wide"], 30, scale=10),
+        Block(("wide",), 10, scale=10),
     ],
     "rivals": [
         Block((*PAPER, *CONTROLS), 20, methods=("plugin", "sequential", "bic")),
@@ -85,6 +88,7 @@ def plan_study(
             replications or block.replications,
             [_size(text) for text in sizes] if sizes else block.sizes,
             methods or block.methods,
+            block.scale,
         )
         for block in PRESETS[preset]
     ]
@@ -105,7 +109,7 @@ def plan_study(
 def _cells(block: Block) -> Iterable[tuple[str, int, int, str]]:
     for name in block.models:
         model = find_model(name)
-        for size in block.sizes or [(model.patients, model.steps)]:
+        for size in block.sizes or [(block.scale * model.patients, model.steps)]:
             for method in block.methods:
                 yield name, *size, method
 

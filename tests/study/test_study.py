@@ -1,18 +1,23 @@
 import math
+from collections import Counter
 
 import polars as pl
 import pytest
 
-from orderlib import InputError
-from orderlib.study.batches import plan_study
+from orderlib import InputError, estimate_order
+from orderlib.simulate import simulate
+from orderlib.simulate.models import COHORTS, HELD_OUT, MODELS
+from orderlib.study.batches import PAPER, plan_study
 from orderlib.study.outputs import write_study
 from orderlib.study.replicate import SCHEMA, run_batch
-from orderlib.study.tables import interval, mean_omega, summarise
+from orderlib.study.scoring import is_right
+from orderlib.study.tables import as_markdown, interval, mean_omega, summarise
 
 
-def replications(*outcomes):
+def replications(*outcomes, exact=None):
+    cell = ("model1-p3", 6, 450, "debiased")
     rows = [
-        ("model1-p3", 6, 450, "debiased", seed, 2, order, warned, "Ω", [0.1 * seed] * 6, 1.0)
+        (*cell, seed, 2, order, exact and exact[seed], [], order == 2, warned, "Ω", [0.1 * seed] * 6, 1.0)
         for seed, (order, warned) in enumerate(outcomes)
     ]
     return pl.DataFrame(rows, schema=SCHEMA, orient="row")
@@ -30,6 +35,60 @@ def test_the_summary_by_hand():
     assert (row["mean"], row["mse"]) == (15 / 5, (1 + 1 + 25) / 5)
     assert [row[name] for name in ("≤-2", "-1", "0", "+1", "+2", "≥+3")] == [0, 0.2, 0.4, 0.2, 0, 0.2]
     assert mean_omega(table)["omega"][0].to_list() == pytest.approx([0.2] * 6)
+
+
+def test_the_shares_exact_and_wrong_with_exact():
+    outcomes = [(2, False), (2, False), (1, False), (3, True)]
+    summary = summarise(replications(*outcomes, exact=[True, True, True, False]))
+    assert summary.select("right", "exact", "wrong_exact").row(0) == (0.5, 0.75, 0.25)
+    assert "| 0.750 | 0.250        | 0.980 |" in as_markdown(summary)
+    assert summarise(replications(*outcomes)).select("exact", "wrong_exact").row(0) == (None, None)
+
+
+@pytest.mark.parametrize(
+    ("model", "order", "exact", "given", "right"),
+    [
+        ("lag3", 3, False, (), True),
+        ("lag3", 2, False, (), False),
+        ("lag3", None, False, (), False),
+        ("sensor-noise", None, False, (), True),
+        ("sensor-noise", 4, False, (), True),
+        ("sensor-noise", 4, True, ("level",), False),
+        ("sensor-noise", 4, None, (), False),
+        ("regime-change", 1, True, ("level", "trend"), True),
+        ("regime-change", 1, True, ("level",), False),
+        ("tiger", None, False, (), True),
+        ("tiger", 1, True, ("level",), True),
+        ("tiger", 5, False, (), False),
+        ("too-long", None, False, (), True),
+        ("too-long", 1, False, ("level",), False),
+    ],
+)
+def test_what_counts_as_right(model, order, exact, given, right):
+    assert is_right(model, 6, order, exact, given) is right
+
+
+def test_the_accuracy_preset_covers_every_model():
+    runs = Counter((b.model, b.patients) for b in plan_study("accuracy", 0) for _ in b.seeds)
+    assert {runs[name, patients] for name in PAPER for patients in (6, 12, 18)} == {100}
+    for name, model in MODELS.items():
+        assert runs[name, model.patients] == (20 if name in HELD_OUT else 100)
+        assert runs[name, 10 * model.patients] == (0 if model.order != 1 else 10 if name == "wide" else 30)
+    assert (len(COHORTS), len(HELD_OUT)) == (15, 14)
+
+
+def test_a_given_size_is_not_scaled():
+    assert {(b.patients, b.steps) for b in plan_study("accuracy", 0, ["noise"], ["5x90"])} == {(5, 90)}
+
+
+@pytest.mark.filterwarnings("ignore::orderlib.OrderWarning")
+@pytest.mark.parametrize("model", ["lag1", "own-baseline"])
+def test_a_replication_records_exact_and_given(model):
+    data = simulate(model)
+    result = estimate_order(data.states, data.actions)
+    batches = plan_study("quick", 0, [model], replications=1)
+    found = pl.concat(map(run_batch, batches)).select("method", "exact", "given").rows()
+    assert found == [("debiased", result.exact, list(result.given)), ("bic", None, [])]
 
 
 @pytest.mark.parametrize(("share", "n"), [(1.0, 200), (0.4, 5), (0.0, 20)])
