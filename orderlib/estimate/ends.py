@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy.signal import lfilter
 
-from orderlib.estimate.regressors.future import LEAST_ROWS, ROUNDING, Future
+from orderlib.estimate.regressors.future import LEAST_ROWS, Future
 from orderlib.estimate.regressors.least_squares import residuals, squares
 from orderlib.estimate.regressors.regress import Regressor
 from orderlib.estimate.regressors.window import Steps
@@ -20,6 +20,8 @@ PHASE_SCALE = 2.5
 END_CURVES = 4
 #: The slow feature averages a state over about this many steps, ending at the older end.
 SLOW_STEPS = 10
+#: A residual below this share of a variable's spread is rounding.
+_ROUNDING = 1e-4
 LEVEL, SPREAD, CURVE, SLOW, SWITCH, RANDOM = range(6)
 
 
@@ -45,7 +47,8 @@ class End:
         if self.refined[i]:
             self.left[i] = regressor.left(self.left[[i]], known[None])[0]
             return
-        self.left[i] = regressor.boost(regressor.bend(self.left[[i]], known[None])[0][0], known)
+        regressor.bend(self.left[[i]], known[None])
+        self.left[i] = regressor.boost(regressor.mix(self.raw[i], known), known)
         self.bent[i] = max(self.bent[i], regressor.bent(self.raw[[i]], self.left[[i]], known[None])[0])
         self.refined[i] = True
 
@@ -116,7 +119,7 @@ class Past:
             (window.at(self._waves, lag), RANDOM, np.tile(np.arange(count), 2)),
         ]
         owner = np.r_[np.arange(width), varied, self._owner, np.arange(len(self._slow))]
-        live = squares(level) > (ROUNDING / 10) ** 2 * known.sum(axis=1)
+        live = squares(level) > _ROUNDING**2 * known.sum(axis=1)
         live = np.r_[live[owner], np.full(2 * count, True)]
         known = np.vstack([known[owner], np.tile(known[self._often].all(axis=0), (2 * count, 1))])
         return make_end(regressor, parts, known, np.zeros(len(known)), live)

@@ -61,6 +61,9 @@ def search(panel: Panel, settings: EstimatorSettings, run: Runner) -> OrderResul
         return all(fit.searched_lag > k for fit in test(k, given)) and not has_memory(test(k, given))
 
     shares = run(panel, [ScreenJob()])[0] if settings.given == "auto" else {}
+    if "dynamics" in shares:
+        # Patients who differ in their dynamics mostly settle at different levels too.
+        shares = {"level": 0.0} | shares
     given = tuple(each for each in CAUSES if each in shares) if settings.given == "auto" else settings.given
     if lacking := [cause for cause in given if cause not in possible_causes(panel)]:
         raise InputError(
@@ -68,10 +71,15 @@ def search(panel: Panel, settings: EstimatorSettings, run: Runner) -> OrderResul
             "give the steps their dates and times."
         )
     fits = climb(given)
-    if not has_memory(fits[-1]):
-        for cause in sorted(shares, key=shares.__getitem__):
+    if settings.given == "auto" and has_memory(fits[-1]):
+        # The screen can miss a cause that the older steps nearly stand in for.
+        wider = possible_causes(panel)
+        if ends_by(len(fits), wider):
+            given, fits = wider, climb(wider)
+    if settings.given == "auto" and not has_memory(fits[-1]):
+        for cause in sorted(reversed(given), key=lambda cause: shares.get(cause, 0.0)):
             without = tuple(each for each in given if each != cause)
-            is_memory = cause in ("level", "dynamics") and shares[cause] >= NOTABLE_SHARE
+            is_memory = cause in ("level", "dynamics") and shares.get(cause, 0.0) >= NOTABLE_SHARE
             if not is_memory and ends_by(len(fits), without):
                 given = without
         fits = climb(given)

@@ -48,6 +48,11 @@ def summarise(panel: Panel, x: np.ndarray, cause: Cause) -> list[Summary]:
     return [Summary(cause, None, (whole == np.unique(whole)[1:, None]).astype(float), values)]
 
 
+def running_means(panel: Panel, table: np.ndarray) -> np.ndarray:
+    past = _Past(panel)
+    return np.array([past.mean(values, WEIGHTS[0]) for values in table]).reshape(table.shape)
+
+
 class _Past:
     def __init__(self, panel: Panel) -> None:
         self.start = np.searchsorted(panel.series, panel.series)
@@ -81,21 +86,23 @@ def _level(past: _Past, values: np.ndarray, variable: int) -> Summary:
 
 def _dynamics(past: _Past, values: np.ndarray, actions: np.ndarray, variable: int) -> Summary:
     """Running slopes on the variable's last two values and on each action, and the size of its changes."""
-    level = past.mean(values, WEIGHTS[0])
-    previous = past.lag(values)
-    drivers = [previous - level, past.lag(values, 2) - level]
-    drivers += [past.lag(action) - past.mean(action, WEIGHTS[0]) for action in actions]
-    news = values - level
-    terms = []
-    for driver in drivers:
-        both = ~np.isnan(news + driver)
-        products, squares = (np.where(both, each * driver, 0.0) for each in (news, driver))
-        pooled = products.sum() / max(squares.sum(), 1e-12)
-        surplus, mass = past.total(products - pooled * squares), past.total(squares)
-        terms += [surplus / (mass + weight) * np.nan_to_num(driver) for weight in WEIGHTS]
-        if driver is drivers[0]:
-            news = news - pooled * driver
+    level, previous = past.mean(values, WEIGHTS[0]), past.lag(values)
+    # The first slope is taken about the cohort's mean and about the patient's own, as either may be right.
+    terms, _ = _own_effect(past, values, previous)
+    about_level, news = _own_effect(past, values - level, previous - level)
+    terms += about_level + _own_effect(past, news, past.lag(values, 2) - level)[0]
+    for action in actions:
+        terms += _own_effect(past, news, past.lag(action) - past.mean(action, WEIGHTS[0]))[0]
     size = np.abs(news)
-    size -= np.nanmean(size) if not np.isnan(size).all() else 0.0
+    size -= np.nansum(size) / max(np.sum(~np.isnan(size)), 1)
     spread = [past.mean(size, weight) for weight in WEIGHTS]
     return Summary("dynamics", variable, np.array(terms + spread), spread[0])
+
+
+def _own_effect(past: _Past, effect: np.ndarray, driver: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """The driver times the excess of the running slope over the cohort's; and what the cohort's leaves."""
+    both = ~np.isnan(effect + driver)
+    products, squares = (np.where(both, each * driver, 0.0) for each in (effect, driver))
+    pooled = products.sum() / max(squares.sum(), 1e-12)
+    surplus, mass = past.total(products - pooled * squares), past.total(squares)
+    return [surplus / (mass + weight) * np.nan_to_num(driver) for weight in WEIGHTS], effect - pooled * driver

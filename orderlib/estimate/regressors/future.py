@@ -13,8 +13,10 @@ LEAST_ROWS = 30
 PARENT_T, PARENT_CORRELATION = 3.5, 0.03
 #: LightGBM follows the curved terms where those removed this share of the squared error.
 CURVED = 0.02
-#: A residual below this share of a variable's change from step to step is rounding, not news.
-ROUNDING = 1e-3
+#: Without noise, a residual is all the regressor's own error, which older steps can often reduce. So a
+#: variable is determined once its residual is under a share of its change from step to step: the first
+#: share where its law looks straight, the second where it is curved and cannot be fitted as closely.
+DETERMINED_STRAIGHT, DETERMINED_CURVED = 0.01, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +50,18 @@ def predict_future(regressor: Regressor) -> Future:
 
     change = squares((values - window.values[:p]) * known)
     before = squares(residuals(regressor.given, values, known)[0])
-    curved = (before > ROUNDING**2 * change) & (squares(left) < (1 - CURVED) * before)
-    if np.any(curved & (2 * squares(left) < before)):
-        left[curved] = regressor.add_bumps(left[curved], known[curved])
+    curved = squares(left) < (1 - CURVED) * before
+    enough = change * np.where(curved, DETERMINED_CURVED, DETERMINED_STRAIGHT) ** 2
+    for j in np.flatnonzero(curved & (squares(left) > enough)):
+        left[j] = regressor.mix(values[j], known[j])
+    smooth = (2 * squares(left) < before) & (squares(left) > enough)
+    if smooth.any():
+        regressor.add_bumps(left[smooth], known[smooth], enough[smooth])
         left = regressor.left(left, known)
-    for j in np.flatnonzero(curved & (squares(left) > ROUNDING**2 * change)):
+    for j in np.flatnonzero(curved & (squares(left) > enough)):
         left[j] = regressor.boost(left[j], known[j])
     left, free = residuals(regressor.span, left, known)
-    determined = (free >= LEAST_ROWS) & (squares(left) <= ROUNDING**2 * change)
+    determined = (free >= LEAST_ROWS) & (squares(left) <= enough)
     return Future(left, known, free, regressor.bent(values, left, known), determined, unmet)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from orderlib.estimate.regressors.least_squares import Span, residuals, squares
+from orderlib.estimate.regressors.pursuit import pursue
 from orderlib.estimate.regressors.trees import Trees
 from orderlib.estimate.regressors.window import Window
 
@@ -14,11 +15,13 @@ from orderlib.estimate.regressors.window import Window
 FALSE_TERM = 0.02
 #: Terms are added only while each has this many rows.
 ROWS_PER_TERM = 6
-_ROUNDS, _BLOCKS_A_ROUND = 6, 4
+_ROUNDS, _BLOCKS_A_ROUND, _MIXES = 6, 4, 4
 #: Products that one round may score. Past it, only those with the latest step or an action are.
 _MOST_PRODUCTS = 20_000
-#: Bumps come in batches of these sizes, for as long as a batch takes a third off the squared error.
-_BUMPS, _BUMP_GAIN = (40, 80, 160, 320), 1 / 3
+#: The same for grids, which give each pair of values of two cells a level.
+_MOST_GRIDS = 300
+#: Bumps come in batches of these sizes, for as long as a batch takes a twentieth off the squared error.
+_BUMPS, _BUMP_GAIN = (40, 80, 160, 320), 0.05
 _MOST_BUMP_DIMENSIONS = 24
 
 
@@ -33,14 +36,14 @@ class Regressor:
         self.span.add(window.summaries())
         self.given = copy(self.span)
         self._taken: set[object] = set()
-        self._batches = 0
+        self._variances: dict[int, np.ndarray] = {}
 
     def left(self, targets: np.ndarray, known: np.ndarray) -> np.ndarray:
         """Residuals on the terms so far. Both tables have a row per target."""
         return residuals(self.span, targets, known)[0]
 
     def bent(self, targets: np.ndarray, left: np.ndarray, known: np.ndarray) -> np.ndarray:
-        """The variance that more than straight terms have explained of each target, over that which is left."""
+        """The variance that more than straight terms explain of each target, over that which is left."""
         straight, free = residuals(self.straight, targets, known)
         fewer = np.maximum(free - len(self.span) + len(self.straight), 1.0) / np.maximum(free, 1.0)
         return np.maximum(squares(straight) * fewer / np.maximum(squares(left), 1e-30) - 1, 0.0)
@@ -50,7 +53,7 @@ class Regressor:
         used = np.zeros((len(targets), len(self.window.cells)), dtype=bool)
         left, active = self.left(targets, known), np.arange(len(targets))
         for _ in range(_ROUNDS):
-            wanted = self._select(left[active], known[active])
+            wanted = self._select(left[active])
             new = {}
             for i, chosen in zip(active, wanted, strict=True):
                 for key, cells in chosen:
@@ -65,23 +68,36 @@ class Regressor:
             left, active = self.left(left, known), active[[bool(chosen) for chosen in wanted]]
         return left, used
 
-    def add_bumps(self, left: np.ndarray, known: np.ndarray) -> np.ndarray:
-        """Gaussian bumps follow a smooth law of many columns far more closely than trees do."""
-        points = self.window.values[: self.window.plain]
-        if len(points) > _MOST_BUMP_DIMENSIONS:
-            return left
-        while self._batches < len(_BUMPS):
-            size = _BUMPS[self._batches]
-            if (len(self.span) + size) * ROWS_PER_TERM > points.shape[1]:
-                break
-            centres = points[:, np.random.default_rng(size).choice(points.shape[1], size, replace=False)]
-            distance = squares(centres.T)[:, None] + squares(points.T) - 2 * centres.T.astype(float) @ points
+    def mix(self, target: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """One target's residuals, once the curves along mixes of columns that help it are added."""
+        plain = residuals(self.given, target[None], known[None])[0][0]
+        for _ in range(_MIXES):
+            fit = self.span.on(known)
+            left = fit.residuals(target[None])[0]
+            found = pursue(fit, self.window.values, plain, left, FALSE_TERM)
+            if found is None or (len(self.span) + len(found[0])) * ROWS_PER_TERM > fit.rows:
+                return left
+            self.span.add(found[0])
+            plain = left
+        return self.left(target[None], known[None])[0]
+
+    def add_bumps(self, left: np.ndarray, known: np.ndarray, enough: np.ndarray) -> None:
+        """Gaussian bumps follow a smooth law of many columns far more closely than trees do.
+
+        They are added while they help some target whose squared error is still above `enough`.
+        """
+        points = self.window.values[: self.window.plain].astype(float)
+        rows, error = points.shape[1], squares(left) / (known.sum(axis=1) - len(self.span))
+        for size in _BUMPS if len(points) <= _MOST_BUMP_DIMENSIONS else ():
+            if (len(self.span) + size) * ROWS_PER_TERM > rows:
+                return
+            centres = points[:, np.random.default_rng(size).choice(rows, size, replace=False)].T
+            distance = squares(centres)[:, None] + squares(points.T) - 2 * np.dot(centres, points)
             self.span.add(np.exp(-distance / (2 * len(points))))
-            self._batches += 1
-            before, left = squares(left), self.left(left, known)
-            if np.all(squares(left) > (1 - _BUMP_GAIN) * before):
-                self._batches = len(_BUMPS)
-        return left
+            left, free = residuals(self.span, left, known)
+            before, error = error, squares(left) / np.maximum(free, 1.0)
+            if np.all((error > (1 - _BUMP_GAIN) * before) | (squares(left) <= enough)):
+                return
 
     def boost(self, left: np.ndarray, known: np.ndarray) -> np.ndarray:
         """What LightGBM leaves of one target's residuals."""
@@ -94,49 +110,61 @@ class Regressor:
         features = np.where(self.window.known, self.window.values, np.nan).T
         return Trees(features, rounds=30, num_leaves=12, learning_rate=0.5, max_bin=63, min_data_in_leaf=15)
 
-    @cached_property
-    def _product_variance(self) -> np.ndarray:
-        factors = self.window.factors[0]
-        powers, rows = factors**2, factors.shape[1]
-        variance = np.dot(powers, powers.T) / rows - (np.dot(factors, factors.T) / rows) ** 2
-        return np.where(variance > 1e-4, variance, np.inf)
+    def _product_variance(self, lead: np.ndarray) -> np.ndarray:
+        if len(lead) not in self._variances:
+            factors = self.window.factors[0]
+            powers, rows = factors**2, factors.shape[1]
+            variance = powers[lead] @ powers.T / rows - (factors[lead] @ factors.T / rows) ** 2
+            self._variances[len(lead)] = np.where(variance > 1e-4, variance, np.inf)
+        return self._variances[len(lead)]
 
-    def _terms(self, key: int | tuple[int, int]) -> np.ndarray:
-        factors = self.window.factors[0]
-        return (
-            self.window.blocks[key][0] if isinstance(key, int) else (factors[key[0]] * factors[key[1]])[None]
-        )
+    def _terms(self, key: tuple) -> np.ndarray:
+        window, (kind, a, b) = self.window, key
+        if kind == "curves":
+            return window.blocks[a][0]
+        if kind == "product":
+            return (window.factors[0][a] * window.factors[0][b])[None]
+        joint = window.joint_level(a, b)
+        return joint == np.unique(joint)[:, None]
 
-    def _select(self, left: np.ndarray, known: np.ndarray) -> list[list[tuple]]:
-        """For each target, the few blocks and products whose score stands furthest above noise."""
+    def _select(self, left: np.ndarray) -> list[list[tuple]]:
+        """For each target, the few terms whose score stands furthest above noise, with their cells."""
         window, rows = self.window, left.shape[1]
         blocks, (factors, cells) = window.blocks, window.factors
         unit = left / np.sqrt(np.maximum(squares(left), 1e-30))[:, None]
         lead = self._leading(len(left))
-        chance = FALSE_TERM / (len(left) * (len(blocks) + len(lead) * len(factors) / 2 + 1))
-        sizes = np.array([len(terms) for terms, _ in blocks], dtype=int)
-        curves = np.array([squares(unit @ terms[:, :rows].T) for terms, _ in blocks]).reshape(-1, len(left))
-        curves = curves.T - chdtri(sizes, chance)
-        leading, variance = factors[lead, :rows], self._product_variance[lead]
-        # A pair of leading columns appears twice.
+        grids = window.grids if len(left) * len(window.grids) <= _MOST_GRIDS else []
+        chance = FALSE_TERM / (len(left) * (len(blocks) + len(grids) + len(lead) * len(factors) / 2 + 1))
+
+        scores = [squares(unit @ terms[:, :rows].T) - chdtri(len(terms), chance) for terms, _ in blocks]
+        for pair in grids:
+            joint = window.joint_level(*pair)[:rows]
+            counts = np.bincount(joint)
+            sums = np.array([np.bincount(joint, target) for target in unit])
+            scores.append(
+                rows * sums**2 @ (1 / np.maximum(counts, 1)) - chdtri(np.count_nonzero(counts), chance)
+            )
+        offers = [(("curves", i, i), needs) for i, (_, needs) in enumerate(blocks)]
+        offers += [(("grid", *pair), pair) for pair in grids]
+
+        # A pair of leading factors would appear twice.
+        every = np.arange(len(factors))
         variance = np.where(
-            np.isin(np.arange(len(factors)), lead) & (np.arange(len(factors)) < lead[:, None]),
-            np.inf,
-            variance,
+            np.isin(every, lead) & (every < lead[:, None]), np.inf, self._product_variance(lead)
         )
-        wanted = []
-        for target, excess in zip(unit, curves, strict=True):
+        leading, wanted = factors[lead, :rows], []
+        for target, excess in zip(unit, np.reshape(scores, (-1, len(left))).T, strict=True):
             products = ((leading * target) @ factors[:, :rows].T) ** 2 / variance
             excess = np.r_[excess, products.ravel() - chdtri(1, chance)]
-            chosen: list[tuple] = []
-            for i in np.argsort(-excess, kind="stable")[:_BLOCKS_A_ROUND].tolist():
-                if excess[i] <= 0:
-                    break
-                if i < len(blocks):
-                    chosen.append((i, blocks[i][1]))
+            passing, chosen = np.flatnonzero(excess > 0), []
+            for i in passing[np.argsort(-excess[passing], kind="stable")[:_BLOCKS_A_ROUND]].tolist():
+                if i < len(offers):
+                    chosen.append(offers[i])
                 else:
-                    a, b = divmod(i - len(blocks), len(factors))
-                    chosen.append((tuple(sorted((int(lead[a]), b))), (cells[lead[a]], cells[b])))
+                    a, b = sorted(
+                        (int(lead[(i - len(offers)) // len(every)]), (i - len(offers)) % len(every))
+                    )
+                    chosen.append((("product", a, b), (cells[a], cells[b])))
             wanted.append(chosen)
         return wanted
 

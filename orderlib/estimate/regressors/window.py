@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 
 from orderlib.estimate.panel import Panel
-from orderlib.estimate.regressors.columns import Column, describe
+from orderlib.estimate.regressors.columns import MOST_LEVELS, Column, describe, scaled
 from orderlib.estimate.settings import Cause
-from orderlib.estimate.summaries import Summary, summarise
+from orderlib.estimate.summaries import Summary, running_means, summarise
 
 #: An action or a category with up to this many values can switch other variables' effects, value by value.
 MOST_SWITCH_LEVELS = 8
@@ -50,6 +51,15 @@ class Steps:
             previous = np.roll(values, 1) * both
             slope = np.dot(values, previous) / max(np.dot(previous, previous), 1e-12)
             found.append(describe(np.where(both, values - slope * previous, np.nan), curves=3))
+        return found
+
+    @cached_property
+    def past_curves(self) -> list[np.ndarray]:
+        """The running means of each variable's curves. Under a curved law, they tell a patient's level."""
+        found = []
+        for column in self.columns:
+            means = running_means(self.panel, np.where(column.known, column.curves, np.nan))
+            found.append(scaled(means, np.ones(len(column.known), dtype=bool)))
         return found
 
     def switches(self, j: int) -> np.ndarray:
@@ -120,7 +130,21 @@ class Window:
                 found.append((column.indicators().take(at, axis=1), (i,)))
             if cell.variable is not None and cell.variable < self.steps.panel.p and cell.lag < self.k:
                 found.append((self.steps.news[cell.variable].curves.take(at, axis=1), (i, i + width)))
+        if "level" in self.given:
+            found += [(self.steps.past_curves[j].take(self.rows, axis=1), ()) for j in range(width)]
         return [(terms, cells) for terms, cells in found if len(terms)]
+
+    @cached_property
+    def grids(self) -> list[tuple[int, int]]:
+        """The pairs of cells whose values are few enough for each pair of values to get a level."""
+        few = [(i, cell.column.levels) for i, cell in enumerate(self.cells) if cell.column.levels]
+        return [(a, b) for (a, m), (b, n) in combinations(few, 2) if 4 < m * n <= MOST_LEVELS]
+
+    def joint_level(self, a: int, b: int) -> np.ndarray:
+        first, second = (
+            cell.column.level.take(self._at[cell.lag]) for cell in (self.cells[a], self.cells[b])
+        )
+        return first * (self.cells[b].column.levels + 1) + second
 
     @cached_property
     def factors(self) -> tuple[np.ndarray, np.ndarray]:
