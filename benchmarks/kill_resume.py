@@ -25,7 +25,7 @@ import psutil
 from orderlib.cohort.demo import write_demo
 
 COMMAND = str(Path(sys.executable).with_name("mdp-order"))
-SETTINGS = "max_order = 4\nreach = 2\nsplits = 16\n"
+SETTINGS = "max_order = 4\nreach = 2\n"
 PATIENTS = 4
 OPEN_IN_PREFECT = """
     SELECT count(*) FROM (SELECT state_type FROM flow_run UNION ALL SELECT state_type FROM task_run)

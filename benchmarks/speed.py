@@ -19,7 +19,7 @@ from recipes import PlainWindow, literal_cell
 from threadpoolctl import threadpool_limits
 
 from orderlib import OrderResult, estimate_order
-from orderlib.estimate.directions import count_directions
+from orderlib.estimate.jobs import count_directions
 from orderlib.estimate.panel import build_panel
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.estimate.split import split_patients

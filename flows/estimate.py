@@ -1,8 +1,8 @@
 """The main flow: from a cohort's files to its order in MLflow."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +11,14 @@ from prefect import flow, get_run_logger
 from orderlib.cohort.events import Events
 from orderlib.cohort.sources import Source, find_sources
 from orderlib.errors import InputError
+from orderlib.estimate.jobs import Job
 from orderlib.estimate.panel import Panel
 from orderlib.estimate.result import OrderResult
+from orderlib.estimate.search import search
 from orderlib.estimate.settings import EstimatorSettings
-from orderlib.flows.execution.parallel import run_cached, task_runner
+from orderlib.flows.execution.parallel import Shared, run_cached, task_runner
 from orderlib.flows.execution.terminal import progress, tell
-from orderlib.rivals.compare import MethodResult, as_method_result, others, variant_settings
+from orderlib.rivals.compare import MethodResult, as_method_result, not_run, others, variant_settings
 from orderlib.settings import Settings, find_config, load_settings
 from orderlib.tasks import estimate
 from orderlib.tasks.cohort import read_sources, resample, source_key
@@ -72,8 +74,9 @@ def estimate_cohort(
         with _naming(path):
             cohort, panel = resample(events, settings)
             del events
-            result = find_order(panel, settings, cache, "Fitting")
-            rivals = run_rivals(panel, settings, cache) if settings.compare else ()
+            fitter = Fitter(cache)
+            result = fitter.find_order(panel, settings, "Fitting")
+            rivals = fitter.run_rivals(panel, settings) if settings.compare else ()
 
         title = f"{name} (simulated)" if cohort.simulated else name
         record = report(
@@ -109,37 +112,46 @@ def read_cohort(sources: dict[str, Source], settings: Settings, cache: Cache) ->
     """Each source's events, of which only the new or changed are read."""
     events = {key: cache.get(source_key(key, settings)) for key in sources}
     unread = {key: source for key, source in sources.items() if events[key] is None}
-    with progress("Reading", len(sources), reused=len(sources) - len(unread)) as advance:
-        events |= read_sources(unread, settings, cache, advance)
+    with progress("Reading") as tally:
+        tally.expect(len(sources), reused=len(sources) - len(unread))
+        events |= read_sources(unread, settings, cache, tally.advance)
     return list(events.values())
 
 
-def find_order(panel: Panel, settings: EstimatorSettings, cache: Cache, label: str) -> OrderResult:
-    panel_digest = panel.digest()
-    calls = {
-        estimate.fit_key(panel_digest, settings, job): (settings, job, estimate.fit_code())
-        for job in estimate.split(panel, settings)
-    }
-    frames = run_cached(estimate.fit, calls, cache, label, shared=[panel])
-    return estimate.decide(frames, panel, settings)
+@dataclass
+class Fitter:
+    """Runs the methods as cached tasks. All their rounds share one copy of each panel."""
 
+    cache: Cache
+    _panels: dict[str, Shared] = field(default_factory=dict)
 
-def run_rivals(panel: Panel, settings: Settings, cache: Cache) -> tuple[MethodResult, ...]:
-    """The other methods. Variants of our own share its cached fits, so a new τ refits none of them."""
-    results = []
-    calls = {}
-    for name in others(settings):
-        if variant := variant_settings(settings, name):
-            results.append(as_method_result(find_order(panel, variant, cache, f"Fitting {name}")))
-        else:
-            calls[estimate.rival_key(panel.digest(), settings, name)] = (
-                settings,
-                name,
-                estimate.rival_code(),
-            )
-    for found in run_cached(estimate.rival, calls, cache, "Running the other rivals", shared=[panel]):
-        results += found
-    return tuple(results)
+    def find_order(self, panel: Panel, settings: EstimatorSettings, label: str) -> OrderResult:
+        def run(panel: Panel, jobs: Sequence[Job]) -> list[Any]:
+            data, code = panel.digest(), estimate.fit_code()
+            calls = {estimate.fit_key(data, settings, job): (settings, job, code) for job in jobs}
+            return run_cached(estimate.fit, calls, self.cache, tally, self._share(data, panel))
+
+        with progress(label) as tally:
+            return search(panel, settings, run)
+
+    def run_rivals(self, panel: Panel, settings: Settings) -> tuple[MethodResult, ...]:
+        """The other methods. Variants of our own share its cached fits, so a new τ refits none of them."""
+        data, results, calls = panel.digest(), [], {}
+        for name in others(settings):
+            if variant := variant_settings(settings, name):
+                try:
+                    results.append(as_method_result(self.find_order(panel, variant, f"Fitting {name}")))
+                except InputError as refusal:
+                    results += not_run(name, settings, refusal)
+            else:
+                calls[estimate.rival_key(data, settings, name)] = (settings, name, estimate.rival_code())
+        with progress("Running the other rivals") as tally:
+            for found in run_cached(estimate.rival, calls, self.cache, tally, self._share(data, panel)):
+                results += found
+        return tuple(results)
+
+    def _share(self, panel_digest: str, panel: Panel) -> list[Shared]:
+        return [self._panels.setdefault(panel_digest, Shared(panel))]
 
 
 @contextmanager
@@ -147,7 +159,8 @@ def _naming(path: Path) -> Iterator[None]:
     """Put the cohort's path before a fault of its data as a whole, which belongs to no one file."""
     try:
         yield
-    except Failure as failure:
-        if not isinstance(failure.original, InputError) or str(path) in str(failure):
+    except (Failure, InputError) as error:
+        fault = error.original if isinstance(error, Failure) else error
+        if not isinstance(fault, InputError) or str(path) in fault.safe:
             raise
-        raise InputError(f"{path}: {failure.original}", safe=f"{path}: {failure}") from None
+        raise InputError(f"{path}: {fault}", safe=f"{path}: {fault.safe}") from None

@@ -7,7 +7,7 @@ import polars as pl
 from prefect import flow
 
 from orderlib.flows.execution.parallel import run_cached, task_runner
-from orderlib.flows.execution.terminal import tell
+from orderlib.flows.execution.terminal import progress, tell
 from orderlib.study.batches import plan_study
 from orderlib.tasks import study
 from orderlib.tasks.report import save
@@ -31,7 +31,8 @@ def simulation_study(
     opening = RunLog(name=name, parameters={key: str(value) for key, value in design.items()})
     with tracked_run(workspace, study.EXPERIMENT, opening, tell) as run, Cache.of(workspace) as cache:
         calls = {study.batch_key(batch): (batch, study.study_code()) for batch in plan_study(**design)}
-        replications = pl.concat(run_cached(study.replicate, calls, cache, "Replicating"))
+        with progress("Replicating") as tally:
+            replications = pl.concat(run_cached(study.replicate, calls, cache, tally))
         summary = study.tabulate(replications, run.files)
         if out:
             save(run.files, out)

@@ -87,16 +87,20 @@ def check_out(out: Path | None) -> None:
 def present(outcome: "Outcome", out: Path | None) -> int:
     """Print the order, the tables and where to find the rest."""
     from orderlib.phrases import counted
-    from orderlib.rivals.compare import as_method_result, comparison_table
+    from orderlib.report.wording import scope
+    from orderlib.rivals.compare import as_method_result, comparison_table, refusals
 
     result = outcome.result
     for warning in outcome.warnings:
         warn(warning)
     show(f"\nCohort {outcome.name}: {counted(result.patients, 'patient')}, {result.steps:,} usable steps")
     show(replace(result, warnings=()).summary())  # The warnings went to standard error.
+    show(f"\n{scope(result.exact, result.searched_lag, result.given)}")
     if outcome.rivals:
         show("\nAll methods (* marks each one's choice):")
         show(comparison_table([as_method_result(result), *outcome.rivals]))
+        for text in refusals(outcome.rivals):
+            show(f"Note: {text}")
     show()
     if out:
         show(f"The report is {out / 'report.html'}, with the other results beside it.")

@@ -6,12 +6,14 @@ import socket
 import warnings
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from queue import SimpleQueue
 from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import urlsplit
 
 from orderlib.errors import InputError
-from orderlib.flows.execution.terminal import progress, tell
+from orderlib.flows.execution.terminal import Tally, tell
 from orderlib.tasks.runtime.environment import LOOPBACK
 from orderlib.tasks.workspace.cache import Cache
 
@@ -76,39 +78,48 @@ def task_runner(dask: str | None) -> "TaskRunner[Any]":
     )
 
 
+@dataclass
+class Shared:
+    """A large argument. It travels to a Dask cluster once, when a task first needs it."""
+
+    value: object
+
+    @cached_property
+    def argument(self) -> object:
+        client = _dask_client()
+        return _send(client, self.value) if client else self.value
+
+
 def run_cached(
     task: "Task[..., R]",
     calls: Mapping[str, Sequence[object]],
     cache: Cache,
-    label: str,
-    shared: Sequence[object] = (),
+    tally: Tally,
+    shared: Sequence[Shared] = (),
 ) -> list[R]:
     """Return `task(*shared, *arguments)` for each cache key and its arguments, in the order given.
 
-    Each result is kept as soon as it is there, which is what lets a killed run resume. `shared` is for large
-    arguments: they travel to a Dask cluster once, not with every task.
+    Each result is kept as soon as it is there, which is what lets a killed run resume.
     """
     results = {key: cache.get(key) for key in calls}
     missing = {key: calls[key] for key, result in results.items() if result is None}
-    with progress(label, len(calls), reused=len(calls) - len(missing)) as advance:
-        for key, result in _as_finished(task, missing, shared):
-            cache.put(key, result)
-            results[key] = result
-            advance()
+    tally.expect(len(calls), reused=len(calls) - len(missing))
+    for key, result in _as_finished(task, missing, shared):
+        cache.put(key, result)
+        results[key] = result
+        tally.advance()
     return list(results.values())
 
 
 def _as_finished(
-    task: "Task[..., R]", calls: Mapping[str, Sequence[object]], shared: Sequence[object]
+    task: "Task[..., R]", calls: Mapping[str, Sequence[object]], shared: Sequence[Shared]
 ) -> Iterator[tuple[str, R]]:
     """Submit a few tasks per thread at a time. Submitting hundreds first would keep early results waiting."""
     if not calls:
         return
     client = _dask_client()
-    if client:
-        shared = [_send(client, value) for value in shared]
-        if not client.nthreads():
-            tell("Waiting for a worker to join the Dask cluster")
+    if client and not client.nthreads():
+        tell("Waiting for a worker to join the Dask cluster")
     waiting = deque(calls)
     running: dict[PrefectFuture[R], str] = {}
     finished: SimpleQueue[PrefectFuture[R]] = SimpleQueue()
@@ -116,7 +127,7 @@ def _as_finished(
         threads = max(cores(), sum(client.nthreads().values()) if client else 0)
         while waiting and len(running) < TASKS_PER_THREAD * threads:
             key = waiting.popleft()
-            future = task.submit(*shared, *calls[key])
+            future = task.submit(*(each.argument for each in shared), *calls[key])
             running[future] = key
             future.add_done_callback(finished.put)
         future = finished.get()

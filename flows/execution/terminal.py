@@ -3,8 +3,13 @@
 import re
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rich.progress import Progress, TaskID
 
 #: Control characters other than tab and newline: a name from a user's file must not steer the terminal.
 CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
@@ -24,9 +29,27 @@ def warn(text: str) -> None:
     tell(f"Warning: {text}")
 
 
+@dataclass
+class Tally:
+    """The steps of one stage. A search learns round by round how many it has."""
+
+    bar: "Progress"
+    row: "TaskID"
+    total: int = 0
+    reused: int = 0
+
+    def expect(self, steps: int, reused: int = 0) -> None:
+        self.total += steps
+        self.reused += reused
+        self.bar.update(self.row, total=self.total, advance=reused)
+
+    def advance(self) -> None:
+        self.bar.advance(self.row)
+
+
 @contextmanager
-def progress(label: str, total: int, reused: int = 0) -> Iterator[Callable[[], None]]:
-    """Yield a function to call after each step. A terminal gets a bar; a log gets only the closing line."""
+def progress(label: str) -> Iterator[Tally]:
+    """A terminal gets a bar; a log gets only the closing line."""
     from rich import progress as bars
     from rich.console import Console
 
@@ -42,6 +65,7 @@ def progress(label: str, total: int, reused: int = 0) -> Iterator[Callable[[], N
         redirect_stdout=False,
         disable=not sys.stderr.isatty(),
     ) as bar:
-        row = bar.add_task(label, total=total, completed=reused)
-        yield lambda: bar.advance(row)
-    tell(f"{label}: {total - reused} done, {reused} reused ({time.monotonic() - started:.0f} s)")
+        tally = Tally(bar, bar.add_task(label, total=None))
+        yield tally
+    seconds = time.monotonic() - started
+    tell(f"{label}: {tally.total - tally.reused} done, {tally.reused} reused ({seconds:.0f} s)")

@@ -23,7 +23,7 @@ class Diagnostics(Saved):
 
 
 def diagnose(panel: Panel, settings: EstimatorSettings) -> Diagnostics:
-    """Both checks. Of the settings, only `max_order` and `seed` matter."""
+    """Both checks, on the steps without a hole. Of the settings, only `max_order` and `seed` matter."""
     states, actions, context = panel.state_names, panel.action_names, panel.context_names
     samples = draw_samples(panel, settings.max_order, settings.seed)
     if not samples:

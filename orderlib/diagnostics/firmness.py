@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from orderlib.estimate.rule import PUBLISHED_RIDGE
 from orderlib.saved import Saved
 
 if TYPE_CHECKING:
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 RIDGE_DECADES = 3
 
 #: Halvings that place a change of order between two ridges: to about one part in a thousand.
-HALVINGS = 10
+HALVINGS = 11
 
 
 class Band(Saved):
@@ -51,7 +52,12 @@ def _ridge_bands(result: "OrderResult") -> tuple[Band, ...]:
     def order_at(ridge: float) -> int | None:
         return result.decide(ridge=ridge).order
 
-    grid = result.settings.ridge * np.logspace(-RIDGE_DECADES, RIDGE_DECADES, 4 * RIDGE_DECADES + 1)
+    low = high = result.ridge_factor
+    if result.settings.ridge == "auto":
+        # A chosen factor may be far below the paper's, and the reader should see both.
+        low, high = 10 ** np.floor(np.log10(low)), max(high, PUBLISHED_RIDGE)
+    grid = np.geomspace(low / 10**RIDGE_DECADES, high * 10**RIDGE_DECADES, 4 * RIDGE_DECADES + 1)
+    grid = np.union1d(grid, result.ridge_factor)
     points = [(float(ridge), order_at(float(ridge))) for ridge in grid]
     return _merge([band for ends in pairwise(points) for band in _bisect(order_at, *ends, HALVINGS)])
 

@@ -15,7 +15,6 @@ import numpy as np
 from orderlib.diagnostics.sample import Sample, standard_error
 from orderlib.diagnostics.terms import LEAST_VARIANCE, Design
 from orderlib.estimate.panel import standardise
-from orderlib.estimate.regressors.basis import tame_outliers
 from orderlib.saved import Saved
 
 Kind = Literal["level", "spread"]
@@ -107,9 +106,17 @@ def leave_out(design: Design, targets: np.ndarray, fit: slice, held: slice) -> t
     return Shares(share, se, fitted), errors
 
 
+def _tame_outliers(x: np.ndarray) -> np.ndarray:
+    """Shrink values far outside a column's bulk, one to one."""
+    low, high = np.quantile(x, [0.01, 0.99], axis=0)
+    width = np.where(high > low, high - low, np.ptp(x, axis=0) + 1.0)
+    inside = np.clip(x, low - width / 2, high + width / 2)
+    return inside + np.sign(x - inside) * width / 4 * np.log1p(4 * np.abs(x - inside) / width)
+
+
 def _folds(sample: Sample) -> Iterator[dict[Kind, Shares]]:
     """With each half held out in turn, the shares in the level of each target and in its spread."""
-    x = standardise(tame_outliers(sample.panel.x))
+    x = standardise(_tame_outliers(sample.panel.x))
     design, targets = Design(sample, x, sample.max_order), x[sample.ends, : sample.targets]
     resting = (targets == np.median(targets, axis=0)).mean(axis=0) >= RESTING
     for fit, held in (sample.halves, sample.halves[::-1]):

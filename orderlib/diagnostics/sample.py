@@ -1,13 +1,12 @@
 """The rows on which the diagnostics are computed: a bounded part of a panel, in two halves."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from orderlib.errors import InputError
 from orderlib.estimate.panel import Panel
-from orderlib.estimate.regressors.basis import has_own_baselines
-from orderlib.estimate.regressors.least_squares import centre_groups
 from orderlib.estimate.split import deal
 
 #: A sample has at most MOST_STEPS steps, and fewer where the window is wide, down to LEAST_STEPS.
@@ -24,6 +23,8 @@ LEAST_WINDOWS = 25
 BLOCK = 25
 #: Only so many state variables are forecast. All of them serve as predictors.
 MOST_TARGETS = 24
+#: Series at least this long are centred on their own level; in shorter ones that would add bias.
+OWN_BASELINE_STEPS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +59,18 @@ class Sample:
 
     def centre(self, values: np.ndarray) -> np.ndarray:
         """Take off each half's mean, or each patient's within a half where series are long."""
-        return centre_groups(values.astype(float), self._group_starts)
+        centred = values.astype(float)
+        for own in np.split(centred, self._group_starts[1:]):
+            own -= own.mean(axis=0)
+        return centred
 
 
 def draw_samples(panel: Panel, max_order: int, seed: int) -> list[Sample]:
-    """Seeded splits of the stretches that can hold a window; none where there are too few windows."""
+    """Seeded splits of the complete stretches that can hold a window; none where there are too few."""
+    try:
+        panel = panel.complete()
+    except InputError:
+        return []
     rng = np.random.default_rng(seed)
     rows = np.flatnonzero(np.bincount(panel.segment)[panel.segment] > max_order)
     if not len(rows):
@@ -72,14 +80,9 @@ def draw_samples(panel: Panel, max_order: int, seed: int) -> list[Sample]:
     if len(rows) > most:
         piece = np.arange(len(rows)) // PIECE
         rows = rows[np.isin(piece, rng.permutation(piece[-1] + 1)[: most // PIECE])]
-    breaks = (np.diff(rows) != 1) | (np.diff(panel.segment[rows]) != 0)
-    part = replace(
-        panel,
-        x=panel.x[rows],
-        context=panel.context[rows],
-        patient=np.unique(panel.patient[rows], return_inverse=True)[1],
-        segment=np.r_[0, np.cumsum(breaks)],
-    )
+    part = panel.take(rows)
+    sizes = np.bincount(part.patient)
+    own_baselines = bool(2 * sizes[sizes >= OWN_BASELINE_STEPS].sum() >= part.steps)
     samples = []
     for split in range(np.clip(affordable // len(rows), 1, MOST_SPLITS)):
         half = deal(part, 2, rng, turn=split > 0)
@@ -87,7 +90,7 @@ def draw_samples(panel: Panel, max_order: int, seed: int) -> list[Sample]:
         first, second = (ends[half[ends] == label] for label in (0, 1))
         if min(len(first), len(second)) >= LEAST_WINDOWS:
             halves = (slice(0, len(first)), slice(len(first), len(ends)))
-            samples.append(Sample(part, max_order, np.r_[first, second], halves, has_own_baselines(part)))
+            samples.append(Sample(part, max_order, np.r_[first, second], halves, own_baselines))
     return samples
 
 

@@ -4,8 +4,8 @@ import math
 
 from orderlib.diagnostics.checks import Diagnostics
 from orderlib.diagnostics.forecast import Forecast
-from orderlib.phrases import counted
-from orderlib.report.wording import listed, percent
+from orderlib.phrases import counted, joined
+from orderlib.report.wording import percent
 
 #: A check disagrees if history past the order removes this share of a squared error.
 NOTABLE_SHARE = 0.05
@@ -31,7 +31,7 @@ def disagreements(order: int | None, diagnostics: Diagnostics) -> list[str]:
     ]
     if better:
         found.append(
-            f"A history longer than {counted(order, 'step')} still forecasts {listed(better)} better."
+            f"A history longer than {counted(order, 'step')} still forecasts {joined(better)} better."
         )
     return found
 

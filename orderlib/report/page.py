@@ -12,6 +12,7 @@ from orderlib.report import tables, wording
 from orderlib.report.doubts import gain_beyond
 from orderlib.report.figures import forecast_figure, inline_svg
 from orderlib.report.record import RunRecord
+from orderlib.rivals.compare import refusals
 
 #: Only so many state variables get a figure and a map. The table of errors has them all.
 MOST_PANELS = 12
@@ -28,6 +29,7 @@ def render_report(record: RunRecord) -> str:
     }
     # Those about data that fakes or hides memory bear most on the order.
     data_warnings = sorted(record.cohort.warnings, key=lambda text: "memory" not in text)
+    ridge_factor = record.evidence.ridge_factor or record.settings["ridge"]
     template = _templates().get_template("report.html")
     return template.render(
         run=record,
@@ -36,6 +38,7 @@ def render_report(record: RunRecord) -> str:
         cohort=record.cohort,
         evidence=record.evidence,
         diagnostics=diagnostics,
+        scope=record.searched_lag and wording.scope(bool(record.exact), record.searched_lag, record.given),
         doubts=[text for text in record.warnings if text not in record.cohort.warnings],
         first_warnings=data_warnings[:FIRST_WARNINGS],
         more_warnings=data_warnings[FIRST_WARNINGS:],
@@ -43,13 +46,14 @@ def render_report(record: RunRecord) -> str:
         gains={each.variable: gain_beyond(each, order or max_order) for each in diagnostics.forecasts},
         curves=Markup(inline_svg(curves, "curves")),
         tau=tables.Strip(record.firmness.tau, record.evidence.tau, order, logarithmic=False),
-        ridge=tables.Strip(record.firmness.ridge, record.settings["ridge"], order, logarithmic=True),
+        ridge=tables.Strip(record.firmness.ridge, ridge_factor, order, logarithmic=True),
         maps=tables.memory_maps(diagnostics, max_order),
         most_panels=MOST_PANELS,
         forecasts=forecasts,
         orders=tables.shown_orders(max_order, order),
         units={variable.name: variable.unit for variable in record.cohort.variables},
         patients=tables.shown_patients(record.cohort),
+        refusals=refusals(record.rivals),
         causes=tables.causes(record.cohort),
     )
 
@@ -67,7 +71,8 @@ def _templates() -> Environment:
         figure=phrases.figure,
         percent=wording.percent,
         counted=phrases.counted,
-        listed=wording.listed,
+        listed=phrases.joined,
+        conditions=wording.conditions,
         duration=wording.duration,
         answer=wording.answer,
         whole="{:,}".format,

@@ -34,6 +34,7 @@ class Evidence(Saved):
 
     tau: float
     ridge: float
+    ridge_factor: float | None = None  #: None in an older file, whose setting `ridge` is this number
     strength: tuple[float, ...]
     noise: tuple[float, ...]
     detectable_lag: int
@@ -47,6 +48,7 @@ class Evidence(Saved):
         return cls(
             tau=result.settings.tau,
             ridge=result.ridge,
+            ridge_factor=result.ridge_factor,
             strength=result.strength.tolist(),
             noise=result.noise.tolist(),
             detectable_lag=result.detectable_lag,
@@ -68,6 +70,10 @@ class RunRecord(Saved):
     settings: dict[str, Any]
     counts: Counts
     versions: dict[str, str]
+    #: An older file lacks these three. It was given nothing, and the other two are unknown.
+    exact: bool | None = None
+    searched_lag: int | None = None
+    given: tuple[str, ...] = ()
     name: str
     data_digest: str
     verdict: str
@@ -104,7 +110,8 @@ def build_record(
 ) -> RunRecord:
     """Gather a run's findings. `rivals` may include the run's own method."""
     versions = {package: version(package) for package in _PACKAGES} | {"python": platform.python_version()}
-    doubts = disagreements(result.order, diagnostics)
+    # The checks are not given what the order is given, and would take it for memory.
+    doubts = [] if result.given else disagreements(result.order, diagnostics)
     return RunRecord(
         format_version=FORMAT_VERSION,
         order=result.order,
@@ -113,6 +120,9 @@ def build_record(
         settings=settings.model_dump(mode="json"),
         counts=Counts(patients=result.patients, steps=result.steps),
         versions=versions,
+        exact=result.exact,
+        searched_lag=result.searched_lag,
+        given=result.given,
         # A folder's name need not be valid Unicode, and JSON must be.
         name=name.encode(errors="replace").decode(),
         data_digest=data_digest,

@@ -11,6 +11,7 @@ from orderlib.diagnostics.firmness import Band
 from orderlib.diagnostics.memory import Link
 
 MOST_SOURCES, MOST_LAGS, MOST_ORDERS, MOST_PATIENTS = 8, 8, 8, 40
+MOST_TICKS = 7
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,10 @@ class Strip:
     def ticks(self) -> list[float]:
         if self.logarithmic:
             decades = round(math.log10(self.bands[-1].high / self.bands[0].low))
-            return [self.bands[0].low * 10**decade for decade in range(decades + 1)]
+            return [
+                self.bands[0].low * 10**decade
+                for decade in range(0, decades + 1, math.ceil(decades / MOST_TICKS))
+            ]
         return [0, 0.25, 0.5, 0.75, 1]
 
     def position(self, value: float) -> float:

@@ -1,17 +1,30 @@
 """Numbers and lists as they are written for readers."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 
-from orderlib.phrases import counted
+from orderlib.phrases import counted, joined
 
 _UNITS = {"min": "minute", "h": "hour", "d": "day"}
+_GIVEN = {
+    "level": "each patient's level so far",
+    "dynamics": "each patient's dynamics so far",
+    "hour": "the hour of day",
+    "weekday": "the weekday",
+    "trend": "the time since the start",
+}
 
 
-def listed(items: Iterable[str], word: str = "and") -> str:
-    """All the items, as in a sentence: "a, b and c"."""
-    *first, last = items
-    return f"{', '.join(first)} {word} {last}" if first else last
+def conditions(given: Sequence[str]) -> str:
+    """What an order is given, as terms that a model can be handed."""
+    return joined([_GIVEN.get(cause, cause) for cause in given]) if given else "nothing"
+
+
+def scope(exact: bool, searched_lag: int, given: Sequence[str]) -> str:
+    """What an order is worth, in one line."""
+    return (
+        f"Exact: {'yes' if exact else 'no'}. Searched up to lag {searched_lag}. Given: {conditions(given)}."
+    )
 
 
 def percent(share: float) -> str:

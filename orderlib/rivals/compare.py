@@ -4,12 +4,14 @@ from collections.abc import Iterable
 
 from pydantic import BaseModel, ConfigDict
 
-from orderlib.estimate.search import estimate
+from orderlib.errors import InputError
 from orderlib.estimate.panel import Panel
 from orderlib.estimate.regressors.threads import one_thread
 from orderlib.estimate.result import OrderResult
+from orderlib.estimate.search import estimate
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.estimate.split import check_enough
+from orderlib.phrases import joined
 from orderlib.rivals.bic import bic_curve
 from orderlib.rivals.sequential import LEVELS, first_accepted, p_values
 
@@ -31,6 +33,11 @@ class MethodResult(BaseModel):
     values: tuple[float | None, ...]
     order: int | None
     warned: bool = False  #: whether the method itself doubts its choice
+    refusal: str | None = None  #: why the method could not run on these data
+
+    @property
+    def answer(self) -> str:
+        return "not run" if self.refusal else str(self.order or "not reached")
 
 
 def others(settings: EstimatorSettings) -> tuple[str, ...]:
@@ -48,9 +55,13 @@ def variant_settings(settings: EstimatorSettings, name: str) -> EstimatorSetting
 
 
 def run_method(panel: Panel, settings: EstimatorSettings, name: str) -> list[MethodResult]:
-    """Run one of COMPARED. The sequential test gives a result for each level."""
+    """Run one of COMPARED. The sequential test gives a result for each level.
+
+    Only the default method can use a step with a hole. Too few steps for a method are an InputError.
+    """
     if variant := variant_settings(settings, name):
         return [as_method_result(estimate(panel, variant))]
+    panel = panel.complete()
     check_enough(panel, settings)
     with one_thread():
         if name == "bic":
@@ -67,6 +78,26 @@ def run_method(panel: Panel, settings: EstimatorSettings, name: str) -> list[Met
         )
         for level in LEVELS
     ]
+
+
+def not_run(name: str, settings: EstimatorSettings, refusal: InputError) -> list[MethodResult]:
+    """What stands for `run_method`'s results where it refuses the data."""
+    names = [f"{name}-{level}" for level in LEVELS] if name == "sequential" else [name]
+    statistic = {"sequential": "p-value", "bic": "BIC"}.get(name, "Ω")
+    values = (None,) * settings.max_order
+    return [
+        MethodResult(name=each, statistic=statistic, values=values, order=None, refusal=refusal.safe)
+        for each in names
+    ]
+
+
+def refusals(results: Iterable[MethodResult]) -> list[str]:
+    """A remark for each reason why methods could not run."""
+    names: dict[str, list[str]] = {}
+    for result in results:
+        if result.refusal:
+            names.setdefault(result.refusal, []).append(result.name)
+    return [f"{joined(refused)} could not run. {reason}" for reason, refused in names.items()]
 
 
 def as_method_result(result: OrderResult) -> MethodResult:
@@ -91,9 +122,7 @@ def comparison_table(results: Iterable[MethodResult]) -> str:
             ("-" if value is None else f"{value:.4g}") + ("*" if k == result.order else " ")
             for k, value in enumerate(result.values, start=1)
         ]
-        columns.append(
-            [f"{result.name} ", f"{result.statistic} ", *cells, f"{result.order or 'not reached'} "]
-        )
+        columns.append([f"{result.name} ", f"{result.statistic} ", *cells, f"{result.answer} "])
     columns.insert(0, ["", "k", *map(str, range(1, len(columns[0]) - 2)), "order"])
     padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
     return "\n".join(" ".join(row).rstrip() for row in zip(*padded, strict=True))

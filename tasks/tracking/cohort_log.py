@@ -8,6 +8,7 @@ from pathlib import Path
 from orderlib.cohort.counts import CohortSummary
 from orderlib.estimate.result import OrderResult
 from orderlib.phrases import counted
+from orderlib.report.wording import scope
 from orderlib.rivals.compare import MethodResult
 from orderlib.settings import Settings
 from orderlib.tasks.tracking.history import COHORT_TAG, ESTIMATOR_TAG
@@ -53,10 +54,12 @@ def result_log(
     rivals: Sequence[MethodResult],
 ) -> RunLog:
     splits = len(result.split_orders)
-    counts = {
+    figures = {
         "agreement": result.agreement / splits,
         "patients": result.patients,
         "steps": result.steps,
+        "searched_lag": result.searched_lag,
+        "ridge_factor": result.ridge_factor,
         "warnings": len(warnings),
     }
     metrics = [
@@ -64,14 +67,17 @@ def result_log(
         *curve("omega", result.omega),
         *curve("pi", result.pi),
         *curve("noise", result.noise),
-        *(Point(key=key, value=value) for key, value in counts.items()),
+        *(Point(key=key, value=value) for key, value in figures.items()),
     ]
     tags = {
         "data": "simulated" if cohort.simulated else cohort.format,
         "data_digest": dataset.digest,
         "order": str(result.order or "not reached"),
+        "exact": str(result.exact).lower(),
+        "given": ", ".join(result.given) or "nothing",
     }
     facts = (
+        f"{scope(result.exact, result.searched_lag, result.given)} "
         f"{result.agreement} of {splits} splits agree. {counted(result.patients, 'patient')}, "
         f"{result.steps:,} usable steps of {cohort.step}. Method: {result.settings.method}."
     )
@@ -94,11 +100,18 @@ def result_log(
 
 def _rival_log(name: str, rival: MethodResult) -> RunLog:
     metric = METRIC_OF_STATISTIC[rival.statistic]
+    if rival.refusal:
+        return RunLog(
+            name=f"{rival.answer}: {rival.name}",
+            description=markdown_text(f"The method {rival.name} could not run on {name}. {rival.refusal}"),
+            parameters={"method": rival.name},
+            tags={"compared_on": name, "order": rival.answer, "reason": rival.refusal},
+        )
     return RunLog(
         name=f"{_order_words(rival.order)}: {rival.name}",
         description=markdown_text(f"The method {rival.name} on {name}. Its curve over k is {metric}."),
         parameters={"method": rival.name},
-        tags={"compared_on": name, "order": str(rival.order or "not reached")},
+        tags={"compared_on": name, "order": rival.answer},
         metrics=(*_order_metric(rival.order), *curve(metric, rival.values)),
     )
 

@@ -13,6 +13,8 @@ COLUMNS = {
     "attributes.`Run Name`": 300,
     "attributes.`Created`": 150,
     "metrics.`k_hat`": 80,
+    "tags.`exact`": 75,
+    "tags.`given`": 120,
     "metrics.`agreement`": 110,
     "metrics.`warnings`": 100,
     "metrics.`patients`": 95,

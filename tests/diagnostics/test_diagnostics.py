@@ -146,6 +146,16 @@ def test_too_few_windows_give_empty_checks(steps):
     assert (found.windows, found.forecasts, found.links, found.states) == (0, (), (), ("x", "y"))
 
 
+def test_only_steps_without_a_hole_are_used():
+    states = simulate("lag3").states
+    states[:, ::30, 0] = np.nan
+    assert max(link.lag for link in diagnose(build_panel(states), SETTINGS).links) == 3
+    states[:, ::2, 0] = np.nan
+    assert diagnose(build_panel(states), SETTINGS).windows == 0
+    states[:, 1::2, 1] = np.nan
+    assert diagnose(build_panel(states), SETTINGS).windows == 0
+
+
 def test_copies_and_exact_functions_give_finite_numbers():
     x = np.random.default_rng(0).normal(size=(4, 300, 1))
     states = np.concatenate([x, 2 * x, np.roll(x, 1, axis=1)], axis=2)

@@ -12,7 +12,6 @@ from pathlib import Path
 import pytest
 from flows_support import (
     OUTPUTS,
-    QUICK,
     free_port,
     living,
     mlflow_client,
@@ -28,7 +27,8 @@ from prefect.settings import PREFECT_API_URL, temporary_settings
 from orderlib.tasks.tracking.tracked_run import log_run
 from orderlib.tasks.workspace.folder import Workspace
 
-MANY_SPLITS = QUICK.replace("splits = 2", "splits = 24")
+#: A search of many rounds.
+LONG_MEMORY = {"lag": 10, "settings": "max_order = 12\n", "hours": 1000}
 SOURCES = 4
 
 
@@ -37,7 +37,7 @@ def wait_for_fits(workspace):
 
 
 def test_a_killed_run_is_resumed_and_closed(mdp_order, workspace, tmp_path):
-    cohort, out = write_cohort(tmp_path / "cohort", settings=MANY_SPLITS), tmp_path / "out"
+    cohort, out = write_cohort(tmp_path / "cohort", **LONG_MEMORY), tmp_path / "out"
     with started("run", cohort, "--out", out, log=tmp_path / "log") as process:
         wait_for_fits(workspace)
         process.kill()
@@ -58,7 +58,7 @@ def test_a_killed_run_is_resumed_and_closed(mdp_order, workspace, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_no_signal_leaves_a_process_behind(stop, workspace, tmp_path):
-    cohort = write_cohort(tmp_path / "cohort", settings=MANY_SPLITS)
+    cohort = write_cohort(tmp_path / "cohort", **LONG_MEMORY)
     with started("run", cohort, log=tmp_path / "log", own_server=True) as process:
         wait_for_fits(workspace)
         children = process.children(recursive=True)
@@ -76,7 +76,7 @@ def test_no_signal_leaves_a_process_behind(stop, workspace, tmp_path):
 @pytest.mark.slow
 def test_two_first_runs_at_once_both_finish(tmp_path, monkeypatch):
     monkeypatch.setenv("MDP_ORDER_HOME", str(tmp_path / "new"))
-    cohort = write_cohort(tmp_path / "cohort", settings=MANY_SPLITS)
+    cohort = write_cohort(tmp_path / "cohort", **LONG_MEMORY)
     with (
         started("run", cohort, "--out", tmp_path / "a", log=tmp_path / "a.log", own_server=True) as one,
         started("run", cohort, "--out", tmp_path / "b", log=tmp_path / "b.log", own_server=True) as two,

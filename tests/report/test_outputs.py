@@ -37,6 +37,7 @@ def test_the_four_files_hold_the_result(written):
     assert list(saved)[:7] == ["format_version", "order", "pi", "omega", "settings", "counts", "versions"]
     assert (saved["format_version"], saved["order"]) == (1, 2)
     assert (saved["pi"], saved["omega"]) == (result.pi.tolist(), result.omega.tolist())
+    assert (saved["exact"], saved["searched_lag"], saved["given"]) == (True, 7, [])
     assert saved["counts"] == {"patients": 6, "steps": 2700}
     assert saved["settings"]["max_order"] == 4
     assert load_record(written) == record
@@ -62,6 +63,7 @@ def test_a_stored_result_of_format_1_still_opens(tmp_path):
     shutil.copytree(FORMAT_1, tmp_path, dirs_exist_ok=True)
     record = load_record(tmp_path)
     assert (record.order, len(record.omega), record.rivals[0].name) == (2, 3, "bic")
+    assert (record.exact, record.searched_lag, record.given) == (None, None, ())
     rebuild_report(tmp_path)
     assert record.verdict in (tmp_path / "report.html").read_text(encoding="utf-8")
 
@@ -116,7 +118,10 @@ def test_a_folder_name_that_is_not_unicode_is_saved():
 def test_each_band_gives_its_order_when_the_rule_is_applied_again(model, setting):
     result, record = run_model(model)
     bands = getattr(record.firmness, setting)
-    assert (bands[0].low, bands[-1].high) == pytest.approx({"tau": (0, 1), "ridge": (1e-4, 100)}[setting])
+    if setting == "tau":
+        assert (bands[0].low, bands[-1].high) == (0, 1)
+    else:
+        assert bands[0].low <= result.ridge_factor / 999 and bands[-1].high == pytest.approx(100)
     assert [band.high for band in bands[:-1]] == [band.low for band in bands[1:]]
     assert (len(bands) > 1) == (model != "noise")
     for band in bands:
@@ -131,9 +136,19 @@ def test_the_methods_paragraph_has_the_runs_own_values():
         "6 simulated patients",
         "2,700",
         "k = 1, …, 4",
-        "q = 0, …, 2",
+        "up to lag 7",
         f"{random} random",
         "τ = 0.5",
     ):
         assert words in record.methods
-    assert record.methods.endswith("The estimated order was 2; 2 of the 2 splits agreed.")
+    assert record.methods.endswith(
+        "Markov order was 2, where memory was seen to end; 2 of the 2 splits agreed."
+    )
+
+
+def test_a_chosen_ridge_is_told_from_a_set_one():
+    result, record = run_model("model1-p3", ridge_exponent=0.1)
+    assert f"chosen from the data, where memory ended (factor {result.ridge_factor:.3g}," in record.methods
+    _, record = run_model("model1-p3", ridge=0.2)
+    assert "the published ridge c (factor 0.2," in record.methods
+    assert (record.firmness.ridge[0].low, record.firmness.ridge[-1].high) == pytest.approx((2e-4, 200))

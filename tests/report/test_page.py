@@ -125,6 +125,26 @@ def test_checks_that_contradict_the_order_become_warnings(record):
     assert all(words in verdict for words in (link, forecast, "at least the current state, and check"))
 
 
+def test_only_an_exact_order_is_called_the_markov_order(page):
+    assert "Markov order of" in page.text["verdict"]
+    assert "Exact: yes. Searched up to lag 7. Given: nothing." in page.text["verdict"]
+    short = Page(run_panel(model_panel("lag1", patients=300, steps=4))[1])
+    assert "Searched up to lag 3" in short.text["verdict"] and "not searched" in short.text["curves"]
+    few = Page(run_panel(model_panel("lag1", steps=40))[1])
+    assert "Exact: no" in few.text["verdict"] and "at least" in few.text["verdict"]
+    assert "Markov order" not in few.html
+
+
+def test_checks_do_not_contradict_an_order_that_is_given_something():
+    _, record = run_panel(model_panel("own-baseline", patients=200, steps=20), given=["level"])
+    assert (record.order, record.given, record.warnings) == (1, ("level",), ())
+    assert any(link.lag > 1 for link in record.diagnostics.links)
+    text = Page(record).text
+    assert "together with each patient's level so far" in text["verdict"]
+    assert "conditional on each patient's level so far." in text["methods"]
+    assert "no evidence against it" in text["memory"] and "no evidence against it" in text["forecast"]
+
+
 def test_the_plugin_method_has_no_noise_level():
     _, record = run_panel(model_panel("lag1", steps=60), method="plugin", max_order=2, reach=0, directions=1)
     page = Page(record)

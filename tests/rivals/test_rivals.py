@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+from orderlib import InputError
 from orderlib.estimate.panel import build_panel
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.rivals import sequential
@@ -37,6 +38,19 @@ def test_bic_equals_plain_least_squares():
 def test_bic_chooses_a_linear_order_or_none(name, size, order):
     settings = EstimatorSettings(max_order=7 if order is None else 6)
     assert run_method(panel_of(name, *size), settings, "bic")[0].order == order
+
+
+@pytest.mark.parametrize("method", ["bic", "sequential"])
+def test_a_rival_sees_the_complete_steps_or_refuses(method):
+    states, settings = simulate("lag1", 4, 80).states, EstimatorSettings(max_order=1, reach=1)
+    states[:, ::20, 0] = np.nan
+    with_holes = run_method(build_panel(states), settings, method)
+    states[:, ::20] = np.nan
+    with_gaps = run_method(build_panel(states), settings, method)
+    assert with_holes[0].values == pytest.approx(with_gaps[0].values, abs=0.005)
+    states[:, ::2, 0] = states[:, 1::2, 1] = np.nan
+    with pytest.raises(InputError, match="Every step has a hole"):
+        run_method(build_panel(states), settings, method)
 
 
 def test_forest_means_are_draw_weighted_leaf_means():

@@ -47,30 +47,34 @@ def test_a_run_gives_the_librarys_numbers_and_logs_them(mdp_order, workspace, tm
     for key, values in (("pi", expected.pi), ("omega", expected.omega)):
         points = sorted((point.step, point.value) for point in client.get_metric_history(run_id, key))
         assert points == list(enumerate(values, start=1))
+    saved = json.loads((tmp_path / "out/result.json").read_text())
+    assert (saved["exact"], saved["searched_lag"], saved["given"]) == (True, 5, [])
+    assert (run.data.tags["exact"], run.data.tags["given"]) == ("true", "nothing")
+    assert (run.data.metrics["searched_lag"], run.data.params["ridge"]) == (5, "auto")
+    assert run.data.metrics["ridge_factor"] == expected.ridge_factor
+    assert "Exact: yes. Searched up to lag 5. Given: nothing." in done.out
     assert set(run.data.params) == set(Settings.model_fields)
     assert (run.data.params["splits"], run.data.params["context"]) == ("3", '["hour"]')
-    assert (
-        run.data.tags["data_digest"] == json.loads((tmp_path / "out/result.json").read_text())["data_digest"]
-    )
+    assert run.data.tags["data_digest"] == saved["data_digest"]
     assert sorted(file.path for file in client.list_artifacts(run_id)) == OUTPUTS
 
     flow_run, tasks = prefect_run(run)
     assert flow_run.state.is_completed() and all(task.state.is_completed() for task in tasks)
     stages = {task.name.split()[0] for task in tasks}
-    assert stages >= {"read", "resample", "split", "fit", "decide", "report", "log"}
+    assert stages >= {"read", "resample", "fit", "report", "log"}
     with get_client(sync_client=True) as prefect:
         assert any(
             run_id in link.data for link in prefect.read_artifacts() if link.flow_run_id == flow_run.id
         )
 
     assert expected.verdict in done.out and "Ω" in done.out and run_id in done.out
-    assert "Fitting" not in done.out and "Traceback" not in done.err
+    assert "Fitting" not in done.out and done.err.count("Fitting") == 1 and "Traceback" not in done.err
     assert list(workspace.outbox.iterdir()) == []
 
 
 def test_work_is_reused_by_content(mdp_order, workspace, tmp_path):
     cohort, out = write_cohort(tmp_path / "cohort"), tmp_path / "out"
-    assert work_done(mdp_order("run", cohort, "--out", out)) == (4, 2)
+    assert work_done(mdp_order("run", cohort, "--out", out)) == (4, 3)
     first = numbers(out)
 
     (cohort / "mdp-order.toml").write_text(QUICK + "tau = 0.4\neta = 2\nridge = 0.2")
@@ -78,7 +82,7 @@ def test_work_is_reused_by_content(mdp_order, workspace, tmp_path):
     assert numbers(out)[2] != first[2]
 
     write_patient(cohort, 900)
-    assert work_done(mdp_order("run", cohort)) == (1, 2)
+    assert work_done(mdp_order("run", cohort)) == (1, 3)
     assert mlflow_runs(workspace)[-1].data.tags["changes"] == "patients added: 900"
 
     (cohort / "900-ws-training.xml").unlink()
@@ -93,10 +97,10 @@ def test_damage_force_and_clearing_each_cause_the_same_numbers_to_be_computed(md
     cohort, out = write_cohort(tmp_path / "cohort"), tmp_path / "out"
     mdp_order("run", cohort, "--out", out)
     first = numbers(out)
-    assert (work_done(mdp_order("run", cohort, "--out", out, "--force")), numbers(out)) == ((4, 2), first)
+    assert (work_done(mdp_order("run", cohort, "--out", out, "--force")), numbers(out)) == ((4, 3), first)
     for entry in workspace.cache.iterdir():
         entry.write_bytes(entry.read_bytes()[:-9] + bytes(9))
-    assert (work_done(mdp_order("run", cohort, "--out", out)), numbers(out)) == ((4, 2), first)
+    assert (work_done(mdp_order("run", cohort, "--out", out)), numbers(out)) == ((4, 3), first)
     assert mdp_order("cache", "--clear").code == 0
     assert list(workspace.cache.iterdir()) == []
 
@@ -112,7 +116,7 @@ def test_an_order_that_is_not_reached_has_no_k_hat(mdp_order, workspace, tmp_pat
 
 @pytest.mark.parametrize("fault", ["truncated", "short"])
 def test_bad_data_gets_one_message_and_a_failed_run(fault, mdp_order, workspace, tmp_path):
-    cohort = write_cohort(tmp_path / "cohort", hours=20 if fault == "short" else 300)
+    cohort = write_cohort(tmp_path / "cohort", hours=4 if fault == "short" else 300)
     if fault == "truncated":
         truncate(cohort / "902-ws-training.xml")
     words = f"{cohort}: Too few steps" if fault == "short" else "902-ws-training.xml"
@@ -141,6 +145,22 @@ def test_compare_prints_a_table_and_logs_child_runs(mdp_order, workspace, tmp_pa
 
     (cohort / "mdp-order.toml").write_text(settings + "tau = 0.3")
     assert set(re.findall(r"(\d+) done", mdp_order("run", cohort, "--compare").err)) == {"0"}
+
+
+def test_rivals_that_need_more_data_are_reported_as_not_run(mdp_order, workspace, tmp_path):
+    cohort = write_cohort(tmp_path / "cohort", lag=1, settings='given = ["level"]', hours=30)
+    done = mdp_order("run", cohort, "--compare", "--out", tmp_path / "out")
+    assert done.code == 0, done.err
+    own, *rivals = json.loads((tmp_path / "out/result.json").read_text())["rivals"]
+    assert own["refusal"] is None and all("Too few steps" in rival["refusal"] for rival in rivals)
+    runs = {run.info.run_name: run.data.tags for run in mlflow_runs(workspace)}
+    parent = runs.pop("order 1: cohort")
+    assert (parent["exact"], parent["given"]) == ("false", "level")
+    assert set(runs) == {f"not run: {rival['name']}" for rival in rivals} and len(runs) == 6
+    for text in (done.out, (tmp_path / "out/report.html").read_text(encoding="utf-8")):
+        assert len(re.findall(r"(?<!could )not run", text)) == 6
+        assert "bic could not run. Too few steps" in text
+        assert "Exact: no" in text and "Markov order" not in text
 
 
 def test_the_demo_finds_order_two_and_says_that_it_is_simulated(mdp_order, workspace):

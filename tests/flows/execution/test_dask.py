@@ -11,25 +11,29 @@ from orderlib.tasks.estimate import require_same_code
 from orderlib.tasks.runtime.failures import Failure
 from orderlib.tasks.workspace.cache import Cache
 
-SETTINGS = QUICK.replace("splits = 2", "splits = 12")
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": "127.0.0.1:0",
+}
+#: The default method asks for its fits round by round, and the plugin for all at once.
+SETTINGS = {
+    "debiased": QUICK,
+    "plugin": 'method = "plugin"\nmax_order = 2\nreach = 0\ndirections = 2\nsplits = 12\n',
+}
 
 
-@pytest.fixture
-def cohort(mdp_order, tmp_path):
+@pytest.fixture(params=SETTINGS)
+def cohort(request, mdp_order, tmp_path):
     """A cohort whose numbers on threads are in `threads`."""
-    cohort = write_cohort(tmp_path / "cohort", settings=SETTINGS)
+    cohort = write_cohort(tmp_path / "cohort", settings=SETTINGS[request.param])
     assert mdp_order("run", cohort, "--out", tmp_path / "threads").code == 0
     return cohort
 
 
-def test_killing_a_worker_changes_no_number(mdp_order, cohort, tmp_path, monkeypatch):
-    loopback = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
+def test_the_panel_is_sent_once_and_outlasts_its_worker(mdp_order, cohort, tmp_path, monkeypatch):
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
+        LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         pids = client.run(os.getpid)
@@ -37,9 +41,9 @@ def test_killing_a_worker_changes_no_number(mdp_order, cohort, tmp_path, monkeyp
         put = Cache.put
 
         def kill_after_first_fit(cache, key, value):
-            busy = [worker for worker, tasks in client.processing().items() if tasks]
-            if busy and not killed:
-                killed.append(pids[busy[0]])
+            holders = [worker for worker, keys in client.has_what().items() if "loads-" in str(keys)]
+            if holders and not killed:
+                killed.append(pids[holders[0]])
                 os.kill(killed[0], signal.SIGKILL)
             put(cache, key, value)
 
@@ -47,8 +51,10 @@ def test_killing_a_worker_changes_no_number(mdp_order, cohort, tmp_path, monkeyp
         done = mdp_order(
             "run", cohort, "--force", "--out", tmp_path / "dask", "--dask", cluster.scheduler_address
         )
+        tasks = {transition.key for transition in cluster.scheduler.transition_log}
     assert done.code == 0, done.err
-    assert killed and "Fitting: 12 done" in done.err
+    assert killed and done.err.count("Fitting") == 1
+    assert len([key for key in tasks if key.startswith("loads-")]) == 1 < len(tasks) - 1
     assert numbers(tmp_path / "dask") == numbers(tmp_path / "threads")
 
 

@@ -2,12 +2,12 @@ import shutil
 
 import pytest
 
-from orderlib.estimate.plan import FitJob
+from orderlib.estimate.jobs import OrderJob, PluginJob
 from orderlib.estimate.settings import DECISION_SETTINGS, EstimatorSettings
 from orderlib.tasks.estimate import fit_key
 from orderlib.tasks.workspace import digests
 
-FITS = "orderlib.estimate.plan"
+FITS = "orderlib.estimate.jobs"
 RIVALS = "orderlib.rivals.compare"
 READING = "orderlib.cohort.sources"
 CHECKS = "orderlib.diagnostics.checks"
@@ -45,12 +45,16 @@ def test_imports_are_followed_however_they_are_written(tmp_path, monkeypatch):
         digests.source_files(("orderlib.part.misspelt",))
 
 
-def test_a_fit_is_keyed_on_data_job_and_every_setting_but_the_decision():
-    settings, job = EstimatorSettings(), FitJob(0, 0, (1, 2))
-    others = {"method": "plugin", "learner": "forest"}
+@pytest.mark.parametrize(
+    ("job", "other", "idle"),
+    [(OrderJob(1, (), 0), OrderJob(1, ("level",), 0), set()), (PluginJob(0), PluginJob(1), {"splits"})],
+)
+def test_a_fit_is_keyed_on_data_job_and_every_setting_but_the_decision(job, other, idle):
+    settings = EstimatorSettings()
+    others = {"method": "plugin", "learner": "forest", "given": ()}
     key = fit_key("data", settings, job)
     assert key != fit_key("other data", settings, job)
-    assert key != fit_key("data", settings, FitJob(1, 0, (1, 2)))
+    assert key != fit_key("data", settings, other)
     for name in EstimatorSettings.model_fields:
         same = key == fit_key("data", settings.model_copy(update={name: others.get(name, 7)}), job)
-        assert same == (name in DECISION_SETTINGS or name == "splits"), name
+        assert same == (name in DECISION_SETTINGS | idle), name
