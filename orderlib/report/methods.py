@@ -32,6 +32,8 @@ def _data(result: OrderResult, cohort: CohortSummary, diagnostics: Diagnostics) 
     ]
     if diagnostics.context:
         sentences.append(f"All regressions were also conditioned on {joined(diagnostics.context)}.")
+    if carried := [each.name for each in cohort.variables if each.used and each.carry]:
+        sentences.append(f"The last known {joined(carried)} was carried forward as context, with its age.")
     if result.given:
         how = ", as chosen from the data" if result.settings.given == "auto" else ""
         sentences.append(f"The result is conditional on {conditions(result.given)}{how}.")

@@ -145,6 +145,17 @@ def test_checks_do_not_contradict_an_order_that_is_given_something():
     assert "no evidence against it" in text["memory"] and "no evidence against it" in text["forecast"]
 
 
+def test_holes_and_carried_variables_are_named():
+    panel = model_panel("lag1", steps=60)
+    variables = [
+        VariableSummary(name="pulse", role="state", holes=7),
+        VariableSummary(name="lactate", role="state", carry=True),
+    ]
+    text = Page(run_panel(panel, cohort=summary_of(panel, variables=variables))[1]).text
+    assert "pulse (mean, unknown in 7 steps), lactate (mean, carried forward as context)." in text["cohort"]
+    assert "last known lactate was carried forward" in text["methods"]
+
+
 def test_the_plugin_method_has_no_noise_level():
     _, record = run_panel(model_panel("lag1", steps=60), method="plugin", max_order=2, reach=0, directions=1)
     page = Page(record)
