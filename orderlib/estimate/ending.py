@@ -7,15 +7,13 @@ from typing import Literal
 import numpy as np
 
 from orderlib.estimate.gamma import OrderFit
-from orderlib.estimate.links import AIMS
+from orderlib.estimate.links import AIMS, NEAR_MISS
 
 #: Memory that fades sinks under the noise level a little at a time. An end is a drop: the last link stands
 #: this many times above its noise level, and that many times above all that follows it.
 CLEAR, DROP = 1.5, 3.0
-#: A link past the end casts doubt on it from this share of its noise level; noise gets there once in 100.
-NEAR_MISS = 0.92
 #: The last link's own pair of variables is one test, not many, so this t at the next lag is enough.
-SAME_PAIR_T = 2.8
+SAME_PAIR_T = 2.0
 #: With fewer rows, a correlation of 0.2 would go unseen, so no end can be seen either.
 ROWS_TO_SEE = 400
 
@@ -32,6 +30,11 @@ class Ending:
 def has_memory(shards: Sequence[OrderFit]) -> bool:
     """Whether Π(k) > 0."""
     return bool(np.median([fit.excess.max(initial=0.0) for fit in shards]) > 0)
+
+
+def is_quiet(shards: Sequence[OrderFit]) -> bool:
+    """Whether no link even comes close to counting."""
+    return bool(np.mean([_is_quiet(fit) for fit in shards]) > 0.5)
 
 
 def find_ending(fits: Sequence[Sequence[OrderFit]]) -> Ending:
@@ -60,9 +63,13 @@ def _longest_lag(fit: OrderFit) -> int:
     return fit.k + 1 + int(np.flatnonzero(above.any(axis=1)).max(initial=0))
 
 
+def _is_quiet(fit: OrderFit) -> bool:
+    return not np.any(fit.correlation**2 > NEAR_MISS * fit.noise)
+
+
 def _drops(before: OrderFit | None, after: OrderFit) -> bool:
     size = np.abs(after.correlation)
-    if np.any(size > NEAR_MISS * np.sqrt(after.noise)):
+    if not _is_quiet(after):
         return False
     if before is None:
         return True

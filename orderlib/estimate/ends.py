@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy.signal import lfilter
 
-from orderlib.estimate.regressors.future import LEAST_ROWS, Future
+from orderlib.estimate.regressors.future import CURVED, LEAST_ROWS, Future
 from orderlib.estimate.regressors.least_squares import residuals, squares
 from orderlib.estimate.regressors.regress import Regressor
 from orderlib.estimate.regressors.window import Steps
@@ -47,8 +47,9 @@ class End:
         if self.refined[i]:
             self.left[i] = regressor.left(self.left[[i]], known[None])[0]
             return
-        regressor.bend(self.left[[i]], known[None])
-        self.left[i] = regressor.boost(regressor.mix(self.raw[i], known), known)
+        left = regressor.bend(self.left[[i]], known[None])[0]
+        is_curved = regressor.bent(self.raw[[i]], left, known[None])[0] > CURVED
+        self.left[i] = regressor.boost(regressor.mix(self.raw[i], known) if is_curved else left[0], known)
         self.bent[i] = max(self.bent[i], regressor.bent(self.raw[[i]], self.left[[i]], known[None])[0])
         self.refined[i] = True
 

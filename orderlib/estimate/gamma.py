@@ -5,12 +5,11 @@ The steps and their reasons are in docs/method.md.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from orderlib.estimate.ends import Past, future_end
-from orderlib.estimate.links import AIMS, FALSE_MEMORY, LEAST_CORRELATION, Link, Pairs
+from orderlib.estimate.links import AIMS, FALSE_MEMORY, LEAST_CORRELATION, NEAR_MISS, Link, Pairs
 from orderlib.estimate.regressors.future import LEAST_ROWS, predict_future
 from orderlib.estimate.regressors.regress import Regressor
 from orderlib.estimate.regressors.window import Steps, Window
@@ -72,16 +71,17 @@ def fit_order(
     return _as_fit(k, found, sides, count, rows, tuple(sorted(unmet)))
 
 
-def _as_fit(k: int, found: list[dict[int, Link]], sides: np.ndarray, count: int, *rest: Any) -> OrderFit:
+def _as_fit(
+    k: int, found: list[dict[int, Link]], sides: np.ndarray, count: int, rows: np.ndarray, unmet: tuple = ()
+) -> OrderFit:
     """A direction that has nothing to test, as where the window determines the future, gets Γ̂ = 0."""
     shape = (len(found), count + len(AIMS))
     blank = Link(np.zeros(0), np.zeros(0), 0.0, LEAST_CORRELATION**2, False)
     links = [leaders.get(b, blank) for leaders in found for b in range(shape[1])]
     gamma = np.array([split_gamma(link, sides) for link in links]).T.reshape(len(sides), *shape)
     names = ("correlation", "error", "noise", "refined", "target", "source")
-    return OrderFit(
-        k, gamma, *(np.reshape([getattr(each, name) for each in links], shape) for name in names), *rest
-    )
+    values = {name: np.reshape([getattr(link, name) for link in links], shape) for name in names}
+    return OrderFit(k, gamma, rows=rows, unmet=unmet, **values)
 
 
 def split_gamma(link: Link, sides: np.ndarray) -> np.ndarray:
@@ -103,11 +103,11 @@ def _confirm(pairs: Pairs, sides: np.ndarray, confirmed: float) -> float:
     """Refine links, strongest first. Only the largest excess over noise enters Π, so few need it."""
     while True:
         noise = pairs.noise
-        excess = np.where(pairs.direction >= 0, pairs.correlation**2 - noise, 0.0)
+        excess = np.where(pairs.direction >= 0, pairs.correlation**2 - NEAR_MISS * noise, 0.0)
         for i, j in np.argwhere(pairs.refined & (excess > confirmed)):
             confirmed = max(confirmed, _excess(pairs.link(i, j, noise[i, j]), sides))
         excess[pairs.refined] = 0.0
-        i, j = np.unravel_index(excess.argmax(), excess.shape)
+        i, j = divmod(int(excess.argmax()), excess.shape[1])
         if excess[i, j] > LEAD * confirmed:
             pairs.refine(i, j)
             continue
@@ -128,7 +128,7 @@ def _leaders(pairs: Pairs, sides: np.ndarray, count: int) -> dict[int, Link]:
         excess = _excess(pairs.link(i, j, noise[i, j]), sides)
         rank[i, j] = 1 + excess if excess > 0 else rank[i, j]
     for b in np.unique(pairs.direction[(pairs.direction >= 0) & (ratio >= 0)]).tolist():
-        i, j = np.unravel_index(np.where(pairs.direction == b, rank, -1.0).argmax(), rank.shape)
+        i, j = divmod(int(np.where(pairs.direction == b, rank, -1.0).argmax()), rank.shape[1])
         found[b] = pairs.link(i, j, float(noise[i, j]))
     if own := pairs.own_link():
         found[count + AIMS.index("own")] = own

@@ -14,10 +14,12 @@ from orderlib.estimate.regressors.regress import Regressor
 AIMS = ("level", "own", "slow", "curve", "spread", "switch")
 #: The chance that noise passes for memory at the true order, over all lags and directions.
 FALSE_MEMORY = 0.002
+#: A link comes close from this share of its noise level, which noise reaches about once in 100 runs.
+NEAR_MISS = 0.85
 #: A conditional correlation below this is no memory, however much data there are.
 LEAST_CORRELATION = 0.03
-#: The regressors are taken to have missed this share of the curved part that they found.
-MISFIT = 0.1
+#: The regressors are taken to have missed this share of the variance of the curved part that they found.
+MISFIT = 0.01
 #: Beyond this many pairs of variables, a switch is sought only in a variable's own past and the actions.
 _MOST_SWITCHED_PAIRS = 150
 _SWITCHES_KEPT = 3
@@ -40,9 +42,9 @@ class Link:
         return float(self.products.sum() / max(self.weights.sum(), 1))
 
 
-def bar(error: np.ndarray, bent: np.ndarray, chance: np.ndarray | float) -> np.ndarray:
+def bar(error: np.ndarray | float, bent: np.ndarray, chance: np.ndarray | float) -> np.ndarray:
     """The noise level of a squared correlation. `bent` is the product of its two features' values."""
-    return np.maximum(-ndtri(chance / 2) * error, LEAST_CORRELATION) ** 2 + MISFIT**4 * bent
+    return np.maximum(-ndtri(chance / 2) * error, LEAST_CORRELATION) ** 2 + MISFIT**2 * bent
 
 
 class Pairs:
@@ -83,7 +85,7 @@ class Pairs:
         u2, v2 = u * u, v * v
         u_known, v_known = future.known[i, : self._rows], past.known[j]
         if u_known.all() and v_known.all():
-            rows, own_u, own_v = float(self._rows), u2.sum(axis=1)[:, None], v2.sum(axis=1)
+            rows, own_u, own_v = np.array(self._rows, dtype=float), u2.sum(axis=1)[:, None], v2.sum(axis=1)
         else:
             u_on, v_on = u_known.astype(np.float32), v_known.astype(np.float32)
             rows, own_u, own_v = u_on @ v_on.T, u2 @ v_on.T, u_on @ v2.T

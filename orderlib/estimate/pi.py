@@ -20,7 +20,7 @@ def gamma_table(
 
     A process of one order has every higher order too. So past the last fit, its cells stand for theirs.
     """
-    parts = []
+    parts: list[dict] = []
     for k in range(1, settings.max_order + 1):
         for shard, fit in enumerate(fits[min(k, len(fits)) - 1]):
             first, directions = k - fit.k, np.arange(fit.noise.shape[1])
@@ -120,7 +120,7 @@ class Evidence:
         return Evidence(*(each[[split]] for each in (self.gamma, self.noise, self.refined, self.held_out)))
 
     def pi(self, cellwise: bool) -> np.ndarray:
-        """Π(1..K): the largest excess of Γ̂ over noise. Splits that share their cells are pooled `cellwise`."""
+        """Π(1..K): the largest excess of Γ̂ over noise. Splits that share cells are pooled `cellwise`."""
         excess = (self.gamma - self.noise) * self.refined
         largest = (np.median(excess, axis=0, keepdims=True) if cellwise else excess).max(axis=3)
         return np.median(np.maximum(largest, 0.0), axis=(0, 1))

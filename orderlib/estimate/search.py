@@ -2,11 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 from typing import Any
 
 from orderlib.errors import InputError
-from orderlib.estimate.ending import Ending, find_ending, has_memory
+from orderlib.estimate.ending import Ending, find_ending, has_memory, is_quiet
 from orderlib.estimate.gamma import OrderFit
 from orderlib.estimate.holes import hole_doubts, hole_notes, searchable_lag, too_few
 from orderlib.estimate.jobs import Job, OrderJob, PluginJob, ScreenJob, Shard, run_job
@@ -17,10 +16,9 @@ from orderlib.estimate.settings import CAUSES, Cause, EstimatorSettings
 from orderlib.estimate.split import check_enough, count_shards
 from orderlib.estimate.summaries import possible_causes
 
+Given = tuple[Cause, ...]
 #: Runs jobs on a panel, and gives their results in the same order.
 Runner = Callable[[Panel, Sequence[Job]], list[Any]]
-#: A summary of the past that explains this share of an error is memory itself, even if no lag shows it.
-NOTABLE_SHARE = 0.01
 
 
 def estimate(panel: Panel, settings: EstimatorSettings, threads: int = 1) -> OrderResult:
@@ -47,47 +45,20 @@ def search(panel: Panel, settings: EstimatorSettings, run: Runner) -> OrderResul
     if searchable_lag(panel, settings.horizon) < 2:
         raise too_few(panel)
 
-    @cache
-    def test(k: int, given: tuple[Cause, ...]) -> list[OrderFit]:
-        return run(panel, [OrderJob(k, given, shard) for shard in range(count_shards(panel))])
-
-    def climb(given: tuple[Cause, ...]) -> list[list[OrderFit]]:
-        fits = [test(1, given)]
-        while len(fits) < settings.max_order and has_memory(fits[-1]):
-            fits.append(test(len(fits) + 1, given))
-        return fits
-
-    def ends_by(k: int, given: tuple[Cause, ...]) -> bool:
-        return all(fit.searched_lag > k for fit in test(k, given)) and not has_memory(test(k, given))
-
-    shares = run(panel, [ScreenJob()])[0] if settings.given == "auto" else {}
-    if "dynamics" in shares:
-        # Patients who differ in their dynamics mostly settle at different levels too.
-        shares = {"level": 0.0} | shares
-    given = tuple(each for each in CAUSES if each in shares) if settings.given == "auto" else settings.given
+    tests = _Tests(panel, settings, run)
+    given = tests.find_causes() if settings.given == "auto" else settings.given
     if lacking := [cause for cause in given if cause not in possible_causes(panel)]:
         raise InputError(
             f"given names {lacking[0]}, but the data have no clock on which it varies. Leave it out, or "
             "give the steps their dates and times."
         )
-    fits = climb(given)
-    if settings.given == "auto" and has_memory(fits[-1]):
-        # The screen can miss a cause that the older steps nearly stand in for.
-        wider = possible_causes(panel)
-        if ends_by(len(fits), wider):
-            given, fits = wider, climb(wider)
-    if settings.given == "auto" and not has_memory(fits[-1]):
-        for cause in sorted(reversed(given), key=lambda cause: shares.get(cause, 0.0)):
-            without = tuple(each for each in given if each != cause)
-            is_memory = cause in ("level", "dynamics") and shares.get(cause, 0.0) >= NOTABLE_SHARE
-            if not is_memory and ends_by(len(fits), without):
-                given = without
-        fits = climb(given)
+    fits = tests.climb(given)
     ending = find_ending(fits)
     if ending.searched_lag < 2:
         raise too_few(panel)
 
     tested = fits[-2] if ending.kind == "unsearched" else fits[-1]
+    short = (f"The data allow a search up to lag {ending.searched_lag} only. Longer memory would go unseen.",)
     remembered = [shards for shards in fits if has_memory(shards)]
     findings = Findings(
         table=gamma_table(fits, settings, panel.names, panel.steps // 2),
@@ -96,9 +67,56 @@ def search(panel: Panel, settings: EstimatorSettings, run: Runner) -> OrderResul
         patients=panel.patients,
         steps=panel.steps,
         doubts=hole_doubts(panel, remembered[-1]) if remembered else (),
-        notes=hole_notes(panel, tested) + panel.notes,
+        notes=short * (ending.searched_lag <= settings.max_order) + hole_notes(panel, tested) + panel.notes,
     )
     return decide(findings, settings)
+
+
+class _Tests:
+    """Orders under causes, each tested once however often it is asked for."""
+
+    def __init__(self, panel: Panel, settings: EstimatorSettings, run: Runner) -> None:
+        self._panel, self._most, self._run = panel, settings.max_order, run
+        self._done: dict[tuple[int, Given], list[OrderFit]] = {}
+
+    def test(self, k: int, given: Given) -> list[OrderFit]:
+        if (k, given) not in self._done:
+            jobs = [OrderJob(k, given, shard) for shard in range(count_shards(self._panel))]
+            self._done[k, given] = self._run(self._panel, jobs)
+        return self._done[k, given]
+
+    def climb(self, given: Given) -> list[list[OrderFit]]:
+        """The fits of k = 1, 2, ... up to the first without memory, or else up to K."""
+        fits = [self.test(1, given)]
+        while len(fits) < self._most and has_memory(fits[-1]):
+            fits.append(self.test(len(fits) + 1, given))
+        return fits
+
+    def is_enough(self, k: int, given: Given) -> bool:
+        shards = self.test(k, given)
+        return all(fit.searched_lag > k for fit in shards) and not has_memory(shards)
+
+    def find_causes(self) -> Given:
+        if find_ending([self.test(1, ())]).kind == "ends":
+            return ()
+        shares = self._run(self._panel, [ScreenJob()])[0]
+        if "dynamics" in shares:
+            # Patients who differ in their dynamics mostly settle at different levels too.
+            shares = shares | {"level": shares.get("level", 0.0)}
+        given = tuple(cause for cause in CAUSES if cause in shares)
+        if has_memory(self.climb(given)[-1]):
+            # The screen can miss a cause that the older steps nearly stand in for.
+            if not self.is_enough(self._most, possible_causes(self._panel)):
+                return given
+            given = possible_causes(self._panel)
+        for cause in sorted(given, key=lambda cause: (shares.get(cause, 0.0), -CAUSES.index(cause))):
+            without, k = tuple(each for each in given if each != cause), len(self.climb(given))
+            # A weaker cause can often stand in for the strongest, which is still the one to name.
+            if (without and cause == next(iter(shares), None)) or not self.is_enough(k, without):
+                continue
+            if is_quiet(self.test(k, without)) or not is_quiet(self.test(k, given)):
+                given = without
+        return given
 
 
 def _published(panel: Panel, settings: EstimatorSettings, run: Runner) -> OrderResult:

@@ -13,6 +13,8 @@ from orderlib.estimate.settings import CAUSES, Cause
 #: A patient's running estimate is shrunk with the weight of this many steps. The regression mixes the
 #: two, and so suits patients who differ much and patients who differ little.
 WEIGHTS = (2, 12)
+#: A trend is a broken line in the steps since the start, with about as many rows in each piece.
+TREND_PIECES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,8 @@ def summarise(panel: Panel, x: np.ndarray, cause: Cause) -> list[Summary]:
         return [_dynamics(past, values, x[panel.p :], j) for j, values in enumerate(x[: panel.p])]
     if cause == "trend":
         steps = panel.elapsed.astype(float)
-        return [Summary(cause, None, np.array([steps, np.log1p(steps)]), steps)]
+        knots = np.quantile(steps, np.arange(TREND_PIECES) / TREND_PIECES)[:, None]
+        return [Summary(cause, None, np.vstack([np.maximum(steps - knots, 0), np.log1p(steps)]), steps)]
     values = panel.clock[:, ("hour", "weekday").index(cause)]
     whole = np.floor(values)
     return [Summary(cause, None, (whole == np.unique(whole)[1:, None]).astype(float), values)]
@@ -50,7 +53,7 @@ def summarise(panel: Panel, x: np.ndarray, cause: Cause) -> list[Summary]:
 
 def running_means(panel: Panel, table: np.ndarray) -> np.ndarray:
     past = _Past(panel)
-    return np.array([past.mean(values, WEIGHTS[0]) for values in table]).reshape(table.shape)
+    return np.array([past.mean(values, weight) for values in table for weight in WEIGHTS])
 
 
 class _Past:
@@ -81,7 +84,7 @@ def _level(past: _Past, values: np.ndarray, variable: int) -> Summary:
     latest = [np.nan_to_num(past.lag(values))]
     terms = [total / (count + weight) for weight in WEIGHTS]
     terms += [each / (count + WEIGHTS[0]) for each in (first, *latest)]
-    return Summary("level", variable, np.array(terms), terms[0])
+    return Summary("level", variable, np.array(terms, dtype=np.float32), terms[0])
 
 
 def _dynamics(past: _Past, values: np.ndarray, actions: np.ndarray, variable: int) -> Summary:
@@ -96,7 +99,7 @@ def _dynamics(past: _Past, values: np.ndarray, actions: np.ndarray, variable: in
     size = np.abs(news)
     size -= np.nansum(size) / max(np.sum(~np.isnan(size)), 1)
     spread = [past.mean(size, weight) for weight in WEIGHTS]
-    return Summary("dynamics", variable, np.array(terms + spread), spread[0])
+    return Summary("dynamics", variable, np.array(terms + spread, dtype=np.float32), spread[0])
 
 
 def _own_effect(past: _Past, effect: np.ndarray, driver: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:

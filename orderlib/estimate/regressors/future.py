@@ -49,11 +49,16 @@ def predict_future(regressor: Regressor) -> Future:
         left = regressor.bend(values, known)[0]
 
     change = squares((values - window.values[:p]) * known)
-    before = squares(residuals(regressor.given, values, known)[0])
+    plain = residuals(regressor.given, values, known)[0]
+    before = squares(plain)
     curved = squares(left) < (1 - CURVED) * before
     enough = change * np.where(curved, DETERMINED_CURVED, DETERMINED_STRAIGHT) ** 2
     for j in np.flatnonzero(curved & (squares(left) > enough)):
         left[j] = regressor.mix(values[j], known[j])
+    if "level" in window.given and curved.any():
+        # A patient's level is the mean of what the law leaves, so that of its curved part tells of it too.
+        regressor.span.add(window.running_means((plain - left)[curved], known[curved]))
+        left = regressor.bend(values, known)[0]
     smooth = (2 * squares(left) < before) & (squares(left) > enough)
     if smooth.any():
         regressor.add_bumps(left[smooth], known[smooth], enough[smooth])

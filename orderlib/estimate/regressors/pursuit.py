@@ -11,23 +11,23 @@ from orderlib.estimate.regressors.least_squares import Fit, squares
 _MOST_COLUMNS = 8
 _BINS, _ITERATIONS = 16, 6
 #: The mix has variance 1. Its broken line bends here, closely enough to follow a jump.
-_KNOTS = np.array(
+KNOTS = np.array(
     [-2, -1.5, -1.1, -0.8, -0.55, -0.35, -0.2, -0.07, 0.07, 0.2, 0.35, 0.55, 0.8, 1.1, 1.5, 2], "f"
 )
 
 
 def pursue(
     fit: Fit, columns: np.ndarray, plain: np.ndarray, left: np.ndarray, chance: float
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """The terms of the best curve and the columns that it mixes, unless noise would do as well by `chance`.
+) -> np.ndarray | None:
+    """The weights of the mix along which the target bends most, unless noise would do as well by `chance`.
 
     `plain` is the target less its straight fit, and `left` the target less all terms of `fit`.
     """
     rows = len(left)
-    chosen, starts = _starts(columns[:, :rows], plain)
+    chosen, starts = _starts(columns, plain)
     if len(chosen) < 2:
         return None
-    x = columns[chosen, :rows]
+    x = columns[chosen]
     starts /= np.sqrt(squares(starts @ x) / rows + 1e-12)[:, None]
     scores = np.array([_binned_score(index, left) for index in starts @ x])
     if scores.max() * fit.rows < chdtri(_BINS - 1, chance / len(starts)) * np.dot(left, left):
@@ -36,18 +36,19 @@ def pursue(
     least = np.inf
     for _ in range(_ITERATIONS):
         index = mix @ x
-        hinges = fit.residuals(_hinges(index))
-        slopes = _solve(hinges, left)
-        rest = left - slopes @ hinges
+        curve = fit.residuals(hinges(index))
+        slopes = _solve(curve, left)
+        rest = left - slopes @ curve
         if (error := float(np.dot(rest, rest))) > least * (1 - 2 / rows):
             break
         best, least = mix, error
         # One Gauss–Newton step, with the curve free to move as well.
-        turning = fit.residuals(x * (slopes @ (index > _KNOTS[:, None])))
-        mix = mix + _solve(np.vstack([turning, hinges]), rest)[: len(x)]
+        turning = fit.residuals(x * (slopes @ (index > KNOTS[:, None])))
+        mix = mix + _solve(np.vstack([turning, curve]), rest)[: len(x)]
         mix /= np.sqrt(squares(mix[None] @ x)[0] / rows + 1e-12)
-    index = best @ columns[chosen]
-    return _hinges(index), chosen[np.abs(best) > 0.1]
+    weights = np.zeros(len(columns), dtype=np.float32)
+    weights[chosen] = best
+    return weights
 
 
 def _starts(columns: np.ndarray, plain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -69,8 +70,8 @@ def _binned_score(index: np.ndarray, left: np.ndarray) -> float:
     return float(np.sum(np.bincount(bins, left) ** 2 / np.maximum(np.bincount(bins), 1)))
 
 
-def _hinges(index: np.ndarray) -> np.ndarray:
-    return np.maximum(index - _KNOTS[:, None], 0)
+def hinges(index: np.ndarray) -> np.ndarray:
+    return np.maximum(index - KNOTS[:, None], 0)
 
 
 def _solve(terms: np.ndarray, target: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from orderlib.estimate.regressors.least_squares import Span, residuals, squares
-from orderlib.estimate.regressors.pursuit import pursue
+from orderlib.estimate.regressors.pursuit import KNOTS, hinges, pursue
 from orderlib.estimate.regressors.trees import Trees
 from orderlib.estimate.regressors.window import Window
 
@@ -16,12 +16,16 @@ FALSE_TERM = 0.02
 #: Terms are added only while each has this many rows.
 ROWS_PER_TERM = 6
 _ROUNDS, _BLOCKS_A_ROUND, _MIXES = 6, 4, 4
+#: A mix of a few columns is found well enough on this many rows.
+_MOST_MIX_ROWS = 12_000
 #: Products that one round may score. Past it, only those with the latest step or an action are.
 _MOST_PRODUCTS = 20_000
 #: The same for grids, which give each pair of values of two cells a level.
 _MOST_GRIDS = 300
 #: Bumps come in batches of these sizes, for as long as a batch takes a twentieth off the squared error.
 _BUMPS, _BUMP_GAIN = (40, 80, 160, 320), 0.05
+#: They go on regardless while the squared error is within this factor of leaving nothing to explain.
+_NEARLY = 10
 _MOST_BUMP_DIMENSIONS = 24
 
 
@@ -70,14 +74,19 @@ class Regressor:
 
     def mix(self, target: np.ndarray, known: np.ndarray) -> np.ndarray:
         """One target's residuals, once the curves along mixes of columns that help it are added."""
-        plain = residuals(self.given, target[None], known[None])[0][0]
+        rows = np.flatnonzero(known)
+        rows = rows[:: -(-len(rows) // _MOST_MIX_ROWS) or 1]
+        columns, plain = (
+            self.window.values.take(rows, axis=1),
+            self.given.on(known).residuals(target[None])[0, rows],
+        )
         for _ in range(_MIXES):
-            fit = self.span.on(known)
-            left = fit.residuals(target[None])[0]
-            found = pursue(fit, self.window.values, plain, left, FALSE_TERM)
-            if found is None or (len(self.span) + len(found[0])) * ROWS_PER_TERM > fit.rows:
-                return left
-            self.span.add(found[0])
+            fit = self.span.on_sample(rows)
+            left = fit.residuals(target[None, rows])[0]
+            found = pursue(fit, columns, plain, left, FALSE_TERM)
+            if found is None or (len(self.span) + len(KNOTS)) * ROWS_PER_TERM > fit.rows:
+                break
+            self.span.add(hinges(found @ self.window.values))
             plain = left
         return self.left(target[None], known[None])[0]
 
@@ -88,15 +97,16 @@ class Regressor:
         """
         points = self.window.values[: self.window.plain].astype(float)
         rows, error = points.shape[1], squares(left) / (known.sum(axis=1) - len(self.span))
-        for size in _BUMPS if len(points) <= _MOST_BUMP_DIMENSIONS else ():
-            if (len(self.span) + size) * ROWS_PER_TERM > rows:
+        for batch in _BUMPS if len(points) <= _MOST_BUMP_DIMENSIONS else ():
+            if (size := min(batch, rows // ROWS_PER_TERM - len(self.span))) <= 0:
                 return
             centres = points[:, np.random.default_rng(size).choice(rows, size, replace=False)].T
             distance = squares(centres)[:, None] + squares(points.T) - 2 * np.dot(centres, points)
             self.span.add(np.exp(-distance / (2 * len(points))))
             left, free = residuals(self.span, left, known)
             before, error = error, squares(left) / np.maximum(free, 1.0)
-            if np.all((error > (1 - _BUMP_GAIN) * before) | (squares(left) <= enough)):
+            promising = (error < (1 - _BUMP_GAIN) * before) | (squares(left) < _NEARLY * enough)
+            if not np.any(promising & (squares(left) > enough)):
                 return
 
     def boost(self, left: np.ndarray, known: np.ndarray) -> np.ndarray:

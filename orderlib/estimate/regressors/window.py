@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from orderlib.estimate.panel import Panel
-from orderlib.estimate.regressors.columns import MOST_LEVELS, Column, describe, scaled
+from orderlib.estimate.regressors.columns import MOST_LEVELS, Column, describe
 from orderlib.estimate.settings import Cause
 from orderlib.estimate.summaries import Summary, running_means, summarise
 
@@ -51,15 +51,6 @@ class Steps:
             previous = np.roll(values, 1) * both
             slope = np.dot(values, previous) / max(np.dot(previous, previous), 1e-12)
             found.append(describe(np.where(both, values - slope * previous, np.nan), curves=3))
-        return found
-
-    @cached_property
-    def past_curves(self) -> list[np.ndarray]:
-        """The running means of each variable's curves. Under a curved law, they tell a patient's level."""
-        found = []
-        for column in self.columns:
-            means = running_means(self.panel, np.where(column.known, column.curves, np.nan))
-            found.append(scaled(means, np.ones(len(column.known), dtype=bool)))
         return found
 
     def switches(self, j: int) -> np.ndarray:
@@ -109,7 +100,7 @@ class Window:
     def own_past_known(self) -> np.ndarray:
         """(p + d, n) whether the window holds all k values of each variable."""
         width = len(self.steps.columns)
-        return self.known[: self.k * width].reshape(self.k, width, -1).all(axis=0)
+        return np.logical_and.reduce(self.known[: self.k * width].reshape(self.k, width, -1))
 
     def straight(self) -> np.ndarray:
         holes = ~self.known[~self.known.all(axis=1)]
@@ -119,10 +110,17 @@ class Window:
         terms = [self.at(each.terms, 0) for cause in self.given for each in self.steps.summaries(cause)]
         return np.vstack([self.values[:0], *terms])
 
+    def running_means(self, table: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """For a table over the window's rows, each series' means over its earlier rows."""
+        spread = np.full((len(table), self.steps.panel.steps), np.nan)
+        spread[:, self.rows] = np.where(known, table, np.nan)
+        return self.at(running_means(self.steps.panel, spread), 0)
+
     @cached_property
     def blocks(self) -> list[tuple[np.ndarray, tuple[int, ...]]]:
         """Curves of one variable at a time, each block with the cells that it needs."""
-        width, found = len(self.steps.columns), []
+        width = len(self.steps.columns)
+        found: list[tuple[np.ndarray, tuple[int, ...]]] = []
         for i, cell in enumerate(self.cells):
             column, at = cell.column, self._at[cell.lag]
             found.append((column.curves[: None if cell.lag < 2 else 4].take(at, axis=1), (i,)))
@@ -130,8 +128,6 @@ class Window:
                 found.append((column.indicators().take(at, axis=1), (i,)))
             if cell.variable is not None and cell.variable < self.steps.panel.p and cell.lag < self.k:
                 found.append((self.steps.news[cell.variable].curves.take(at, axis=1), (i, i + width)))
-        if "level" in self.given:
-            found += [(self.steps.past_curves[j].take(self.rows, axis=1), ()) for j in range(width)]
         return [(terms, cells) for terms, cells in found if len(terms)]
 
     @cached_property
