@@ -5,10 +5,10 @@ import warnings
 from typing import Any
 
 from orderlib.errors import InputError, OrderWarning
-from orderlib.estimate.search import estimate
 from orderlib.estimate.inputs.frames import split_frame
 from orderlib.estimate.panel import build_panel
 from orderlib.estimate.result import OrderResult
+from orderlib.estimate.search import estimate
 from orderlib.estimate.settings import EstimatorSettings, Method, checked
 
 _DEFAULT = EstimatorSettings()
@@ -24,6 +24,8 @@ def estimate_order(
     splits: int = 1,
     n_jobs: int = 1,
     context: Any = None,
+    categories: Any = None,
+    carry: Any = None,
     data: Any = None,
     patient: str | None = None,
     time: str | None = None,
@@ -33,7 +35,8 @@ def estimate_order(
 
     Args:
         states: An array (N, T, p), or a list with an array (T_j, p) or a data frame per patient.
-            A row with a NaN is a gap, which no window crosses.
+            A NaN is a hole in that cell; a row without any state is a gap, which no window crosses.
+            A column of text, here or in `actions` or `context`, is a category.
         actions: An array (N, T), a list of (T_j,) or (T_j, d), or None. Row t is the action taken in state t.
         method: "debiased", or "plugin" for the paper's formula.
         max_order: K, the largest order considered.
@@ -41,10 +44,13 @@ def estimate_order(
         splits: How many patient splits are pooled.
         n_jobs: Threads; -1 for one per core. The numbers do not depend on it.
         context: Outside variables to condition on, such as the hour of day, shaped like `states`.
+        categories: Variables whose codes have no order: names, or positions of state columns.
+        carry: Seldom measured variables, named likewise, to carry forward as context with their age.
         data: One pandas or polars frame of all patients. `states`, `actions` and `context` then name columns.
         patient: The column of `data` that tells patients apart.
-        time: The column of `data` that orders the rows; a skipped step is then a gap.
-        settings: `tau`, `eta`, `ridge`, `ridge_exponent`, `reach`, `directions` or `learner`.
+        time: The column of `data` that orders the rows; a skipped step is then a gap. Dates and times
+            let `given` find the hour and the weekday.
+        settings: `given`, `tau`, `eta`, `ridge`, `ridge_exponent`, `reach`, `directions` or `learner`.
 
     Returns:
         The result, whose `order` is None where memory outlasts `max_order`. Each of its `warnings` is also
@@ -61,11 +67,13 @@ def estimate_order(
         raise InputError(
             f"n_jobs = {n_jobs!r} is not allowed. Give a number of threads, or -1 for one per core."
         )
+    clock = None
     if data is not None:
-        states, actions, context = split_frame(data, (states, actions, context), patient, time)
+        patients = split_frame(data, (states, actions, context), patient, time)
+        (states, actions, context), clock = patients.roles, patients.clock
     elif patient is not None or time is not None:
         raise InputError("patient and time name columns of data. Pass the frame as data=.")
-    panel = build_panel(states, actions, context)
+    panel = build_panel(states, actions, context, categories=categories, carry=carry, clock=clock)
     result = estimate(panel, chosen, threads=(os.cpu_count() or 1) if n_jobs == -1 else n_jobs)
     for text in panel.notes + result.warnings:
         warnings.warn(text, OrderWarning, stacklevel=2)

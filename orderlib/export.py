@@ -3,7 +3,7 @@
 import errno
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any, Literal
@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 
 from orderlib.cohort.counts import CohortSummary
 from orderlib.cohort.pipeline import load_cohort
-from orderlib.cohort.step_table import Trajectories
+from orderlib.cohort.step_table import Series, Trajectories
 from orderlib.cohort.variables import GLUCOSE
 from orderlib.errors import InputError, OrderWarning
+from orderlib.estimate.inputs.roles import carried
 from orderlib.files import whole_file
-from orderlib.phrases import listed
+from orderlib.phrases import counted, listed
 from orderlib.settings import find_config, load_settings
 
 FORMAT_VERSION = 1
@@ -45,6 +46,7 @@ class Transitions:
     episode_patients: tuple[str, ...]
     short_steps: int  #: steps left out because their stretch has no more than `order`
     simulated: bool
+    labels: tuple[tuple[str, str, str], ...] = ()  #: (variable, code, label) for each value of a category
 
     def __repr__(self) -> str:
         episodes = len(self.episode_patients)
@@ -57,6 +59,8 @@ class Transitions:
     def save(self, path: Path) -> None:
         """Write every field, whole or not at all. The file opens without pickle."""
         arrays: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(self)}
+        if not self.labels:
+            del arrays["labels"]
         try:
             with whole_file(path) as partial, partial.open("wb") as file:
                 np.savez_compressed(file, format_version=FORMAT_VERSION, **arrays)
@@ -86,16 +90,75 @@ def export_transitions(
         raise InputError(f"{out} cannot take the transitions. Name a file that ends in .npz.")
     settings = load_settings(Path(config) if config else find_config(Path(path)))
     cohort = load_cohort(Path(path), settings)
-    series = cohort.trajectories(settings)
+    series = _with_carried(cohort.trajectories(settings), cohort.summary)
     if reward is None:
         _check_glucose(cohort.summary, series)
     transitions = build_transitions(series, cohort.summary, int(order), reward or glucose_reward)
+    labels = {name: words for name, words in cohort.labels.items() if name in cohort.columns}
+    transitions = _with_labels(transitions, labels)
 
-    for text in cohort.summary.warnings:
+    for text in (*cohort.summary.warnings, *_hole_warnings(series, cohort.summary)):
         warnings.warn(text, OrderWarning, stacklevel=2)
     if out is not None:
         transitions.save(Path(out))
     return transitions
+
+
+def _with_carried(series: Trajectories, cohort: CohortSummary) -> Trajectories:
+    """Each variable that is carried forward becomes context: its latest value, and that value's age."""
+    carry = [each.name for each in cohort.variables if each.used and each.carry]
+    if not carry:
+        return series
+    roles = (series.state_names, series.action_names, series.context_names)
+    lengths = np.array([len(each) for each in series.states])
+    start = np.repeat(np.cumsum(lengths) - lengths, lengths)
+    columns = dict(zip((name for role in roles for name in role), np.vstack(_joined(series)).T, strict=True))
+    states, actions, context = (tuple(name for name in role if name not in carry) for role in roles)
+    for name in carry:
+        columns[name], columns[f"age of {name}"] = carried(columns[name], start)
+        context += (name, f"age of {name}")
+
+    def arrays(names: tuple[str, ...]) -> Series:
+        table = np.reshape([columns[name] for name in names], (len(names), len(start))).T
+        return np.split(table, np.cumsum(lengths)[:-1])
+
+    return Trajectories(
+        series.ids,
+        arrays(states),
+        arrays(actions) if actions else None,
+        arrays(context),
+        states,
+        actions,
+        context,
+    )
+
+
+def _joined(series: Trajectories) -> Series:
+    """Each patient's states, actions and context, side by side."""
+    parts = [part for part in (series.states, series.actions, series.context) if part]
+    return [np.hstack(arrays) for arrays in zip(*parts, strict=True)]
+
+
+def _hole_warnings(series: Trajectories, cohort: CohortSummary) -> list[str]:
+    complete = [int((~np.isnan(rows).any(axis=1)).sum()) for rows in _joined(series)]
+    lost = cohort.usable_steps - sum(complete)
+    if lost <= 0:
+        return []
+    text = f"A transition needs every variable, so the export leaves out {counted(lost, 'step')} with a hole."
+    if without := [who for who, steps in zip(series.ids, complete, strict=True) if not steps]:
+        text += f" No step is left of {listed(without)}."
+    return [text]
+
+
+def _with_labels(transitions: Transitions, labels: dict[str, tuple[str, ...]]) -> Transitions:
+    """A lone action that is a category is discrete, even if some value occurs in no transition."""
+    rows = ((name, str(code), word) for name, words in labels.items() for code, word in enumerate(words))
+    transitions = replace(transitions, labels=tuple(rows))
+    action, *others = transitions.action_names
+    if others or action not in labels:
+        return transitions
+    codes = transitions.actions.ravel().astype(np.int64)
+    return replace(transitions, actions=codes, action_space="discrete", action_size=len(labels[action]))
 
 
 def glucose_reward(state: Columns, action: Columns, next_state: Columns) -> np.ndarray:

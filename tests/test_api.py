@@ -20,6 +20,11 @@ def result():
     return estimate_order(S, A, **QUICK)
 
 
+def same_numbers(one, other):
+    """The tables agree but for the variables' names."""
+    return one.gamma.drop(pl.selectors.string()).equals(other.gamma.drop(pl.selectors.string()))
+
+
 def long_frame():
     hours = pd.date_range("2031-03-01", periods=250, freq="h")
     return pd.concat(
@@ -61,7 +66,7 @@ def test_threads_change_no_number_and_a_seed_does():
     ],
 )
 def test_every_form_of_input_gives_the_same_numbers(result, arguments):
-    assert estimate_order(*arguments, **QUICK).gamma.equals(result.gamma)
+    assert same_numbers(estimate_order(*arguments, **QUICK), result)
 
 
 def test_units_do_not_matter(result):
@@ -74,7 +79,28 @@ def test_a_long_frame_is_sorted_and_its_missing_hours_are_gaps(convert):
     found = estimate_order([*"xyz"], "dose", data=convert(frame), patient="id", time="at", **QUICK)
     holed = np.ma.masked_array(S, mask=False)
     holed[:, 40:42] = np.ma.masked
-    assert found.steps == 992 and found.gamma.equals(estimate_order(holed, A, **QUICK).gamma)
+    assert found.steps == 992 and same_numbers(found, estimate_order(holed, A, **QUICK))
+
+
+@pytest.mark.filterwarnings("ignore::orderlib.OrderWarning")
+def test_dates_let_the_hour_be_found():
+    rhythm = simulate("daily-rhythm", 6, 450)
+    frames = [
+        pd.DataFrame(states, columns=[*"xyz"]).assign(
+            id=j, at=pd.Timestamp("2031-03-01") + pd.to_timedelta(hours.ravel()[0] + np.arange(450), "h")
+        )
+        for j, (states, hours) in enumerate(zip(rhythm.states, rhythm.context, strict=True))
+    ]
+    assert "hour" in estimate_order([*"xyz"], data=pd.concat(frames), patient="id", time="at", **QUICK).given
+
+
+def test_words_and_declared_codes_give_the_same_numbers():
+    codes = np.digitize(S[:, :, 2], [-0.5, 0.5])
+    states = S.astype(object)
+    states[:, :, 2] = np.array(["low", "mid", "high"])[codes]
+    coded = np.dstack([S[:, :, :2], np.array([7, 3, 5])[codes]])
+    worded = estimate_order(states, np.where(A > 0, "treat", "wait"), **QUICK)
+    assert same_numbers(worded, estimate_order(coded, A, categories=[2, "action 1"], **QUICK))
 
 
 def test_a_constant_variable_is_dropped_with_a_warning(result):
@@ -90,16 +116,21 @@ def test_long_memory_gives_no_order_and_a_warning():
 @pytest.mark.parametrize(
     ("arguments", "options", "message"),
     [
-        ((S[:, :12], A[:, :12]), {}, "Too few steps for max_order K = 6 and reach Q = 5"),
+        ((S[:, :12], A[:, :12]), {"method": "plugin"}, "Too few steps for max_order K = 6 and reach Q = 5"),
+        ((S[:, :4], A[:, :4]), {}, "Too few steps to test even order 1"),
         ((S, A[:, :-1]), {}, r"actions\[0\] has 249 steps and states\[0\] has 250"),
         ((S, A[:3]), {}, "actions holds 3 series and states holds 4"),
         (([S[0], S[1, :, :2]],), {}, r"states\[1\] has 2 columns"),
         ((S[0],), {}, r"Pass \[states\] for one series"),
         ((np.where(S > 4, np.inf, S),), {}, "is infinite in row"),
-        ((S, A * np.nan), {}, "no value at all for action 1"),
+        ((S * np.nan, A), {}, "no value at all for state 1"),
+        ((S,), {"categories": 3}, "positions of state columns from 0 to 2"),
+        ((S,), {"carry": "lab"}, "carry names 'lab', which is no variable"),
+        ((S,), {"carry": [0, 1, 2]}, "carry names every state"),
         ((S * 0,), {}, "No state variable varies"),
         (([],), {}, "states must be an array"),
-        ((long_frame(),), {}, "column id, is not numeric"),
+        ((long_frame(),), {}, "column at, is not numeric"),
+        ((long_frame().drop(columns="at"),), {}, "column id, is not numeric, and looks like an id"),
         ((S,), {"tau": 1.5}, "tau = 1.5 is not allowed"),
         ((S,), {"method": "exact"}, "'debiased' or 'plugin'"),
         ((S,), {"taus": 1}, "taus is not a setting"),

@@ -3,8 +3,13 @@
 import argparse
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from orderlib.errors import InputError
+
+if TYPE_CHECKING:
+    from orderlib.estimate.panel import Panel
+    from orderlib.settings import Settings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,7 +22,6 @@ def run(args: argparse.Namespace) -> int:
     from orderlib.cohort.pipeline import build_cohort
     from orderlib.cohort.printout import describe
     from orderlib.cohort.sources import find_sources, read_source
-    from orderlib.estimate.split import check_enough
     from orderlib.settings import find_config, load_settings
 
     config = args.config or find_config(args.path)
@@ -28,8 +32,9 @@ def run(args: argparse.Namespace) -> int:
     cohort = build_cohort([read_source(source, settings) for source in sources], settings)
 
     warnings = list(cohort.summary.warnings)
+    lines = [describe(cohort)]
     try:
-        check_enough(cohort.panel(settings), settings)
+        lines.append(_reach(cohort.panel(settings), settings))
     except InputError as shortfall:
         warnings.append(f"No order can be estimated yet. {shortfall}")
     if args.hourly:
@@ -40,12 +45,32 @@ def run(args: argparse.Namespace) -> int:
 
     if config and not args.config:
         print(f"Settings: {config}")
-    print(describe(cohort), flush=True)
+    print("\n".join(lines), flush=True)
     if args.hourly:
         print(f"The table is in {args.hourly}.", flush=True)
     for warning in warnings:
         print(f"Warning: {warning}", file=sys.stderr)
     return 0
+
+
+def _reach(panel: "Panel", settings: "Settings") -> str:
+    """How far a search can go. Raises InputError where no order can be estimated."""
+    from orderlib.estimate.holes import searchable_lag, too_few
+    from orderlib.estimate.split import check_enough
+
+    if settings.method == "plugin":
+        whole = panel.complete()
+        check_enough(whole, settings)
+        return f"The plugin method takes the {whole.steps:,} steps that have no hole."
+    lag = searchable_lag(panel, settings.horizon)
+    if lag < 2:
+        raise too_few(panel)
+    if lag == settings.horizon:
+        return f"The search can reach lag {lag}, as far as max_order and reach ask."
+    return (
+        f"The search can reach lag {lag}, of the {settings.horizon} that max_order and reach ask for. "
+        f"Memory can be seen to end at order {min(lag - 1, settings.max_order)} at most."
+    )
 
 
 def _refuse_to_overwrite(output: Path, inputs: list[Path | None]) -> None:

@@ -10,7 +10,11 @@ class _Frozen(BaseModel):
 
 
 class VariableSummary(_Frozen):
-    """One variable of the table. `used` says whether it enters the estimate."""
+    """One variable of the table. `used` says whether it enters the estimate.
+
+    One that is carried forward or `static`, never changing within a patient, enters as context whatever its
+    role. `holes` counts the usable steps in which it is unknown.
+    """
 
     name: str
     role: Literal["state", "action", "context", "unused"]
@@ -18,12 +22,16 @@ class VariableSummary(_Frozen):
     aggregation: str = "mean"
     levels: tuple[float, ...] = ()
     used: bool = True
+    category: bool = False
+    carry: bool = False
+    static: bool = False
+    holes: int = 0
 
 
 class PatientSummary(_Frozen):
     """One patient's rows.
 
-    A step is usable when every variable of the estimate is known in it. A gap is a run of other steps
+    A step is usable when some state of the estimate is known in it. A gap is a run of other steps
     between two usable ones. `dropped` and `repaired` count values by cause.
     """
 

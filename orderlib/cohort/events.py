@@ -16,6 +16,7 @@ GRID_ORIGIN = datetime(2001, 1, 1)
 #: One row per event.
 #: `end`: when an amount has been spread, or a temporary rate stops.
 #: `value`: null where something of unknown size happened.
+#: `label`: the word or code, where the variable is a category or may prove to be one.
 #: `unrecorded`: no event, but a mark that nothing was recorded from `time` to `end`.
 #: `seconds`: how long a reading was observed, where that is its weight in a mean.
 #: `unit`: as the file states it. `zoned`: the file gave an offset, and the times are in UTC.
@@ -25,6 +26,7 @@ SCHEMA: dict[str, Any] = {
     "time": TIME,
     "end": TIME,
     "value": pl.Float64,
+    "label": pl.Categorical,
     "seconds": pl.Float32,
     "unit": pl.Categorical,
     "zoned": pl.Boolean,

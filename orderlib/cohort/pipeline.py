@@ -8,9 +8,15 @@ import polars as pl
 from orderlib.cohort.counts import CohortSummary, VariableSummary
 from orderlib.cohort.events import Events, Ledger, no_events
 from orderlib.cohort.layouts.advice import variable_lines
+from orderlib.cohort.resampling.categories import code_categories
 from orderlib.cohort.resampling.clean import clean_streams, observed_periods
 from orderlib.cohort.resampling.resample import make_grid, resample
-from orderlib.cohort.resampling.selection import describe_patients, informative
+from orderlib.cohort.resampling.selection import (
+    describe_patients,
+    informative,
+    static_variables,
+    usable_steps,
+)
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.sources import find_sources, read_source
 from orderlib.cohort.step_table import Cohort
@@ -45,10 +51,10 @@ def build_cohort(parts: list[Events], settings: CohortSettings) -> Cohort:
 
     events = events.with_columns(pl.col("patient").cast(pl.Enum(ids)))  # Sorts and joins as a number.
 
-    variables = _variables(read, events, settings)
+    events, variables, labels = code_categories(events, _variables(read, events, settings))
     streams = clean_streams(events, variables, settings, ledger)
     _check_sources(streams, variables, [name for part in read for name in part.files], settings, ledger)
-    table = _table(streams, variables, read[0], settings, ledger)
+    table, entered = _table(streams, variables, read[0], settings, ledger)
     table, columns = _with_levels(table, variables, settings)
 
     wanted = [variable for variable in variables if variable.role != "unused"]
@@ -58,9 +64,18 @@ def build_cohort(parts: list[Events], settings: CohortSettings) -> Cohort:
         if informative(table, variable, columns[variable.name], streams[variable.name].height > 0, ledger)
     ]
     needed = {variable.name: columns[variable.name] for variable in used or _anchors(streams, variables)}
-    patients = describe_patients(table, ids, needed, settings, ledger)
-    included = table.filter(pl.col("patient").is_in([each.id for each in patients if each.included]))
-    _warn_of_quality(included, streams, used, needed, ledger)
+    static = static_variables(table.filter(~pl.col("patient").is_in(settings.exclude_patients)), needed)
+    moving = [variable for variable in used if not variable.carry and variable.name not in static]
+    states = [variable for variable in moving if variable.role == "state"] or _anchors(streams, variables)
+    actions = [variable for variable in moving if variable.role == "action"]
+    usable = usable_steps(table, entered, states)
+    needs = [{each.name: columns[each.name] for each in group} for group in (states, actions)]
+    patients = describe_patients(table, usable, ids, needs, settings, ledger)
+
+    included = table["patient"].is_in([each.id for each in patients if each.included])
+    steps = table.filter(included & usable)
+    quality.warn_of_few_steps(steps.height, int(included.sum()), list(needs[0]), ledger)
+    _warn_of_quality(steps, streams, used, static, needed, ledger)
     quality.warn_of_similar_ids(ids, ledger)
 
     formats = sorted({part.format for part in read})
@@ -71,12 +86,15 @@ def build_cohort(parts: list[Events], settings: CohortSettings) -> Cohort:
         format=" and ".join(formats),
         step=settings.step,
         simulated=any(part.simulated for part in read),
-        variables=tuple(_described(variable, variable in used) for variable in variables),
+        variables=tuple(
+            _described(each, each in used, each.name in static, steps[columns[each.name]])
+            for each in variables
+        ),
         patients=patients,
         skipped_files=skipped,
         warnings=tuple(dict.fromkeys(ledger.warnings)),
     )
-    return Cohort(table, summary, needed)
+    return Cohort(table, summary, needed, usable, labels)
 
 
 def _variables(read: list[Events], events: pl.DataFrame, settings: CohortSettings) -> tuple[Variable, ...]:
@@ -148,13 +166,16 @@ def _table(
     sample: Events,
     settings: CohortSettings,
     ledger: Ledger,
-) -> pl.DataFrame:
-    """`patient`, `time`, each variable, and the count of readings of each measured state."""
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The table, and whether each variable has an entry in each of its rows.
+
+    The table has `patient`, `time`, each variable, and the count of readings of each measured state.
+    """
     anchors = _anchors(streams, variables)
     stamps = pl.concat(streams[each.name].drop_nulls("value").select("patient", "time") for each in anchors)
     grid = make_grid(observed_periods(stamps, settings.step_length, ledger), settings.step_length)
     silence = settings.silence_length or sample.max_silence
-    values, counts = {}, {}
+    values, counts, entered = {}, {}, {}
     for variable in variables:
         steps = resample(streams[variable.name], variable, grid, silence, ledger)
         if variable.is_measured_state:
@@ -164,9 +185,10 @@ def _table(
             ledger.count(thin, "dropped", "step with fewer readings than min_readings")
             steps = steps.with_columns(value=pl.when(~sparse).then("value"))
         values[variable.name] = steps["value"]
-    return pl.DataFrame(
-        {"patient": grid.rows["patient"].cast(pl.String), "time": grid.times, **values, **counts}
-    )
+        spread = (steps["value"] != 0) & (variable.aggregation != "rate")
+        entered[variable.name] = steps["value"].is_not_null() & ((steps["readings"] > 0) | spread)
+    keys = {"patient": grid.rows["patient"].cast(pl.String), "time": grid.times}
+    return pl.DataFrame(keys | values | counts), pl.DataFrame(entered)
 
 
 def _with_levels(
@@ -196,19 +218,25 @@ def _with_levels(
 
 
 def _warn_of_quality(
-    included: pl.DataFrame, streams: Streams, used: list[Variable], columns: dict[str, str], ledger: Ledger
+    steps: pl.DataFrame,
+    streams: Streams,
+    used: list[Variable],
+    static: set[str],
+    columns: dict[str, str],
+    ledger: Ledger,
 ) -> None:
-    usable = included.drop_nulls(list(columns.values()))
-    quality.warn_of_sparse_rows(included, columns, ledger)
     for variable in used:
-        quality.warn_of_other_scales(included, variable, ledger)
-        if variable.is_measured_state:
-            warn_of_filled_stretches(streams[variable.name], variable, ledger)
-        if variable.role == "action":
-            quality.warn_of_fixed_actions(usable, columns[variable.name], variable.name, ledger)
+        if not variable.category and variable.name not in static:
+            quality.warn_of_other_scales(steps, variable, ledger)
+            if variable.is_measured_state:
+                warn_of_filled_stretches(streams[variable.name], variable, ledger)
+        if variable.role == "action" and not variable.carry:
+            quality.warn_of_fixed_actions(steps, columns[variable.name], variable.name, ledger)
+            quality.warn_of_unknown_actions(steps, columns[variable.name], variable.name, ledger)
 
 
-def _described(variable: Variable, used: bool) -> VariableSummary:
+def _described(variable: Variable, used: bool, static: bool, values: pl.Series) -> VariableSummary:
+    """`values` are those of the estimate's steps."""
     unit = variable.unit.removesuffix("/h") if variable.aggregation == "rate" else variable.unit
     return VariableSummary(
         name=variable.name,
@@ -217,4 +245,8 @@ def _described(variable: Variable, used: bool) -> VariableSummary:
         aggregation=variable.aggregation,
         levels=variable.levels,
         used=used,
+        category=bool(variable.category),
+        carry=variable.carry,
+        static=used and static,
+        holes=values.null_count() if used else 0,
     )

@@ -6,7 +6,7 @@ import polars as pl
 
 from orderlib.cohort.counts import PatientSummary, VariableSummary
 from orderlib.cohort.step_table import Cohort
-from orderlib.phrases import counted, printable
+from orderlib.phrases import counted, listed, printable
 
 
 def describe(cohort: Cohort) -> str:
@@ -30,12 +30,18 @@ def describe(cohort: Cohort) -> str:
 
     changes = [row for patient in summary.patients for row in _change_rows(patient)]
     sections = [title, _aligned(variables), _aligned(patients, numbers=(3, 4, 5))]
+    sections[2:2] = [
+        f"The values of {name}: {listed(labels, 12)}" for name, labels in cohort.labels.items() if labels
+    ]
     if changes:
         sections.append(_aligned([("patient", "values", "were", "because"), *changes], numbers=(1,)))
     else:
         sections.append("Nothing was dropped or repaired.")
     if summary.skipped_files:
         sections.append("\n".join(f"Skipped {file.name}: {file.reason}" for file in summary.skipped_files))
+    holed = [each for each in summary.variables if each.holes and not (each.carry or each.static)]
+    if holed:
+        sections.append(_holes(holed, summary.usable_steps))
     sections.append(
         f"In the estimate: {counted(summary.usable_steps, 'usable step')} of "
         f"{counted(len(summary.included), 'patient')}."
@@ -43,10 +49,29 @@ def describe(cohort: Cohort) -> str:
     return "\n\n".join(sections)
 
 
+def _holes(variables: list[VariableSummary], steps: int) -> str:
+    """The variables that cost the most rows, first."""
+    ranked = sorted(variables, key=lambda each: -each.holes)
+    rows = [(each.name, f"{each.holes:,}", f"{each.holes / steps:.1%}") for each in ranked]
+    lines = [
+        _aligned([("variable", "missing", "of usable steps"), *rows], numbers=(1, 2)),
+        "These cost the most rows. Each is used where it is known, and nothing is filled in.",
+    ]
+    if sparse := [each.name for each in ranked if each.role != "action" and each.holes > steps / 2]:
+        lines.append(f"To carry one forward as context, with its age: variables.{sparse[0]}.carry = true")
+    return "\n".join(lines)
+
+
 def _variable_row(variable: VariableSummary) -> tuple[str, str, str, str, str]:
     verdict = "yes" if variable.used else "no"
     if variable.used and variable.levels:
         verdict += ", as levels cut at " + ", ".join(f"{level:g}" for level in variable.levels)
+    if variable.used and variable.category:
+        verdict += ", as a category"
+    if variable.used and variable.carry:
+        verdict += ", carried forward as context with its age"
+    elif variable.static and variable.role != "context":
+        verdict += ", as context: it never changes within a patient"
     return variable.name, variable.role, variable.aggregation, variable.unit, verdict
 
 

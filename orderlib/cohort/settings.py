@@ -23,6 +23,8 @@ from orderlib.cohort.variables import (
 
 #: Context that is taken from the clock and not from the files.
 CLOCK_CONTEXT = ("hour", "weekday")
+#: The seconds in each `time_format` that counts time from some start.
+ELAPSED_SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3_600.0, "days": 86_400.0, "weeks": 604_800.0}
 _RESERVED_NAMES = ("patient", "time", "action", *CLOCK_CONTEXT)
 _LONGEST_STEP = timedelta(days=3660)
 _MINUTES_IN = {
@@ -93,6 +95,8 @@ class VariableSettings(BaseModel):
     levels: tuple[float, ...] | None = Field(default=None, description="Upper ends of an action's levels")
     range: tuple[float, float] | None = Field(default=None, description="Values outside are dropped")
     words: dict[str, float] = Field(default={}, description="Words that stand for numbers")
+    category: bool | None = Field(default=None, description="Its values are words or codes without order")
+    carry: bool = Field(default=False, description="Carry it forward as context, with its age")
 
     @model_validator(mode="before")
     @classmethod
@@ -105,12 +109,24 @@ class VariableSettings(BaseModel):
             raise ValueError("levels must rise, such as [0, 4, 8, 12]")
         if self.range and self.range[0] >= self.range[1]:
             raise ValueError("range must be [lowest, highest]")
+        if self.category and self.aggregation not in (None, "last"):
+            raise ValueError(f"a category has no {self.aggregation}; remove aggregation")
+        if self.category and self._for_numbers:
+            raise ValueError(f"{self._for_numbers[0]} is for numbers, and a category has none; remove it")
         return self
+
+    @property
+    def _for_numbers(self) -> list[str]:
+        return [key for key in ("scale", "levels", "range", "words") if getattr(self, key)]
 
     def applied_to(self, base: Variable) -> Variable:
         """The variable with these settings in place of its own."""
-        keys = {"role", "aggregation", "empty", "scale", "levels", "range"}
+        keys = {"role", "aggregation", "empty", "scale", "levels", "range", "category", "carry"}
         changes = self.model_dump(include=keys, exclude_none=True)
+        if self.category:
+            base = Variable(base.name, base.role, "last", aliases=base.aliases)
+        elif self._for_numbers or self.unit or self.empty not in (None, "unknown"):
+            changes["category"] = False
         if self.aggregation not in (None, base.aggregation) and self.empty is None:
             changes["empty"] = "zero" if self.aggregation in ("sum", "count") else "unknown"
         if base.aggregation == "rate" and self.aggregation == "sum":
@@ -118,6 +134,8 @@ class VariableSettings(BaseModel):
             base = replace(base, unit=amount, conversions={amount: 1.0})
         words = {word.strip().lower(): number for word, number in self.words.items()}
         variable = replace(base, sources=self.source, words=base.words | words, **changes)
+        if not variable.is_reading:
+            variable = replace(variable, category=False)
         if variable.role != "action":
             if self.levels:
                 raise ValueError(f'variables.{base.name} has levels, so it needs role = "action"')
@@ -193,6 +211,12 @@ class CohortSettings(BaseModel):
                 raise ValueError(f"context names {name!r}; choose from {', '.join(allowed)}")
         if not any(variable.role == "state" for variable in variables):
             raise ValueError('no variable has role = "state"; name one under [variables]')
+        if all(variable.carry for variable in variables if variable.role == "state"):
+            raise ValueError("every state has carry = true, so none is left to predict; remove it from one")
+        if self.basal_in_action and any(
+            each.category for each in variables if each.name in ("bolus", "basal")
+        ):
+            raise ValueError("basal_in_action adds basal to bolus, so neither can be a category")
         if self.basal_in_action and self.preset != "diabetes":
             raise ValueError('basal_in_action needs preset = "diabetes"')
         return self
@@ -205,13 +229,19 @@ class CohortSettings(BaseModel):
     def silence_length(self) -> timedelta | None:
         return parse_duration(self.max_silence) if self.max_silence else None
 
+    @property
+    def has_clock(self) -> bool:
+        """Whether the times are those of a clock and calendar, and not counted from some start."""
+        return self.time_format not in ELAPSED_SECONDS
+
     def all_variables(self) -> tuple[Variable, ...]:
         """The preset's variables as the settings change them, then those that the settings add."""
         preset = (*DIABETES, LONG_ACTING) if self.preset == "diabetes" else ()
         variables = {variable.name: variable for variable in preset}
         for written, entry in self.variables.items():
             name = written.lower() if written.lower() in variables else written
-            variables[name] = entry.applied_to(variables.get(name, Variable(name, words=YES_AND_NO)))
+            own = Variable(name, words=YES_AND_NO, category=None)
+            variables[name] = entry.applied_to(variables.get(name, own))
         for name in variables.keys() & set(self.context):
             variables[name] = replace(variables[name], role="context", levels=())
         return tuple(variables.values())

@@ -29,7 +29,8 @@ _CLOCK = {
 class Trajectories:
     """For each included patient, arrays of shape (steps, variables) in the data's own units.
 
-    A gap is a row of NaN. `actions` and `context` are None where the cohort has none.
+    A hole is a NaN, and a gap a row of them. A category holds codes. `actions` and `context` are None where
+    the cohort has none.
     """
 
     ids: tuple[str, ...]
@@ -43,11 +44,13 @@ class Trajectories:
 
 @dataclass(frozen=True)
 class Cohort:
-    """`table` holds every patient. `columns` maps each variable of the estimate to its column there."""
+    """`table` holds every patient."""
 
     table: pl.DataFrame
     summary: CohortSummary
-    columns: dict[str, str]
+    columns: dict[str, str]  #: for each variable of the estimate, its column in the table
+    usable: pl.Series  #: for each row, whether it is a usable step
+    labels: dict[str, tuple[str, ...]]  #: for each category, what the codes 0, 1, ... stand for
 
     def trajectories(self, settings: CohortSettings) -> Trajectories:
         """The patients who enter the estimate. Raises InputError where there is none."""
@@ -62,25 +65,35 @@ class Cohort:
         if not names["state"]:
             raise InputError("No state variable varies, so there is no order to find. Run `mdp-order check`.")
         names["context"] += tuple(name for name in _CLOCK if name in settings.context)
-        sources = {name: pl.col(column) for name, column in self.columns.items()} | _CLOCK
-        usable = pl.all_horizontal(pl.col(column).is_not_null() for column in self.columns.values())
-        rows = self.table.filter(pl.col("patient").is_in(ids))
-        starts = np.cumsum([patient.steps for patient in self.summary.included])[:-1]
+        # What holds beyond its own step may come from a step that is a gap.
+        lasting = {each.name for each in self.summary.variables if each.carry or each.static}
+        sources = _CLOCK | {name: pl.col(column) for name, column in self.columns.items()}
 
         def arrays(role: str) -> Series:
-            picked = (
-                pl.when(usable).then(sources[name]).cast(pl.Float64).alias(name) for name in names[role]
+            return self._by_patient(
+                {
+                    name: sources[name] if name in lasting else pl.when(self.usable).then(sources[name])
+                    for name in names[role]
+                }
             )
-            return np.split(rows.select(picked).to_numpy(order="c", writable=True), starts)
 
         actions, context = (arrays(role) if names[role] else None for role in ("action", "context"))
         return Trajectories(ids, arrays("state"), actions, context, *names.values())
+
+    def _by_patient(self, columns: dict[str, pl.Expr]) -> Series:
+        included = self.summary.included
+        rows = self.table.select(**columns).filter(
+            self.table["patient"].is_in([each.id for each in included])
+        )
+        starts = np.cumsum([patient.steps for patient in included])[:-1]
+        return np.split(rows.cast(pl.Float64).to_numpy(order="c", writable=True), starts)
 
     def panel(self, settings: CohortSettings) -> "Panel":
         """The trajectories as the estimator takes them."""
         from orderlib.estimate.panel import build_panel
 
         found = self.trajectories(settings)
+        used = [each for each in self.summary.variables if each.used]
         return build_panel(
             found.states,
             found.actions,
@@ -88,11 +101,20 @@ class Cohort:
             state_names=found.state_names,
             action_names=found.action_names or None,
             context_names=found.context_names or None,
+            categories=[each.name for each in used if each.category],
+            carry=[each.name for each in used if each.carry],
+            clock=self._by_patient(_CLOCK) if settings.has_clock else None,
         )
 
     def write_csv(self, path: Path) -> None:
-        """Write the table. An id that a spreadsheet would run as a formula gets an apostrophe."""
-        table = self.table.with_columns(pl.col("patient").str.replace(r"^([-=+@\t\r])", "'${1}"))
+        """Write the table. An id or a label that a spreadsheet would run as a formula gets an apostrophe."""
+        table = self.table.with_columns(
+            pl.col(name)
+            .cast(pl.Int64)
+            .replace_strict(dict(enumerate(labels)), default=None, return_dtype=pl.String)
+            for name, labels in self.labels.items()
+        )
+        table = table.with_columns(pl.col(pl.String).str.replace(r"^([-=+@\t\r])", "'${1}"))
         # A link or a device, such as /dev/stdout, must be written through and not replaced.
         in_place = path.is_symlink() or (path.exists() and not path.is_file())
         with nullcontext(path) if in_place else whole_file(path) as target, target.open("wb") as file:

@@ -53,6 +53,10 @@ class Variable:
     longest_hours: float = 366 * 24
     #: Whether it comes from a second device, whose readings do not decide where the rows begin and end.
     secondary: bool = False
+    #: Whether its values are labels without order. None leaves that to the files: words are, numbers are not.
+    category: bool | None = False
+    #: Whether the estimate takes its latest value, and that value's age, as context.
+    carry: bool = False
 
     @property
     def is_reading(self) -> bool:

@@ -172,18 +172,15 @@ def test_visits_counted_in_days(files):
     assert len(cohort.summary.included) == 2, "a patient who was never treated stays in"
 
 
-def test_a_patient_who_lacks_a_stream_stays_in_the_table_only(files):
-    events = invent(patients=3).filter((pl.col("patient") != "902") | (pl.col("variable") != "carbs"))
-    cohort = files.csv(as_text(events) + "904,2031-03-13T08:00,bolus,1\n", exclude_patients=903)
-    reasons = [(patient.id, patient.reason) for patient in cohort.summary.patients]
-    assert reasons == [
-        ("901", None),
-        ("902", "no carbs"),
-        ("903", "in exclude_patients"),
-        ("904", "no glucose"),
-    ]
-    assert cohort.table["patient"].n_unique() == 3
-    assert cohort.trajectories(Settings()).ids == ("901",)
+def test_a_patient_needs_some_state_and_some_action(files):
+    events = invent(patients=4)
+    for patient, variable in (("902", "carbs"), ("904", "bolus")):
+        events = events.remove(patient=patient, variable=variable)
+    cohort = files.csv(as_text(events) + "905,2031-03-13T08:00,bolus,1\n", exclude_patients=903)
+    reasons = [patient.reason for patient in cohort.summary.patients]
+    assert reasons == [None, None, "in exclude_patients", "no bolus", "no glucose"]
+    assert cohort.table["patient"].n_unique() == 4
+    assert cohort.trajectories(Settings()).ids == ("901", "902")
 
 
 def test_context_from_the_clock_and_from_the_files(files):

@@ -5,10 +5,13 @@ import polars as pl
 from orderlib.cohort.events import FINAL_UNIT, Ledger
 from orderlib.cohort.files.sheet import Origin
 from orderlib.cohort.settings import CohortSettings
-from orderlib.cohort.variables import Variable, known_unit
+from orderlib.cohort.variables import YES_AND_NO, Variable, known_unit
 
 #: Spellings of "no value", in lower case.
 MISSING = ("na", "n/a", "n.a.", "nan", "null", "none", "nil", "#n/a", "<na>", "\\n", "-", "--", "–", "—", ".")
+#: Of these, the ones that name a value of a category, as in none, low and high.
+NOTHING = ("none", "nil")
+_LIKE_NUMBER = r"^[-+<>≤≥=~., ]*(\d|inf(inity)?$)"
 _NUMBER = r"^(?<bound>[<>≤≥]=?)? ?(?<digits>[-+]?[.,]?\d[\d.,' ’]*?(?:e[-+]?\d+)?) ?(?<suffix>[\pL%°].*)?$"
 _GROUPED = r"^[-+]?[1-9]\d{{0,2}}(?:[{group}' ’]\d{{3}})+(?:[{mark}]\d*)?$"
 #: Could be a thousand and some, or one and a fraction.
@@ -25,7 +28,8 @@ def parse_values(
 ) -> pl.DataFrame:
     """Add `value` to rows of `patient`, `variable`, `text` and `place`. A missing value gives null.
 
-    A unit written after the number goes to `unit`. Raises InputError for a cell that is not a number.
+    A unit written after the number goes to `unit`. Raises InputError for a cell that is not a number,
+    unless its variable is a category or may be one: then the cell goes to `label`.
     """
     text, decimal = pl.col("text"), settings.decimal
     if settings.missing:
@@ -33,6 +37,7 @@ def parse_values(
         spelt = text.str.to_lowercase()
         is_code = spelt.is_in(codes) | spelt.str.replace(r"[.,]0{1,2}$", "").is_in(codes)
         rows = rows.with_columns(text=pl.when(~is_code).then(text))
+    rows = _with_labels(rows, variables)
     plain = text.cast(pl.Float64, strict=False)
     rows = rows.with_columns(value=pl.when(plain.abs() < _LARGEST).then(plain))
     if "unit" not in rows.columns:
@@ -42,15 +47,8 @@ def parse_values(
     if surely_points and not has_words and rows["value"].null_count() == rows["text"].null_count():
         return rows
 
-    lowered = (
-        text.str.normalize("NFKC")
-        .str.to_lowercase()
-        .str.replace_all(r"\s+", " ")
-        .str.replace("−", "-")
-        .str.strip_prefix("'")
-    )
     cells = rows.drop_nulls("text").unique(["variable", "text"], keep="first", maintain_order=True)
-    cells = cells.select("variable", "text", "place", word=lowered)
+    cells = cells.select("variable", "text", "place", word=_lowered(text))
     words = pl.DataFrame(
         [(name, *entry) for name, variable in variables.items() for entry in variable.words.items()],
         schema={"variable": pl.String, "word": pl.String, "meaning": pl.Float64},
@@ -69,6 +67,43 @@ def parse_values(
         value=pl.coalesce("meaning", "value"),
         unit=pl.when(is_word).then(pl.lit(FINAL_UNIT)).otherwise(pl.coalesce("suffix", "unit")),
     ).drop("meaning", "bound", "suffix")
+
+
+def _lowered(text: pl.Expr) -> pl.Expr:
+    return (
+        text.str.normalize("NFKC")
+        .str.to_lowercase()
+        .str.replace_all(r"\s+", " ")
+        .str.replace("−", "-")
+        .str.strip_prefix("'")
+    )
+
+
+def _with_labels(rows: pl.DataFrame, variables: dict[str, Variable]) -> pl.DataFrame:
+    """Label the cells of categories, and of undeclared variables that hold no number in these rows.
+
+    Yes, no and none keep their text too: only the whole cohort shows whether other words stand beside them.
+    """
+    name, label = pl.col("variable"), pl.col("label")
+    declared = name.is_in([each.name for each in variables.values() if each.category])
+    undecided = name.is_in([each.name for each in variables.values() if each.category is None])
+    cells = rows.select("variable", "text").filter(declared | undecided).drop_nulls()
+    numeric = cells.filter(undecided & pl.col("text").str.contains(r"^-?\d"))["variable"].unique()
+    cells = cells.filter(~name.is_in(numeric.implode())).unique().with_columns(label=_lowered(pl.col("text")))
+    cells = cells.filter(~label.is_in(MISSING) | label.is_in(NOTHING))
+    cells = cells.filter(declared | ~label.str.contains(_LIKE_NUMBER).any().over("variable"))
+    if cells.is_empty():
+        return rows.with_columns(label=pl.lit(None, pl.String))
+    cells = cells.with_columns(
+        label.str.replace(r"(\pL)\.$", "${1}")
+        .str.replace(r"^(-?\d+)[.,]0+$", "${1}")
+        .str.replace(r"^(-?\d+),(\d+)$", "${1}.${2}"),
+    )
+    cells = cells.with_columns(
+        unread=declared | (~label.is_in([*YES_AND_NO, *NOTHING])).any().over("variable")
+    )
+    rows = rows.join(cells, on=["variable", "text"], how="left", maintain_order="left")
+    return rows.with_columns(text=pl.when(pl.col("unread").ne_missing(True)).then("text")).drop("unread")
 
 
 def _numbers(
@@ -100,7 +135,8 @@ def _numbers(
         name, text, place = bad.select("variable", "text", "place").row(0)
         cause = (
             f"{{value}} is not a number, as {name} needs. Correct it, list it in the setting missing, "
-            f"or give it a number in variables.{name}.words."
+            f"or give it a number in variables.{name}.words. For labels without order, set "
+            f"variables.{name}.category = true."
         )
         raise origin.error(place, cause, text)
     return cells

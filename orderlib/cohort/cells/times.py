@@ -6,6 +6,7 @@ import polars as pl
 
 from orderlib.cohort.events import GRID_ORIGIN, TIME
 from orderlib.cohort.files.sheet import Origin
+from orderlib.cohort.settings import ELAPSED_SECONDS
 from orderlib.errors import InputError
 from orderlib.phrases import printable
 
@@ -24,11 +25,7 @@ _NUMERIC = {
     "unix": (datetime(1970, 1, 1), 1.0, True),
     "unix-ms": (datetime(1970, 1, 1), 1e-3, True),
     "excel": (datetime(1899, 12, 30), 86_400.0, False),
-    "seconds": (GRID_ORIGIN, 1.0, False),
-    "minutes": (GRID_ORIGIN, 60.0, False),
-    "hours": (GRID_ORIGIN, 3_600.0, False),
-    "days": (GRID_ORIGIN, 86_400.0, False),
-    "weeks": (GRID_ORIGIN, 604_800.0, False),
+    **{name: (GRID_ORIGIN, seconds, False) for name, seconds in ELAPSED_SECONDS.items()},
 }
 _MAX_SECONDS = 1e11
 _CURE = "Expected ISO 8601, such as 2031-03-14T08:00:00 (YYYY-MM-DDThh:mm:ss). Correct it, or set time_format"

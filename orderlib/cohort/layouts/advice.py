@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Sequence
 
 import polars as pl
 
@@ -23,6 +24,7 @@ _DIABETES_HINTS = {
     "exercise": r"exerc|activ|sport",
 }
 _MOST_VARIABLES = 12
+_MOST_LABELS = 12
 
 
 def unknown_layout(sheet: Sheet, cause: str) -> InputError:
@@ -66,16 +68,17 @@ def _starting_settings(sheet: Sheet) -> str:
         lines.append(f"time_column = {_quoted(time or '?')}")
     if time and time not in times:
         lines.append('time_format = "days"  # or "hours", "minutes", "unix", "%d/%m/%Y %H:%M"')
-    sources = numeric
+    categories = [name for name in words if cells[name].n_unique() <= min(_MOST_LABELS, len(cells[name]) / 2)]
+    sources = numeric + categories
     if len(numeric) == 1 and words and not _diabetes_sources(numeric):
         lines += [f"variable_column = {_quoted(words[0])}", f"value_column = {_quoted(numeric[0])}"]
         sources = cells[words[0]].unique(maintain_order=True).to_list()
-    return "\n".join(lines + variable_lines(sources))
+    return "\n".join(lines + variable_lines(sources, categories))
 
 
-def variable_lines(sources: list[str]) -> list[str]:
+def variable_lines(sources: list[str], categories: Sequence[str] = ()) -> list[str]:
     """Settings that make variables of these columns or codes."""
-    diabetes = _diabetes_sources(sources)
+    diabetes = _diabetes_sources([source for source in sources if source not in categories])
     if "glucose" in diabetes:
         lines = ["", "[variables]"]
         for name, source in diabetes.items():
@@ -91,7 +94,8 @@ def variable_lines(sources: list[str]) -> list[str]:
         if not name or name in (*names, "patient", "time", "action", "hour", "weekday"):
             name = f"{name or 'variable'}_{number}"
         names.add(name)
-        lines.append(f'{name} = {{ source = {_quoted(source)}, role = "state", aggregation = "mean" }}')
+        kind = "category = true" if source in categories else 'aggregation = "mean"'
+        lines.append(f'{name} = {{ source = {_quoted(source)}, role = "state", {kind} }}')
     return lines
 
 

@@ -63,9 +63,9 @@ def read_table(file: DataFile, settings: CohortSettings) -> Events:
     tables = []
     for sheet, layout in known:
         rows = timed_rows(sheet, layout, settings, ledger)
-        _warn_of_sheet(sheet, layout, rows, ledger)
         read = _wide if layout.columns else _long
         events = read(rows, sheet, layout, settings, ledger)
+        _warn_of_sheet(sheet, layout, rows, events["label"], ledger)
         timeless = events["time"].null_count()
         if timeless:
             ledger.warn(f"{file.name}: dropped {counted(timeless, 'value')} without a time.")
@@ -74,11 +74,15 @@ def read_table(file: DataFile, settings: CohortSettings) -> Events:
     return Events(known[0][1].format, pl.concat(tables), ledger)
 
 
-def _warn_of_sheet(sheet: Sheet, layout: Layout, rows: pl.DataFrame, ledger: Ledger) -> None:
+def _warn_of_sheet(
+    sheet: Sheet, layout: Layout, rows: pl.DataFrame, labels: pl.Series, ledger: Ledger
+) -> None:
     name = sheet.origin.file.name
-    if sheet.assumed_encoding and rows["patient"].str.contains(r"[^\x00-\x7f]").any():
+    texts = (each.cast(pl.String) for each in (rows["patient"], labels))
+    if sheet.assumed_encoding and any(each.str.contains(r"[^\x00-\x7f]").any() for each in texts):
         ledger.warn(
-            f"{name} is not UTF-8, so {LEGACY_ENCODING} was assumed. If ids look wrong, set encoding."
+            f"{name} is not UTF-8, so {LEGACY_ENCODING} was assumed. "
+            "If ids or labels look wrong, set encoding."
         )
     short = rows.filter(pl.col("place").is_in(sheet.short_lines)).drop_nulls("time")["place"]
     if not short.is_empty():
@@ -123,6 +127,7 @@ def _long(
     # MEDS keeps words apart from numbers, and most of them are free text.
     words = [f"{name} {word}" for name, variable in variables.items() for word in variable.words]
     is_word = (pl.col("variable") + " " + cell(layout.text).str.to_lowercase()).is_in(words)
+    is_word |= pl.col("variable").is_in([name for name, variable in variables.items() if variable.category])
     ends = rows.select(time_cells(cell(layout.end))).to_series() if layout.end is not None else None
     rows = rows.select(
         *("patient", "variable", "place", "time", "zoned"),
@@ -167,7 +172,7 @@ def _wide(
     if layout.insulin is not None:
         cells = _split_insulin(cells, set(columns.values()), ledger)
 
-    events = [as_events(cells.drop_nulls("value"))]
+    events = [as_events(cells.filter(pl.col("value").is_not_null() | pl.col("label").is_not_null()))]
     for (name,), column in cells.partition_by("variable", as_dict=True).items():
         blanks = column.filter(pl.col("value").is_null()).drop_nulls("time")
         if variables[str(name)].aggregation == "rate":

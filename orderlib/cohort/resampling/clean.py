@@ -31,11 +31,14 @@ def clean_streams(
     for variable in variables:
         rows = events.filter(pl.col("variable") == variable.name)
         rows = _without_blanks(rows, variable, ledger)
-        rows = in_own_unit(rows, variable, ledger)
+        if not variable.category:
+            rows = in_own_unit(rows, variable, ledger)
         rows = _with_sound_ends(rows, variable, ledger)
         rows = rows.select("patient", "variable", "time", "end", "value", "seconds")
         rows = rows.sort("patient", "time", "end", "value", "seconds")
-        if variable.is_reading or variable.aggregation == "rate":
+        if variable.category:
+            rows = _one_label_a_stamp(rows, ledger)
+        elif variable.is_reading or variable.aggregation == "rate":
             rows = _one_value_a_stamp(rows, ledger)
         elif variable.aggregation == "sum":
             _warn_of_equal_amounts(rows, variable, ledger)
@@ -84,7 +87,8 @@ def _without_blanks(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> p
 
 def _with_sound_ends(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> pl.DataFrame:
     """An event whose end cannot be right keeps its start, and a temporary rate is dropped."""
-    if variable.aggregation == "count" or (variable.is_reading and variable.empty == "unknown"):
+    is_measured = variable.is_reading and variable.empty == "unknown"
+    if variable.aggregation == "count" or variable.category or is_measured:
         return rows.filter(value.is_not_null()).with_columns(end=pl.lit(None, rows.schema["end"]))
     longest = timedelta(hours=variable.longest_hours)
     wrong = pl.col("unrecorded").is_null() & ((end < time) | (end - time > longest))
@@ -120,6 +124,12 @@ def _one_value_a_stamp(rows: pl.DataFrame, ledger: Ledger) -> pl.DataFrame:
     )
     rows = rows.filter(~pl.col("again")).join(means, on="stamp", how="left", maintain_order="left")
     return rows.with_columns(value=pl.coalesce("mean", "value")).drop("again", "stamp", "mean")
+
+
+def _one_label_a_stamp(rows: pl.DataFrame, ledger: Ledger) -> pl.DataFrame:
+    """Equal copies go. Labels have no mean, so those that conflict go too."""
+    rows = ledger.drop(rows, ~pl.struct("patient", "time", "value").is_first_distinct(), "equal copy")
+    return ledger.drop(rows, pl.struct("patient", "time").is_duplicated(), "conflicting labels at one stamp")
 
 
 def _warn_of_equal_amounts(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> None:

@@ -169,7 +169,7 @@ def _warn_of_silence(table: pl.DataFrame, variable: Variable, grid: Grid, ledger
     if not long.is_empty() and variable.role != "unused":
         ledger.warn(
             f"{variable.name} has no entry for days on end in {listed(long['patient'].unique().sort())}, "
-            'which counts as 0. If it went unrecorded, set max_silence = "48h" to make those steps gaps.'
+            'which counts as 0. If it went unrecorded, set max_silence = "48h" to make it unknown there.'
         )
 
 

@@ -2,13 +2,18 @@
 
 from collections import defaultdict
 
+import numpy as np
 import polars as pl
 
 from orderlib.cohort.counts import PatientSummary
 from orderlib.cohort.events import Ledger
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import Variable
+from orderlib.estimate.inputs.roles import is_static
 from orderlib.phrases import listed, printable
+
+#: After this many steps in a row without any entry of a state, nobody is known to have been watching.
+_SILENT_STEPS = 3
 
 
 def informative(table: pl.DataFrame, variable: Variable, column: str, recorded: bool, ledger: Ledger) -> bool:
@@ -28,15 +33,50 @@ def informative(table: pl.DataFrame, variable: Variable, column: str, recorded: 
     return False
 
 
+def static_variables(table: pl.DataFrame, columns: dict[str, str]) -> set[str]:
+    """The variables that never change within a patient."""
+    patient = table["patient"].rle_id().to_numpy()
+    start = np.searchsorted(patient, patient)
+    return {
+        name
+        for name, column in columns.items()
+        if is_static(table[column].cast(pl.Float64).to_numpy(), start)
+    }
+
+
+def usable_steps(table: pl.DataFrame, entered: pl.DataFrame, states: list[Variable]) -> pl.Series:
+    """For each row, whether some state is known. `entered` says whether each state has an entry there.
+
+    "No entry means 0" holds while the patient is observed. In a long silence of all states it would invent
+    a record, so that is a gap.
+    """
+    known = table.select(pl.any_horizontal(pl.col(each.name).is_not_null() for each in states)).to_series()
+    if not any(each.is_measured_state for each in states):
+        return known
+    rows = entered.select(table["patient"], heard=pl.any_horizontal(pl.col(each.name) for each in states))
+    run = pl.len().over(pl.struct("patient", "heard").rle_id())
+    return known & rows.select(pl.col("heard") | (run < _SILENT_STEPS)).to_series()
+
+
 def describe_patients(
-    table: pl.DataFrame, ids: list[str], columns: dict[str, str], settings: CohortSettings, ledger: Ledger
+    table: pl.DataFrame,
+    is_usable: pl.Series,
+    ids: list[str],
+    needs: list[dict[str, str]],
+    settings: CohortSettings,
+    ledger: Ledger,
 ) -> tuple[PatientSummary, ...]:
-    """Each patient's counts. `columns` maps the variables that a usable step needs to the table's columns."""
+    """Each patient's counts. Of each group in `needs`, variables with their columns, a patient needs one."""
     usable = pl.col("(usable)")
-    known = [pl.col(column).is_not_null() for column in columns.values()]
-    lacks = (pl.when(~each.any()).then(pl.lit(name)) for name, each in zip(columns, known, strict=True))
+    lacks = (
+        pl.when(pl.sum_horizontal(pl.col(column).count() for column in group.values()) == 0).then(
+            pl.lit(listed(group))
+        )
+        for group in needs
+        if group
+    )
     found = (
-        table.with_columns(pl.all_horizontal(known).alias("(usable)"))
+        table.with_columns(is_usable.alias("(usable)"))
         .group_by("patient")
         .agg(
             steps=pl.len(),
@@ -52,13 +92,13 @@ def describe_patients(
 
     patients = []
     for who in ids:
-        steps, usable_steps, stretches, lacking = found.get(who, (0, 0, 0, next(iter(columns))))
-        reason = _reason(who, usable_steps, lacking, settings)
+        steps, kept, stretches, lacking = found.get(who, (0, 0, 0, next(iter(needs[0]))))
+        reason = _reason(who, kept, lacking, settings)
         patients.append(
             PatientSummary(
                 id=who,
                 steps=steps,
-                usable_steps=usable_steps,
+                usable_steps=kept,
                 gaps=max(stretches - 1, 0),
                 included=reason is None,
                 reason=reason,
@@ -70,12 +110,12 @@ def describe_patients(
     return tuple(patients)
 
 
-def _reason(who: str, usable_steps: int, lacking: str, settings: CohortSettings) -> str | None:
+def _reason(who: str, kept: int, lacking: str, settings: CohortSettings) -> str | None:
     if who in settings.exclude_patients:
         return "in exclude_patients"
     if lacking:
         return f"no {lacking}"
-    return None if usable_steps else "no step has every variable"
+    return None if kept else "no step has a state"
 
 
 def _warn_of_exclusions(patients: list[PatientSummary], settings: CohortSettings, ledger: Ledger) -> None:
@@ -84,5 +124,6 @@ def _warn_of_exclusions(patients: list[PatientSummary], settings: CohortSettings
     lost = [each for each in patients if not each.included and each.id not in settings.exclude_patients]
     if lost:
         names = listed((f"{printable(each.id, 25)} ({each.reason})" for each in lost), most=12)
-        cure = ' To keep them, give what they lack role = "unused".' if 3 * len(lost) > len(patients) else ""
-        ledger.warn(f"Left out of the estimate: {names}.{cure}")
+        cure = ' If no entry means that nothing was given, set empty = "zero" for the action.'
+        many = 3 * sum(each.usable_steps > 0 for each in lost) > len(patients)
+        ledger.warn(f"Left out of the estimate: {names}.{cure if many else ''}")

@@ -40,7 +40,7 @@ def warn_of_other_scales(table: pl.DataFrame, variable: Variable, ledger: Ledger
 
 def warn_of_fixed_actions(usable: pl.DataFrame, column: str, name: str, ledger: Ledger) -> None:
     """Look for patients who always get the same action."""
-    kinds = usable.group_by("patient").agg(kinds=pl.col(column).n_unique(), steps=pl.len())
+    kinds = usable.drop_nulls(column).group_by("patient").agg(kinds=pl.col(column).n_unique(), steps=pl.len())
     fixed = sorted(kinds.filter(pl.col("kinds") == 1, pl.col("steps") >= _LEAST_STEPS)["patient"])
     if fixed:
         ledger.warn(
@@ -49,15 +49,20 @@ def warn_of_fixed_actions(usable: pl.DataFrame, column: str, name: str, ledger: 
         )
 
 
-def warn_of_sparse_rows(included: pl.DataFrame, columns: dict[str, str], ledger: Ledger) -> None:
-    """Name the variable that costs the most steps, where most steps are lost."""
-    usable = included.drop_nulls(list(columns.values())).height
-    if included.height >= _LEAST_STEPS and usable < included.height / 2:
-        name = max(columns, key=lambda name: included[columns[name]].null_count())
+def warn_of_few_steps(usable: int, steps: int, states: list[str], ledger: Ledger) -> None:
+    if steps >= _LEAST_STEPS and usable < steps / 2:
         ledger.warn(
-            f"Only {usable / included.height:.0%} of the steps are usable: {name} is unknown in "
-            f"{included[columns[name]].null_count() / included.height:.0%}. If it is recorded less often "
-            'than once a step, set a longer step, or give it role = "unused".'
+            f"Only {usable / steps:.0%} of the steps are usable: the others have no entry of "
+            f"{listed(states)}. If the states are recorded less often than once a step, set a longer step."
+        )
+
+
+def warn_of_unknown_actions(usable: pl.DataFrame, column: str, name: str, ledger: Ledger) -> None:
+    unknown = usable[column].null_count()
+    if usable.height >= _LEAST_STEPS and unknown > usable.height / 2:
+        ledger.warn(
+            f"The action ({name}) is unknown in {unknown / usable.height:.0%} of the usable steps. "
+            f'If no entry means that nothing was given, set variables.{name}.empty = "zero".'
         )
 
 

@@ -1,12 +1,13 @@
 """Arrays, lists of arrays and data frames, as users pass them, turned into one stacked array."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from orderlib.errors import InputError
+from orderlib.estimate.inputs.words import code_column, not_numeric
 
 _SINGULAR = {"states": "state", "actions": "action", "context": "context"}
 _SHAPES = "an array (N, T, p), or a list with one array (T, p) or data frame per patient"
@@ -20,6 +21,19 @@ class Series:
     lengths: tuple[int, ...]
     names: tuple[str, ...]
     categories: tuple[str, ...] = ()  #: the columns that came as text or as categories
+    doubts: dict[str, str] = field(default_factory=dict)  #: why a column of text may be no category
+
+
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    """One patient's rows."""
+
+    values: np.ndarray  #: (T, columns), with NaN in the columns of `text`
+    text: dict[int, np.ndarray]  #: the cells of each column that is not plainly numbers
+    typed: tuple[int, ...] = ()  #: the columns of a categorical type
+
+    def cells(self, column: int) -> np.ndarray:
+        return self.text.get(column, self.values[:, column]).astype(object)
 
 
 def read_series(given: Any, role: str, names: Sequence[str] | None, like: Series | None = None) -> Series:
@@ -28,7 +42,8 @@ def read_series(given: Any, role: str, names: Sequence[str] | None, like: Series
         return Series(np.empty((len(like.values), 0)), like.lengths, ())
     pieces = _per_patient(given, role, like)
     labels = _labels(pieces[0])
-    arrays = [_as_array(piece, f"{role}[{j}]", labels) for j, piece in enumerate(pieces)]
+    read = [_read_piece(piece, f"{role}[{j}]", labels) for j, piece in enumerate(pieces)]
+    arrays = [piece.values for piece in read]
     width = arrays[0].shape[1]
     for j, array in enumerate(arrays):
         if array.shape[1] != width:
@@ -40,7 +55,20 @@ def read_series(given: Any, role: str, names: Sequence[str] | None, like: Series
     if like is not None:
         _check_lengths(lengths, like.lengths, role)
     numbered = [f"{_SINGULAR[role]} {j + 1}" for j in range(width)]
-    return Series(np.vstack(arrays), lengths, tuple(map(str, names or labels or numbered)))
+    named = tuple(map(str, names or labels or numbered))
+
+    values, doubts = np.vstack(arrays), {}
+    unordered = {column for piece in read for column in piece.typed}
+    for column in sorted({column for piece in read for column in piece.text}):
+        cells = np.concatenate([piece.cells(column) for piece in read])
+        coded = code_column(cells, lengths, role, named[column], typed=column in unordered)
+        values[:, column] = coded.values
+        if coded.has_words:
+            unordered.add(column)
+        if coded.doubt:
+            doubts[named[column]] = coded.doubt
+    _check_finite(values, lengths, role)
+    return Series(values, lengths, named, tuple(named[column] for column in sorted(unordered)), doubts)
 
 
 def is_frame(value: Any) -> bool:
@@ -72,37 +100,59 @@ def _per_patient(given: Any, role: str, like: Series | None) -> list[Any]:
     return list(given)
 
 
-def _as_array(piece: Any, place: str, labels: list[Any] | None) -> np.ndarray:
-    if is_frame(piece) and labels is not None:
-        if set(piece.columns) != set(labels):
-            raise InputError(
-                f"{place} has the columns {list(piece.columns)} and the first patient has {labels}. "
-                "Give every patient the same variables."
-            )
-        array = np.column_stack([_numbers(piece[label], f"{place}, column {label},") for label in labels])
-    else:
-        array = _numbers(piece, place)
+def _read_piece(piece: Any, place: str, labels: list[Any] | None) -> _Piece:
+    if not is_frame(piece):
+        return _read_cells(piece, place)
+    labels = list(piece.columns) if labels is None else labels
+    if set(piece.columns) != set(labels):
+        raise InputError(
+            f"{place} has the columns {list(piece.columns)} and the first patient has {labels}. "
+            "Give every patient the same variables."
+        )
+    columns = [_read_cells(piece[label], f"{place}, column {label},") for label in labels]
+    return _Piece(
+        np.hstack([np.empty((len(piece), 0)), *(column.values for column in columns)]),
+        {j: column.text[0] for j, column in enumerate(columns) if column.text},
+        tuple(j for j, column in enumerate(columns) if column.typed),
+    )
+
+
+def _read_cells(given: Any, place: str) -> _Piece:
+    kind = str(getattr(given, "dtype", "")).lower()
+    if kind.startswith(("date", "time", "duration", "complex", "period")):
+        raise not_numeric(place)
+    try:
+        array = _as_array(given, float)
+    except (TypeError, ValueError):
+        array = _as_array(given, object)
     if array.ndim not in (1, 2):
         raise InputError(f"{place} has {array.ndim} dimensions. Pass {_SHAPES}.")
-    if np.isinf(array).any():
-        row = int(np.argwhere(np.isinf(array))[0, 0])
-        raise InputError(f"{place} is infinite in row {row}. Use NaN for a value that is missing.")
-    return array[:, None] if array.ndim == 1 else array
+    array = array[:, None] if array.ndim == 1 else array
+    is_text = array.dtype == object
+    # Numbers in an ordered Categorical keep their order.
+    ordered = getattr(getattr(given, "dtype", None), "ordered", False) and not is_text
+    typed = (0,) if kind.startswith(("categor", "enum")) and not ordered else ()
+    if is_text:
+        return _Piece(np.full(array.shape, np.nan), dict(enumerate(array.T)), typed)
+    return _Piece(array, {}, typed)
 
 
-def _numbers(values: Any, place: str) -> np.ndarray:
-    """Floats, with NaN for whatever the source marks as missing."""
-    problem = InputError(f"{place} is not numeric. Code categories as numbers, and leave out ids and times.")
-    if str(getattr(values, "dtype", "")).lower().startswith(("date", "time", "duration", "complex")):
-        raise problem
-    try:
-        if np.ma.isMaskedArray(values):
-            return np.ma.filled(values.astype(float), np.nan)
-        if hasattr(values, "iloc"):
-            return values.to_numpy(dtype=float, na_value=np.nan)
-        return np.asarray(values.to_numpy() if hasattr(values, "to_numpy") else values, dtype=float)
-    except (TypeError, ValueError):
-        raise problem from None
+def _as_array(values: Any, kind: type) -> np.ndarray:
+    """With NaN for whatever the source marks as missing."""
+    if np.ma.isMaskedArray(values):
+        return np.ma.filled(values.astype(kind), np.nan)
+    if hasattr(values, "iloc"):
+        return values.to_numpy(dtype=kind, na_value=np.nan)
+    return np.asarray(values.to_numpy() if hasattr(values, "to_numpy") else values, dtype=kind)
+
+
+def _check_finite(values: np.ndarray, lengths: tuple[int, ...], role: str) -> None:
+    if len(rows := np.flatnonzero(np.isinf(values).any(axis=1))):
+        j = int(np.searchsorted(np.cumsum(lengths), rows[0], side="right"))
+        raise InputError(
+            f"{role}[{j}] is infinite in row {rows[0] - sum(lengths[:j])}. "
+            "Use NaN for a value that is missing."
+        )
 
 
 def _check_lengths(lengths: tuple[int, ...], wanted: tuple[int, ...], role: str) -> None:

@@ -1,7 +1,8 @@
 """The part that each variable plays: what is left out, what becomes context, and what is a category."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
+from numbers import Integral
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from orderlib.errors import InputError
 from orderlib.estimate.inputs.arrays import Series
 
 Column = tuple[str, np.ndarray]
+#: Variables by name, or states by the position of their column; one will do for a list.
+Choice = str | int | Iterable[str | int] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,13 +24,15 @@ class Roles:
 
 
 def assign_roles(
-    states: Series, actions: Series, context: Series, categories: Sequence[str], carry: Sequence[str]
+    states: Series, actions: Series, context: Series, categories: Choice, carry: Choice
 ) -> Roles:
     parts = (states, actions, context)
-    names = [name for part in parts for name in part.names]
-    for setting, named in (("categories", categories), ("carry", carry)):
-        if unknown := [name for name in named if name not in names]:
-            raise InputError(f"{setting} names {unknown[0]!r}, which is no variable. They are: {names}.")
+    categories, carry = _chosen(categories, "categories", parts), _chosen(carry, "carry", parts)
+    for name, doubt in (each for part in parts for each in part.doubts.items()):
+        if name not in categories:
+            raise InputError(f"{doubt} If it is a category, say so: categories={name!r}.")
+    if states.names and set(states.names) <= set(carry):
+        raise InputError("carry names every state, so none is left to predict. Leave one out of it.")
     if np.isnan(states.values).all():
         raise InputError(f"There is no usable step: no value at all for {', '.join(states.names)}.")
     unordered = {*categories, *(name for part in parts for name in part.categories)}
@@ -54,7 +59,7 @@ def assign_roles(
                 is_first = np.arange(len(start)) == start
                 moved.append((name, np.where(is_first, np.nan, np.roll(last, 1))))
                 moved.append((f"age of {name}", np.where(is_first, np.nan, np.roll(age, 1))))
-            elif _is_static(values[known], start[known]):
+            elif is_static(values, start):
                 (columns if part is context else moved).append((name, carried(values, start)[0]))
                 if part is not context:
                     notes.append(f"The variable {name} never changes within a series, so it is context.")
@@ -68,6 +73,25 @@ def assign_roles(
     state, action, outside = (_stack(columns, states.lengths) for columns in kept)
     still = tuple(name for columns in kept for name, _ in columns if name in unordered)
     return Roles(state, action, outside, still, tuple(notes))
+
+
+def _chosen(choice: Choice, setting: str, parts: tuple[Series, ...]) -> list[str]:
+    names, states = [name for part in parts for name in part.names], parts[0].names
+    if choice is None:
+        return []
+    chosen = []
+    for each in choice if isinstance(choice, Iterable) and not isinstance(choice, str) else [choice]:
+        is_position = isinstance(each, Integral) and not isinstance(each, bool)
+        if (isinstance(each, str) and each in names) or (is_position and str(each) in states):
+            chosen.append(str(each))
+        elif is_position and -len(states) <= int(each) < len(states):
+            chosen.append(states[int(each)])
+        else:
+            raise InputError(
+                f"{setting} names {each!r}, which is no variable. Give names out of {names}, or positions "
+                f"of state columns from 0 to {len(states) - 1}."
+            )
+    return chosen
 
 
 def carried(values: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -89,8 +113,13 @@ def by_frequency(values: np.ndarray) -> np.ndarray:
     return codes
 
 
-def _is_static(values: np.ndarray, series: np.ndarray) -> bool:
-    return not np.any((np.diff(values) != 0) & (np.diff(series) == 0))
+def is_static(values: np.ndarray, start: np.ndarray) -> bool:
+    """Whether it never changes within a series. One reading some way into each series does not show that."""
+    rows = np.flatnonzero(~np.isnan(values))
+    if np.any((np.diff(values[rows]) != 0) & (np.diff(start[rows]) == 0)):
+        return False
+    starts, counts = np.unique(start[rows], return_counts=True)
+    return bool(2 * np.sum((counts > 1) | ~np.isnan(values[starts])) > len(starts))
 
 
 def _stack(columns: list[Column], lengths: tuple[int, ...]) -> Series:

@@ -69,8 +69,8 @@ def test_it_is_not_pooled_with_another_format(tmp_path):
 def test_the_real_cohort():
     cohort = load(REAL)
     left_out = {patient.id: patient.reason for patient in cohort.summary.patients if not patient.included}
-    assert left_out == {"2303": "no carbs, bolus", "2305": "no exercise", "2310": "no carbs"}
-    assert cohort.summary.usable_steps == pytest.approx(18_200, rel=0.01)
+    assert left_out == {"2303": "no bolus"}
+    assert cohort.summary.usable_steps == pytest.approx(36_600, rel=0.01)
     assert counts(cohort, "dropped", "glucose: equal copy") == pytest.approx(15_658, abs=1)
     assert counts(cohort, "repaired", "glucose: conflicting") == 253
     assert counts(cohort, "repaired", "marker") == 7

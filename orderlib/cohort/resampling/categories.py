@@ -1,0 +1,70 @@
+"""Which variables are categories, and one code for each of their labels in the whole cohort."""
+
+import re
+from dataclasses import replace
+
+import polars as pl
+
+from orderlib.cohort.cells.numbers import NOTHING
+from orderlib.cohort.variables import YES_AND_NO, Variable
+from orderlib.errors import InputError
+from orderlib.phrases import printable
+
+#: More words than this are free text, if most of them stand alone.
+_MANY = 20
+
+label, value = pl.col("label").cast(pl.String), pl.col("value")
+
+
+def code_categories(
+    events: pl.DataFrame, variables: tuple[Variable, ...]
+) -> tuple[pl.DataFrame, tuple[Variable, ...], dict[str, tuple[str, ...]]]:
+    """The events with codes as values, the variables as they prove to be, and each category's labels."""
+    settled, labels = [], {}
+    for variable in variables:
+        own = pl.col("variable") == variable.name
+        if variable.category is None and _holds_words(events.filter(own), variable.name):
+            variable = replace(variable, category=True, aggregation="last")
+        if variable.category:
+            # A format that holds numbers alone gives no labels.
+            written = pl.coalesce(label, value.cast(pl.String).str.strip_suffix(".0"))
+            found = events.filter(own).select(written.drop_nulls().unique()).to_series()
+            labels[variable.name] = _in_order(set(found), variable)
+            codes = {word: float(code) for code, word in enumerate(labels[variable.name])}
+            code = written.replace_strict(codes, default=None, return_dtype=pl.Float64)
+            events = events.with_columns(value=pl.when(own).then(code).otherwise(value))
+        settled.append(variable)
+    return events.drop("label"), tuple(settled), labels
+
+
+def _in_order(found: set[str], variable: Variable) -> tuple[str, ...]:
+    """Whole numbers by size, then words. Where a step without entries is 0, that code is "none"."""
+    empty = [] if variable.empty == "unknown" else ["0" if "0" in found else NOTHING[0]]
+    numbers = {word for word in found if re.fullmatch(r"-?[0-9]{1,18}", word)}
+    ordered = [*sorted(sorted(numbers), key=int), *sorted(found - numbers)]
+    return tuple(dict.fromkeys(empty + ordered))
+
+
+def _holds_words(rows: pl.DataFrame, name: str) -> bool:
+    """Raises InputError where the words stand among numbers, or are no category."""
+    words = rows.filter(~label.is_in([*YES_AND_NO, *NOTHING]))
+    if words.is_empty():
+        return False
+    word, file = words.select(label, "file").row(0)
+    declare = f"If it is a category, set variables.{name}.category = true."
+    numbers = rows.filter(label.is_null() & value.is_not_null())
+    if not numbers.is_empty():
+        cause = (
+            f"is not a number, and {name} holds numbers in {numbers['file'][0]}. Correct it, list it in the "
+            f"setting missing, or give it a number in variables.{name}.words. {declare}"
+        )
+        raise InputError(f'{file}: "{printable(word, 60)}" {cause}', safe=f"{file}: a value {cause}")
+    pairs = rows.select("patient", label).drop_nulls()
+    kinds = pairs["label"].n_unique()
+    one_each = 2 < kinds == pairs["patient"].n_unique() == pairs.n_unique()
+    if one_each or kinds > max(_MANY, pairs.height / 2):
+        raise InputError(
+            f"{file}: {name} holds {kinds:,} different words, and looks like an id or free text. "
+            f"Remove it from [variables]. {declare}"
+        )
+    return True
