@@ -82,15 +82,16 @@ def _moments(steps: Steps, causes: Sequence[Cause], horizon: int) -> Iterator[_M
             parts += [(cause, window.at(each.terms, 0)) for each in own]
         terms = np.vstack([table[:, :rows] for _, table in parts], dtype=np.float32)
         owners = np.repeat([owner for owner, _ in parts], [len(table) for _, table in parts])
-        fit = regressor.span.on(future.known[j, :rows])
-        if fit.free < 2 * LEAST_ROWS + len(terms):
+        table = np.vstack([features[j], terms / np.sqrt(squares(terms) + 1e-30)[:, None]])
+        table, free = regressor.span.residuals(table, future.known[[j], :rows])
+        if free[0] < 2 * LEAST_ROWS + len(terms):
             continue
-        terms = fit.residuals(terms / np.sqrt(squares(terms) + 1e-30)[:, None])
+        terms = table[2:]
         gram = np.dot(exact := terms.astype(float), exact.T)
-        for feature in fit.residuals(features[j]):
+        for feature in table[:2]:
             products = terms * (feature / np.sqrt(np.dot(feature, feature) + 1e-30))
             weighted = np.dot(exact := products.astype(float), exact.T)
-            yield _Moments(owners, gram, weighted, exact.sum(axis=1), fit.free)
+            yield _Moments(owners, gram, weighted, exact.sum(axis=1), free[0])
 
 
 def _passing(scores: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ SAME_PAIR_T = 2.0
 #: With fewer rows, a correlation of 0.2 would go unseen, so no end can be seen either.
 ROWS_TO_SEE = 400
 
-Kind = Literal["ends", "fades", "outlasts", "unsearched", "few rows"]
+Kind = Literal["ends", "unclear", "fades", "outlasts", "unsearched", "few rows"]
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,10 @@ def find_ending(fits: Sequence[Sequence[OrderFit]]) -> Ending:
         return Ending("few rows", k, searched)
     before = fits[-2] if k > 1 else [None] * len(last)
     drops = [_drops(*pair) for pair in zip(before, last, strict=True)]
-    return Ending("ends" if np.mean(drops) > 0.5 else "fades", k, searched)
+    if np.mean(drops) > 0.5:
+        return Ending("ends", k, searched)
+    fades = k > 2 and np.mean([_sinks(*pair) for pair in zip(*fits[-3:-1], strict=True)]) > 0.5
+    return Ending("fades" if fades else "unclear", k, searched)
 
 
 def _aimed(cells: np.ndarray, name: str) -> np.ndarray:
@@ -67,15 +70,31 @@ def _is_quiet(fit: OrderFit) -> bool:
     return not np.any(fit.correlation**2 > NEAR_MISS * fit.noise)
 
 
+def _leader(fit: OrderFit) -> tuple[int, int]:
+    return divmod(int(fit.excess.argmax()), fit.noise.shape[1])
+
+
+def _sinks(earlier: OrderFit, later: OrderFit) -> bool:
+    """Whether the last link is weak, and follows one at a shorter lag that is not much stronger."""
+    first, second = _leader(earlier), _leader(later)
+    last = abs(later.correlation[second])
+    gradual = np.any(earlier.correlation[0] ** 2 > earlier.noise[0])
+    return bool(
+        gradual
+        and last < CLEAR * np.sqrt(later.noise[second])
+        and abs(earlier.correlation[first]) < DROP * last
+    )
+
+
 def _drops(before: OrderFit | None, after: OrderFit) -> bool:
     size = np.abs(after.correlation)
     if not _is_quiet(after):
         return False
     if before is None:
         return True
-    lag, b = np.unravel_index(before.excess.argmax(), before.noise.shape)
+    lag, b = _leader(before)
     last = abs(before.correlation[lag, b])
-    if lag > 0 and before.excess[0].max() == 0 and not np.any(before.correlation[0] ** 2 > before.noise[0]):
+    if not np.any(before.correlation[0] ** 2 > before.noise[0]):
         return False
     same = (after.target[0] == before.target[lag, b]) & (after.source[0] == before.source[lag, b])
     same &= np.arange(len(same)) == b

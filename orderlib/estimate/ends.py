@@ -10,7 +10,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from orderlib.estimate.regressors.future import CURVED, LEAST_ROWS, Future
-from orderlib.estimate.regressors.least_squares import residuals, squares
+from orderlib.estimate.regressors.least_squares import squares
 from orderlib.estimate.regressors.regress import Regressor
 from orderlib.estimate.regressors.window import Steps
 
@@ -140,7 +140,7 @@ def make_end(
 ) -> End:
     """`parts` holds tables of features, each with its kind and its rows' owners."""
     raw = np.vstack([table for table, _, _ in parts])
-    left, free = residuals(regressor.span, raw, known)
+    left, free = regressor.span.residuals(raw, known)
     live = live & (free >= LEAST_ROWS) & (squares(left) > 1e-10 * free)
     kind = np.concatenate([np.full(len(table), each) for table, each, _ in parts])
     owner = np.concatenate([each for _, _, each in parts])

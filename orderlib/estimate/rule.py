@@ -21,13 +21,16 @@ class Ruling:
     memory_remains: bool  #: Π(k)^η > c̃ at k̂ or later, so the drop at k̂ is not the end
 
 
-def apply_rule(pi: np.ndarray, held_out: float, settings: EstimatorSettings) -> Ruling:
-    """Ω(k) = (Π(k)^η + c̃) / (Π(k−1)^η + c̃), with Π(0) = 1 and 0/0 = 1."""
+def apply_rule(pi: np.ndarray, held_out: float, settings: EstimatorSettings, ends: bool = True) -> Ruling:
+    """Ω(k) = (Π(k)^η + c̃) / (Π(k−1)^η + c̃), with Π(0) = 1 and 0/0 = 1.
+
+    Unless memory `ends`, the lag at which Π reaches 0 tells only where noise takes over.
+    """
     a = settings.ridge_exponent
     powers = np.r_[1.0, pi] ** settings.eta
     scale = float(np.log(held_out) ** (a / 2 + 1) * held_out ** (-a / 2) * powers[1:].max())
     factor = PUBLISHED_RIDGE if settings.ridge == "auto" else settings.ridge
-    if settings.ridge == "auto" and pi[-1] == 0 and scale > 0:
+    if settings.ridge == "auto" and ends and pi[-1] == 0 and scale > 0:
         # The ridge is there to steady ratios of noise. Where Π reaches 0, no noise is left to steady.
         factor = min(factor, DIP * float(powers[powers > 0][-1]) / scale)
     ridge = factor * scale

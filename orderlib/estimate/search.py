@@ -109,6 +109,8 @@ class _Tests:
             if not self.is_enough(self._most, possible_causes(self._panel)):
                 return given
             given = possible_causes(self._panel)
+        elif find_ending(self.climb(given)).kind == "fades":
+            return given
         for cause in sorted(given, key=lambda cause: (shares.get(cause, 0.0), -CAUSES.index(cause))):
             without, k = tuple(each for each in given if each != cause), len(self.climb(given))
             # A weaker cause can often stand in for the strongest, which is still the one to name.

@@ -17,6 +17,7 @@ AGREEMENT = 0.75
 _ADVICE = "Raise max_order, or look for sensor noise, a rhythm or a variable that was not recorded."
 _UNSEEN = {
     "fades": "Memory fades without a clear end: beyond lag {k} it is too faint to tell from noise.",
+    "unclear": "Memory has no clear end: what lies at and just past lag {k} is close to the noise level.",
     "unsearched": "The series are too short or too full of holes to search past lag {k}.",
     "few rows": "There are so few usable steps that weak memory goes unseen.",
 }
@@ -34,7 +35,7 @@ class Verdict:
 
 def judge(evidence: Evidence, ending: Ending, settings: EstimatorSettings) -> Verdict:
     pi = evidence.pi(cellwise=settings.method == "debiased")
-    ruling = apply_rule(pi, evidence.held_out.mean(), settings)
+    ruling = apply_rule(pi, evidence.held_out.mean(), settings, ends=ending.kind != "fades")
     k_hat = ruling.k_hat
     if settings.method == "plugin":
         doubt = (

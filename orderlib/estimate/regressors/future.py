@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orderlib.estimate.regressors.least_squares import residuals, same_rows, squares
+from orderlib.estimate.regressors.least_squares import same_rows, squares
 from orderlib.estimate.regressors.regress import Regressor
 
 #: A regression needs this many rows beyond its terms to be judged.
@@ -49,7 +49,7 @@ def predict_future(regressor: Regressor) -> Future:
         left = regressor.bend(values, known)[0]
 
     change = squares((values - window.values[:p]) * known)
-    plain = residuals(regressor.given, values, known)[0]
+    plain = regressor.given.residuals(values, known)[0]
     before = squares(plain)
     curved = squares(left) < (1 - CURVED) * before
     enough = change * np.where(curved, DETERMINED_CURVED, DETERMINED_STRAIGHT) ** 2
@@ -65,7 +65,7 @@ def predict_future(regressor: Regressor) -> Future:
         left = regressor.left(left, known)
     for j in np.flatnonzero(curved & (squares(left) > enough)):
         left[j] = regressor.boost(left[j], known[j])
-    left, free = residuals(regressor.span, left, known)
+    left, free = regressor.span.residuals(left, known)
     determined = (free >= LEAST_ROWS) & (squares(left) <= enough)
     return Future(left, known, free, regressor.bent(values, left, known), determined, unmet)
 

@@ -1,14 +1,17 @@
 """Projection pursuit: a curve along a mix of columns, which neither trees nor curves of one column follow."""
 
+from collections.abc import Callable
 from itertools import combinations
 
 import numpy as np
 from scipy.special import chdtri
 
-from orderlib.estimate.regressors.least_squares import Fit, squares
+from orderlib.estimate.regressors.least_squares import Span, squares
 
 #: Columns that a mix may draw on: those that the target follows most closely.
 _MOST_COLUMNS = 8
+#: A curve is pursued if a first look shows it to remove this share of the squared error, beyond noise.
+_LEAST_GAIN = 0.002
 _BINS, _ITERATIONS = 16, 6
 #: The mix has variance 1. Its broken line bends here, closely enough to follow a jump.
 KNOTS = np.array(
@@ -17,11 +20,12 @@ KNOTS = np.array(
 
 
 def pursue(
-    fit: Fit, columns: np.ndarray, plain: np.ndarray, left: np.ndarray, chance: float
+    span: Callable[[], Span], columns: np.ndarray, plain: np.ndarray, left: np.ndarray, chance: float
 ) -> np.ndarray | None:
     """The weights of the mix along which the target bends most, unless noise would do as well by `chance`.
 
-    `plain` is the target less its straight fit, and `left` the target less all terms of `fit`.
+    `plain` is the target less its straight fit, and `left` the target less all terms so far, which
+    `span` gives over the same rows.
     """
     rows = len(left)
     chosen, starts = _starts(columns, plain)
@@ -30,20 +34,21 @@ def pursue(
     x = columns[chosen]
     starts /= np.sqrt(squares(starts @ x) / rows + 1e-12)[:, None]
     scores = np.array([_binned_score(index, left) for index in starts @ x])
-    if scores.max() * fit.rows < chdtri(_BINS - 1, chance / len(starts)) * np.dot(left, left):
+    if scores.max() <= (chdtri(_BINS - 1, chance / len(starts)) / rows + _LEAST_GAIN) * np.dot(left, left):
         return None
+    every = np.ones((1, rows), dtype=bool)
     mix = best = starts[scores.argmax()]
     least = np.inf
     for _ in range(_ITERATIONS):
         index = mix @ x
-        curve = fit.residuals(hinges(index))
+        curve = span().residuals(hinges(index), every)[0]
         slopes = _solve(curve, left)
         rest = left - slopes @ curve
         if (error := float(np.dot(rest, rest))) > least * (1 - 2 / rows):
             break
         best, least = mix, error
         # One Gauss–Newton step, with the curve free to move as well.
-        turning = fit.residuals(x * (slopes @ (index > KNOTS[:, None])))
+        turning = span().residuals(x * (slopes @ (index > KNOTS[:, None])), every)[0]
         mix = mix + _solve(np.vstack([turning, curve]), rest)[: len(x)]
         mix /= np.sqrt(squares(mix[None] @ x)[0] / rows + 1e-12)
     weights = np.zeros(len(columns), dtype=np.float32)

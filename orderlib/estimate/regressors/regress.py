@@ -1,18 +1,19 @@
 """Regression on a window: least squares, the curved terms that the data ask for, then LightGBM."""
 
-from copy import copy
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.special import chdtri
 
-from orderlib.estimate.regressors.least_squares import Span, residuals, squares
+from orderlib.estimate.regressors.least_squares import Span, squares
 from orderlib.estimate.regressors.pursuit import KNOTS, hinges, pursue
 from orderlib.estimate.regressors.trees import Trees
 from orderlib.estimate.regressors.window import Window
 
 #: The chance that one round of selection takes a term that is only noise. That costs time, not accuracy.
 FALSE_TERM = 0.02
+#: Nor is a term taken that removes less of a squared error than this: it could fake no link.
+LEAST_GAIN = 0.0005
 #: Terms are added only while each has this many rows.
 ROWS_PER_TERM = 6
 _ROUNDS, _BLOCKS_A_ROUND, _MIXES = 6, 4, 4
@@ -36,19 +37,19 @@ class Regressor:
         self.window = window
         self.span = Span(len(window.rows))
         self.span.add(window.straight())
-        self.straight = copy(self.span)
+        self.straight = self.span.frozen()
         self.span.add(window.summaries())
-        self.given = copy(self.span)
+        self.given = self.span.frozen()
         self._taken: set[object] = set()
         self._variances: dict[int, np.ndarray] = {}
 
     def left(self, targets: np.ndarray, known: np.ndarray) -> np.ndarray:
         """Residuals on the terms so far. Both tables have a row per target."""
-        return residuals(self.span, targets, known)[0]
+        return self.span.residuals(targets, known)[0]
 
     def bent(self, targets: np.ndarray, left: np.ndarray, known: np.ndarray) -> np.ndarray:
         """The variance that more than straight terms explain of each target, over that which is left."""
-        straight, free = residuals(self.straight, targets, known)
+        straight, free = self.straight.residuals(targets, known)
         fewer = np.maximum(free - len(self.span) + len(self.straight), 1.0) / np.maximum(free, 1.0)
         return np.maximum(squares(straight) * fewer / np.maximum(squares(left), 1e-30) - 1, 0.0)
 
@@ -76,19 +77,18 @@ class Regressor:
         """One target's residuals, once the curves along mixes of columns that help it are added."""
         rows = np.flatnonzero(known)
         rows = rows[:: -(-len(rows) // _MOST_MIX_ROWS) or 1]
-        columns, plain = (
-            self.window.values.take(rows, axis=1),
-            self.given.on(known).residuals(target[None])[0, rows],
-        )
-        for _ in range(_MIXES):
-            fit = self.span.on_sample(rows)
-            left = fit.residuals(target[None, rows])[0]
-            found = pursue(fit, columns, plain, left, FALSE_TERM)
-            if found is None or (len(self.span) + len(KNOTS)) * ROWS_PER_TERM > fit.rows:
+        columns, sample = self.window.values.take(rows, axis=1), cache(lambda: self.span.on_rows(rows))
+        plain = self.given.residuals(target[None], known[None])[0][0]
+        left = self.left(target[None], known[None])[0]
+        for _ in range(_MIXES if (len(self.span) + _MIXES * len(KNOTS)) * ROWS_PER_TERM < len(rows) else 0):
+            found = pursue(sample, columns, plain[rows], left[rows], FALSE_TERM)
+            if found is None:
                 break
-            self.span.add(hinges(found @ self.window.values))
-            plain = left
-        return self.left(target[None], known[None])[0]
+            terms = hinges(found @ self.window.values)
+            sample().add(terms[:, rows])
+            self.span.add(terms)
+            plain = left = self.left(target[None], known[None])[0]
+        return left
 
     def add_bumps(self, left: np.ndarray, known: np.ndarray, enough: np.ndarray) -> None:
         """Gaussian bumps follow a smooth law of many columns far more closely than trees do.
@@ -103,7 +103,7 @@ class Regressor:
             centres = points[:, np.random.default_rng(size).choice(rows, size, replace=False)].T
             distance = squares(centres)[:, None] + squares(points.T) - 2 * np.dot(centres, points)
             self.span.add(np.exp(-distance / (2 * len(points))))
-            left, free = residuals(self.span, left, known)
+            left, free = self.span.residuals(left, known)
             before, error = error, squares(left) / np.maximum(free, 1.0)
             promising = (error < (1 - _BUMP_GAIN) * before) | (squares(left) < _NEARLY * enough)
             if not np.any(promising & (squares(left) > enough)):
@@ -165,7 +165,7 @@ class Regressor:
         leading, wanted = factors[lead, :rows], []
         for target, excess in zip(unit, np.reshape(scores, (-1, len(left))).T, strict=True):
             products = ((leading * target) @ factors[:, :rows].T) ** 2 / variance
-            excess = np.r_[excess, products.ravel() - chdtri(1, chance)]
+            excess = np.r_[excess, products.ravel() - chdtri(1, chance)] - LEAST_GAIN * rows
             passing, chosen = np.flatnonzero(excess > 0), []
             for i in passing[np.argsort(-excess[passing], kind="stable")[:_BLOCKS_A_ROUND]].tolist():
                 if i < len(offers):
