@@ -16,7 +16,7 @@ CURVED = 0.02
 #: Without noise, a residual is all the regressor's own error, which older steps can often reduce. So a
 #: variable is determined once its residual is under a share of its change from step to step: the first
 #: share where its law looks straight, the second where it is curved and cannot be fitted as closely.
-DETERMINED_STRAIGHT, DETERMINED_CURVED = 0.01, 0.05
+DETERMINED_STRAIGHT, DETERMINED_CURVED = 0.01, 0.08
 
 
 @dataclass(frozen=True, eq=False)
