@@ -9,8 +9,8 @@ import numpy as np
 from orderlib.estimate.gamma import OrderFit
 from orderlib.estimate.links import AIMS, NEAR_MISS
 
-#: Memory that fades sinks under the noise level a little at a time. An end is a drop: the last link stands
-#: this many times above its noise level, and that many times above all that follows it.
+#: Memory that fades sinks under the noise level a little at a time. At an end, the last link stands CLEAR
+#: times above its noise level. A fall by less than DROP from one lag to the next is gradual.
 CLEAR, DROP = 1.5, 3.0
 #: The last link's own pair of variables is one test, not many, so this t at the next lag is enough.
 SAME_PAIR_T = 2.0
@@ -100,6 +100,4 @@ def _drops(before: OrderFit | None, after: OrderFit) -> bool:
     same &= np.arange(len(same)) == b
     _aimed(same[None], "own")[:] = True
     goes_on = same & (size[0] > SAME_PAIR_T * after.error[0]) & (size[0] > last / DROP**2)
-    return bool(
-        last > CLEAR * np.sqrt(before.noise[lag, b]) and last > DROP * size[0, b] and not goes_on.any()
-    )
+    return bool(last > CLEAR * np.sqrt(before.noise[lag, b]) and not goes_on.any())
