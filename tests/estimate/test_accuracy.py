@@ -5,32 +5,57 @@ import pytest
 
 from orderlib import estimate_order
 from orderlib.simulate import MODELS, simulate
-from orderlib.simulate.process import roll_out
+from orderlib.simulate.models import COHORTS
+from orderlib.simulate.process import drive, roll_out
 from orderlib.study.batches import CONTROLS, PAPER, ZHOU
 
 pytestmark = pytest.mark.filterwarnings("ignore::orderlib.OrderWarning")
 
 
-def is_right(name, seed):
-    data, truth = simulate(name, seed=seed), MODELS[name].order
-    found = estimate_order(data.states, data.actions, context=data.context, seed=seed).order
-    return found == (truth if truth and truth <= 6 else None)
+#: Patients and steps for the models that are slow at their usual size.
+SMALLER = {"own-dynamics": (16, 450), "wide": (150, 20), "wide-one-late": (150, 20)}
+ENDLESS = ("tiger", "regime-change", "sensor-noise")
 
 
-@pytest.mark.parametrize("name", [*PAPER, *CONTROLS, *ZHOU, "tiger", "tiger-revealed"])
-def test_the_true_order_is_found(name):
-    assert is_right(name, seed=500)
+def estimated(name, seed):
+    data = simulate(name, *SMALLER.get(name, ()), seed=seed)
+    return estimate_order(data.states, data.actions, context=data.context, seed=seed)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        name
+        for name in (*PAPER, *CONTROLS, *ZHOU, *COHORTS, "shi-glucose", "tiger-revealed")
+        if name not in (*ENDLESS, "too-long")
+    ],
+)
+def test_the_true_order_and_its_causes_are_found(name):
+    result, model = estimated(name, seed=500), MODELS[name]
+    assert result.order == model.order
+    assert result.given == model.given
+
+
+def test_memory_beyond_k_gives_no_order():
+    result = estimated("too-long", seed=500)
+    assert (result.order, result.exact) == (None, False) and result.detectable_lag >= 8
+
+
+@pytest.mark.parametrize("name", ENDLESS)
+def test_endless_memory_is_not_exact_unless_its_cause_is_given(name):
+    result, causes = estimated(name, seed=500), MODELS[name].given
+    assert not result.exact or (causes and set(causes) <= set(result.given))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [*PAPER, "noise", "lag1", "lag3", "own-baseline"])
 def test_at_least_19_of_20_seeds_are_right(name):
-    assert sum(is_right(name, seed) for seed in range(5000, 5020)) >= 19
+    assert sum(estimated(name, seed).order == MODELS[name].order for seed in range(5000, 5020)) >= 19
 
 
-def test_a_daily_rhythm_without_its_context_gives_no_order():
+def test_a_daily_rhythm_without_its_context_gives_no_exact_order():
     data = simulate("daily-rhythm")
-    assert estimate_order(data.states, data.actions).order is None
+    assert not estimate_order(data.states, data.actions).exact
 
 
 BASELINES = 3 * np.random.default_rng(1).normal(size=(6, 2))
@@ -57,3 +82,47 @@ def test_awkward_processes(name):
         lambda _: rng.integers(2, size=6),
     )
     assert estimate_order(data.states, data.actions).order == order
+
+
+OBLIQUE = {
+    "a sine": lambda x: np.sin(2 * (x[:, 0] - x[:, 1])),
+    "a fold": lambda x: 0.7 * np.abs(x[:, 0] + x[:, 1] - x[:, 2]) - 1,
+    "a jump": lambda x: np.sign(x[:, 0] - x[:, 1] + 0.5 * x[:, 2]),
+}
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("name", OBLIQUE)
+def test_a_curve_along_a_mix_of_states_is_no_memory_and_hides_none(name, order):
+    def step(s, a, e):
+        return 0.4 * s[-1] + np.outer(OBLIQUE[name](s[-1]), [1, 0, 0]) + 0.3 * (order - 1) * s[-2] + 0.5 * e
+
+    data = drive(np.random.default_rng(500), 10, 450, 3, step)
+    assert estimate_order(data.states, data.actions).order == order
+
+
+@pytest.mark.parametrize(("seen", "order"), [([0, 1, 2], 1), ([0, 1], 2)], ids=["with speed", "positions"])
+def test_a_noiseless_pendulum_has_no_false_memory(seen, order):
+    rng = np.random.default_rng(500)
+    angle, speed = rng.uniform(-np.pi, np.pi, 20), rng.uniform(-1, 1, 20)
+    torques, states = rng.uniform(-2, 2, (20, 200)), []
+    for torque in torques.T:
+        states.append(np.c_[np.cos(angle), np.sin(angle), speed])
+        speed = speed + 0.05 * (3 * torque - 15 * np.sin(angle))
+        angle = angle + 0.05 * speed
+    result = estimate_order(np.stack(states, axis=1)[:, :, seen], torques)
+    assert (result.order, result.exact) == (order, True)
+
+
+def test_a_chain_of_categories_has_its_order_whatever_the_labels():
+    def step(s, a, e):
+        return np.where(e < 0.5, (s[-1] + 2 * s[-2] + a[-1]) % 5, rng.integers(5, size=e.shape))
+
+    rng = np.random.default_rng(500)
+    data = drive(rng, 10, 400, 1, step)
+    codes = data.states.astype(int)
+    first, second = (
+        estimate_order(np.array(labels)[codes], data.actions, categories=[0])
+        for labels in ([0, 1, 2, 3, 4], [30, -7, 1000, 2, 11])
+    )
+    assert first.order == 2 and first.gamma.equals(second.gamma)

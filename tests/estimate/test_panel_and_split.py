@@ -2,12 +2,10 @@ import estimator_twins as twin
 import numpy as np
 import pytest
 
+from orderlib import estimate_order
 from orderlib.estimate import split
-from orderlib.estimate.search import estimate
 from orderlib.estimate.panel import build_panel
-from orderlib.estimate.plan import plan_fits
-from orderlib.estimate.settings import EstimatorSettings
-from orderlib.estimate.split import split_patients
+from orderlib.estimate.split import shard_of, split_patients
 from orderlib.simulate import simulate
 
 
@@ -15,15 +13,18 @@ def random_panel(seed, lengths):
     rng = np.random.default_rng(seed)
     states = [rng.normal(size=(length, 2)) for length in lengths]
     for series in states:
-        series[rng.random(len(series)) < 0.05, 0] = np.nan
+        series[rng.random(len(series)) < 0.05] = np.nan
     return build_panel(states)
 
 
-def test_gaps_and_patients_start_new_stretches():
+def test_gaps_and_patients_start_new_stretches_but_a_hole_does_not():
     panel = build_panel([[1.0, 2, np.nan, 4, 5], [6.0, 7, 8]], [[0, 1, 0, 0, 1], [1, np.nan, 0]])
-    assert panel.segment.tolist() == [0, 0, 1, 1, 2, 3]
-    assert panel.patient.tolist() == [0, 0, 0, 0, 1, 1]
-    assert (panel.x * panel.scale + panel.centre)[:, 0] == pytest.approx([1, 2, 4, 5, 6, 8])
+    assert panel.segment.tolist() == [0, 0, 1, 1, 2, 2, 2]
+    assert panel.patient.tolist() == [0, 0, 0, 0, 1, 1, 1]
+    assert panel.depth.tolist() == [0, 1, 0, 1, 0, 1, 2]
+    assert (panel.x * panel.scale + panel.centre)[:, 0] == pytest.approx([1, 2, 4, 5, 6, 7, 8])
+    assert np.argwhere(np.isnan(panel.x)).tolist() == [[5, 1]]
+    assert panel.complete().segment.tolist() == [0, 0, 1, 1, 2, 3]
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -55,13 +56,14 @@ def test_a_lone_or_dominant_series_is_cut_in_time(lengths):
 def test_a_large_cohort_is_estimated_in_shards(monkeypatch):
     monkeypatch.setattr(split, "SHARD_STEPS", 1800)
     data = simulate("lag3", 12, 450)
-    panel, settings = (
-        build_panel(data.states, data.actions),
-        EstimatorSettings(splits=1, max_order=4, reach=1),
-    )
-    assert np.bincount(split_patients(panel, 0, 0)).tolist() == [900] * 6
-    assert {job.shard for job in plan_fits(panel, settings)} == {0, 1, 2}
-    assert estimate(panel, settings).order == 3
+    panel = build_panel(data.states, data.actions)
+    shards = [shard_of(panel, 0, number) for number in range(3)]
+    assert [(shard.patients, shard.steps) for shard in shards] == [(4, 1800)] * 3
+    assert sorted(j for shard in shards for j in set(shard.series)) == list(range(12))
+    result, threaded = (estimate_order(data.states, data.actions, splits=3, n_jobs=n) for n in (1, 2))
+    assert (result.order, result.exact, result.steps) == (3, True, 5400)
+    assert set(result.gamma["shard"]) == {0, 1, 2} and result.gamma.equals(threaded.gamma)
+    assert result.pi == pytest.approx(twin.pi(result.gamma, 6))
 
 
 def test_the_digest_follows_the_content():

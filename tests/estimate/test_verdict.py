@@ -5,72 +5,93 @@ import numpy as np
 import polars as pl
 import pytest
 
-from orderlib.estimate.pi import Evidence
-from orderlib.estimate.result import from_table
+from orderlib.estimate.ending import Ending
+from orderlib.estimate.result import Findings, decide
 from orderlib.estimate.rule import apply_rule
 from orderlib.estimate.settings import EstimatorSettings
 
 NOISE = 0.002
+COLUMNS = ["split", "shard", "k", "q", "b", "gamma", "noise", "refined", "held_out"]
 
 
-def table(*splits, refined=True):
-    """Each split lists Γ̂ of the level direction for m = 1, 2, ...; all other cells are 0."""
+def decided(rows, ending, doubts=(), **settings):
+    findings = Findings(pl.DataFrame(rows, COLUMNS, orient="row"), ending, (), 6, 2700, doubts)
+    return decide(findings, EstimatorSettings(**settings))
+
+
+def judged(*splits, kind="ends", refined=True, **options):
+    """Each split lists Γ̂ of one cell for k = 1, 2, ...; all other cells are 0."""
     rows = [
-        (number, 0, k, q, b, [*gammas, *[0.0] * 11][k + q - 1] * (b == 1), NOISE, refined, 1350)
+        (number, 0, k, q, b, [*gammas, *[0.0] * 6][k - 1] * (b == 1 and q == 0), NOISE, refined, 1350)
         for number, gammas in enumerate(splits)
         for k in range(1, 7)
-        for q in range(6)
-        for b in range(1, 5)
+        for q in range(2)
+        for b in range(1, 3)
     ]
-    names = ["split", "shard", "k", "q", "b", "gamma", "noise", "refined", "held_out"]
-    return pl.DataFrame(rows, names, orient="row")
-
-
-def judged(*splits, steps=2700, **options):
-    return from_table(table(*splits, **options), EstimatorSettings(), 6, steps)
+    return decided(rows, Ending(kind, len(splits[0]) + 1, 12), **options)
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_the_rule_equals_its_twin(seed):
+@pytest.mark.parametrize("ridge", ["set", "chosen", "fades"])
+def test_the_rule_equals_its_twin(ridge, seed):
     rng = np.random.default_rng(seed)
     pi = rng.random(6) * 0.2 * (rng.random(6) < 0.6) * (seed > 0)
     tau, eta, factor, a = rng.uniform([0.1, 1, 0.01, 0.5], [0.9, 4, 1, 2])
-    ruling = apply_rule(pi, 1000, EstimatorSettings(tau=tau, eta=eta, ridge=factor, ridge_exponent=a))
+    settings = EstimatorSettings(
+        tau=tau, eta=eta, ridge=factor if ridge == "set" else "auto", ridge_exponent=a
+    )
+    ruling = apply_rule(pi, 1000, settings, ends=ridge != "fades")
+    factor = {"set": factor, "chosen": twin.chosen_factor(pi, 1000, eta, a), "fades": 0.1}[ridge]
     omega, k_hat = twin.rule(pi.tolist(), 1000, tau, eta, factor, a)
     assert ruling.omega == pytest.approx(omega) and ruling.k_hat == k_hat
+    assert ruling.factor == pytest.approx(factor)
+    assert ruling.ridge == pytest.approx(twin.ridge(pi, 1000, eta, factor, a))
 
 
-def test_the_tail_is_the_capped_sum_of_ratios():
-    gammas = [0.05, 0.004, 0.001, -0.0005, 0.0015]
-    evidence = Evidence.from_table(table(gammas), EstimatorSettings())
-    assert evidence.tail(2) == pytest.approx(sum(min(gamma / NOISE, 1) for gamma in gammas[1:]) / 10**0.5)
+@pytest.mark.parametrize("seed", range(5))
+def test_pi_equals_its_twin_over_splits_and_shards(seed):
+    rng = np.random.default_rng(seed)
+    rows = []
+    for shard, k, q, b in np.ndindex(3, 6, 2, 2):
+        noise, refined = rng.uniform(0.01, 0.05), bool(rng.random() < 0.6)
+        rows += [(i, shard, k + 1, q, b + 1, rng.normal(0.03, 0.03), noise, refined, 1350) for i in range(4)]
+    result = decided(rows, Ending("outlasts", 8, 12))
+    assert result.pi.any() and result.pi == pytest.approx(twin.pi(result.gamma, 6))
+    assert result.split_pi[2] == pytest.approx(twin.pi(result.gamma.filter(split=2), 6))
 
 
 @pytest.mark.parametrize(
-    ("gammas", "order", "warning"),
+    ("gammas", "kind", "order", "warning"),
     [
-        ([], 1, None),
-        ([0.05], 2, None),
-        ([0, 0, 0, 0, 0.05], 6, None),
-        ([0, 0, 0, 0, 0, 0.05], None, "outlasts K = 6"),
-        ([0.05, 0, 0, 0, 0, 0, 0, 0, 0.05], None, "outlasts K = 6"),
-        ([0.05, 0.015], 2, "Weaker memory is detectable up to lag 3"),
-        ([0.008, 0.0019, 0.0019, 0.0019, 0.0019], 2, "fades without a clear end"),
-        ([0.008] + [0.0015] * 10, None, "fades without a clear end"),
-        ([0.0015] * 11, None, "fades without a clear end"),
-        ([0.0022], 2, "barely passes"),
+        ([], "ends", 1, None),
+        ([0.05], "ends", 2, None),
+        ([0.5, 0.003], "ends", 3, None),
+        ([0.05] * 5, "ends", 6, None),
+        ([0.05] * 6, "outlasts", None, "outlasts K = 6"),
+        ([0.05] + [0.012] * 5, "outlasts", None, "outlasts K = 6"),
+        ([0.05, 0.012], "fades", 2, "Weaker memory is detectable up to lag 3"),
+        ([0.005, 0.004], "fades", 3, "fades without a clear end"),
+        ([0.0022], "unclear", 2, "no clear end"),
+        ([0.05], "unsearched", 2, "to search past lag 2"),
+        ([], "few rows", 1, "so few usable steps"),
     ],
 )
-def test_order_and_warning(gammas, order, warning):
-    result = judged(gammas)
-    assert result.order == order
+def test_order_exactness_and_warning(gammas, kind, order, warning):
+    result = judged(gammas, kind=kind)
+    assert (result.order, result.exact) == (order, warning is None)
+    assert ("Markov order" in result.verdict) == result.exact
     assert any(warning in text for text in result.warnings) if warning else not result.warnings
 
 
-def test_faint_memory_is_a_note_and_no_warning():
-    result = judged([0.1, 0.004, 0.003])
-    assert (result.order, result.detectable_lag, result.warnings) == (2, 4, ())
+def test_faint_memory_is_a_note_and_no_warning_but_not_exact():
+    result = judged([0.1, 0.004, 0.003], kind="fades")
+    assert (result.order, result.exact, result.detectable_lag, result.warnings) == (2, False, 4, ())
     assert "up to lag 4" in result.notes[0] and "4.0%" in result.notes[0]
+
+
+def test_a_doubt_in_the_data_keeps_an_order_from_being_exact():
+    result = judged([0.05], doubts=("A doubt.",))
+    assert (result.order, result.exact, result.warnings) == (2, False, ("A doubt.",))
 
 
 def test_a_first_look_alone_is_no_memory():
@@ -81,15 +102,11 @@ def test_splits_are_pooled_by_the_median_and_disagreement_is_said():
     result = judged([0.05], [0.04], [0.06], [0.05, 0.05], [])
     assert (result.order, result.split_orders, result.agreement) == (2, (2, 2, 2, 3, 1), 3)
     assert result.pi[0] == pytest.approx(0.05 - NOISE)
-    assert "Only 3 of 5 splits agree" in result.warnings[0]
-
-
-def test_few_steps_make_the_order_a_lower_bound():
-    assert "only 300 usable steps" in judged([], steps=300).warnings[0]
+    assert "Only 3 of 5 splits agree" in result.warnings[0] and not result.exact
 
 
 def test_deciding_again_changes_only_the_decision():
     result = judged([0.05, 0.015])
-    again = result.decide(ridge=0.01)
-    assert (result.order, again.order, result.decide(tau=0.9).order) == (2, 3, 3)
-    assert again.pi.tolist() == result.pi.tolist() and again.decide(tau=0.4).settings.ridge == 0.01
+    again = result.decide(ridge=0.1)
+    assert (result.order, again.order, again.decide(tau=0.9).order) == (3, 2, 3)
+    assert again.pi.tolist() == result.pi.tolist() and again.decide(tau=0.4).settings.ridge == 0.1

@@ -1,16 +1,20 @@
 """Slow, plain versions of the estimator's statistics, written loop by loop from docs/method.md.
 
-They share with the library only the regressors, the split and the random directions.
+They share with the library only the panel, the split, the random directions and the plugin's trees.
+The default method's twin selects no curved term, so it holds for straight laws.
 """
 
 import cmath
 import math
-from statistics import fmean, pstdev
+from dataclasses import dataclass
+from itertools import product
+from statistics import NormalDist, fmean, median
 
 import numpy as np
 
-from orderlib.estimate.regressors.regress import Regressor
 from orderlib.estimate.regressors.trees import Trees
+
+AIMS = ("level", "own", "slow", "curve", "spread", "switch")
 
 
 def window_ends(panel, labels, m):
@@ -49,118 +53,275 @@ def plugin_cell(panel, half, k, q, mu, nu):
     return fmean(abs(a - b * c) ** 2 for a, b, c in zip(g1, g2, g3, strict=True))
 
 
+def ridge(pi, held_out, eta=3, factor=0.1, a=1):
+    return factor * math.log(held_out) ** (a / 2 + 1) * held_out ** (-a / 2) * max(pi) ** eta
+
+
 def rule(pi, held_out, tau=0.5, eta=3, factor=0.1, a=1):
     """Ω and k̂."""
-    ridge = factor * math.log(held_out) ** (a / 2 + 1) * held_out ** (-a / 2) * max(pi) ** eta
+    c = ridge(pi, held_out, eta, factor, a)
     omega, previous, k_hat = [], 1.0, None
     for k, value in enumerate(pi, start=1):
-        below = previous**eta + ridge
-        omega.append((value**eta + ridge) / below if below else 1.0)
+        below = previous**eta + c
+        omega.append((value**eta + c) / below if below else 1.0)
         if omega[-1] <= tau:
             k_hat = k
         previous = value
     return omega, k_hat
 
 
-def best_cut(cuts, target):
-    """The best score, its cut, and whether it stands above noise."""
-    y, best = target - target.mean(), (0.0, 0)
-    for j, above in enumerate(cuts.T.astype(float)):
-        if min(above.sum(), len(y) - above.sum()) >= 30:
-            terms = (above - above.mean()) * y
-            if (score := terms.sum() ** 2 / ((terms**2).sum() + 1e-6)) > best[0]:
-                best = (score, j)
-    return *best, best[0] > 2 * math.log(cuts.shape[1]) + 4
+def chosen_factor(pi, held_out, eta=3, a=1):
+    """The paper's 0.1; less where Π ends in 0 and the ridge would pass 1% of the last Π^η above 0."""
+    positive = [value for value in pi if value > 0]
+    if pi[-1] > 0 or not positive:
+        return 0.1
+    return min(0.1, 0.01 * positive[-1] ** eta / ridge(pi, held_out, eta, 1, a))
 
 
-def _features(regressor):
-    window = regressor.window
-
-    def level(column):
-        e = regressor.boost(regressor.smooth(column[:, None]))[:, 0]
-        return np.tanh(e / (2.5 * fmean(abs(value) for value in e)))
-
-    def feature(values):
-        left = regressor.smooth(values[:, None])[:, 0]
-        return left / max(pstdev(left), 0.2)
-
-    future, past = ([level(column) for column in end.T] for end in (window.future, window.past))
-    shapes = [lambda z: z, np.abs, lambda z: np.sin(5 * z), lambda z: np.cos(5 * z)]
-    return (
-        np.column_stack([feature(shape(z)) for shape in shapes[:2] for z in future]),
-        np.column_stack([feature(shape(z)) for shape in shapes for z in past]),
-    )
+def pi(table, max_order):
+    """Π of the default method: the median over splits, the largest cell, the median over shards."""
+    cells = {}
+    for row in table.iter_rows(named=True):
+        excess = row["gamma"] - row["noise"] if row["refined"] else 0.0
+        cells.setdefault((row["k"], row["shard"], row["q"], row["b"]), []).append(excess)
+    return [
+        median(
+            max([0.0] + [median(values) for cell, values in cells.items() if cell[:2] == (k, shard)])
+            for shard in set(table["shard"])
+        )
+        for k in range(1, max_order + 1)
+    ]
 
 
-def _aimed_phases(future, past, rows, weights):
-    """The first regularised canonical pair of the given rows, as an eigenproblem."""
-    a, b = future[rows], past[rows]
-    cross = sum(w * np.outer(left, right) for w, left, right in zip(weights, a, b, strict=True)) / len(a)
-    own_a, own_b = a.T @ a / len(a), b.T @ b / len(b)
-    inverse_a, inverse_b = (np.linalg.inv(own + 0.2 * np.eye(len(own))) for own in (own_a, own_b))
-    values, vectors = np.linalg.eig(inverse_a @ cross @ inverse_b @ cross.T)
-    u = vectors[:, values.real.argmax()].real
-    v = inverse_b @ cross.T @ u
-    phases = []
-    for end, direction, own in [(future, u, own_a), (past, -v, own_b)]:
-        unit = direction / math.sqrt(direction @ (own + 0.2 * np.eye(len(own))) @ direction)
-        phases.append(0.8 * end @ unit / math.sqrt(max(unit @ own @ unit, 0.3)))
-    return phases
+def least_squares(terms, target):
+    """Residuals on a constant and `terms` (·, n), with NaN where the target is; and their freedom."""
+    rows = np.flatnonzero(~np.isnan(target))
+    design = np.array([np.ones(len(rows)), *(term[rows] for term in terms)]).T
+    slopes, _, rank, _ = np.linalg.lstsq(design, target[rows], rcond=1e-6)
+    left = np.full(len(target), np.nan)
+    left[rows] = target[rows] - design @ slopes
+    return left, len(rows) - rank
 
 
-def _phases(window, future, past, mu, nu, fit):
-    p, width = len(mu), len(nu)
-    level = future[:, :p], past[:, :width]
-    found = [(level[0] @ mu[:, b] / p**0.5, level[1] @ nu[:, b] / width**0.5) for b in range(mu.shape[1])]
-    ones = np.ones(len(future[fit]))
-    found.append(_aimed_phases(*level, fit, ones))
-    found.append(_aimed_phases(future[:, p:], past[:, width : 2 * width], fit, ones))
-    found.append(_aimed_phases(future, past, fit, ones))
-    cut = max(best_cut(window.cuts[fit], a * b) for a in level[0][fit].T for b in level[1][fit].T)[1]
-    side = window.cuts[fit, cut].astype(float)
-    return [*found, _aimed_phases(*level, fit, side - side.mean())]
+def earlier(panel, values, t):
+    """The known values of row t's series before it."""
+    return [v for v in values[:t][panel.series[:t] == panel.series[t]] if not math.isnan(v)]
 
 
-def _half_estimate(regressor, phases, fit, held, refine):
-    window = regressor.window
-    waves = regressor.smooth(np.column_stack([wave(phase) for phase in phases for wave in (np.cos, np.sin)]))
-    if refine:
-        waves = regressor.boost(waves, insist=window.length == 1)
-    r = np.array([complex(row[0], row[1]) * complex(row[2], row[3]) for row in waves])
-    h = []
-    for part in (r.real[fit], r.imag[fit]):
-        _, cut, passed = best_cut(window.cuts[fit], part)
-        if not passed:
-            h.append([part.mean()] * len(r[held]))
-        elif refine:
-            h.append(Trees(window.raw[fit]).fit_predict(part, window.raw[held]))
-        else:
-            means = {side: part[window.cuts[fit, cut] == side].mean() for side in (0, 1)}
-            h.append([means[side] for side in window.cuts[held, cut]])
-    terms = [(complex(re, im).conjugate() * value).real for re, im, value in zip(*h, r[held], strict=True)]
-    return fmean(terms), pstdev(terms) / math.sqrt(len(terms))
+def lagged(panel, values, lag):
+    same = [t >= lag and panel.segment[t - lag] == panel.segment[t] for t in range(panel.steps)]
+    return np.array([values[t - lag] if same[t] else np.nan for t in range(panel.steps)])
 
 
-def debiased_window(window, mu, nu, steps):
-    """Per direction: Γ̂, its noise level, and whether it was refined."""
-    regressor = Regressor(window)
-    future, past = _features(regressor)
-    folds = [window.halves, window.halves[::-1]]
-    phases = [_phases(window, future, past, mu, nu, fit) for fit, _ in folds]
+def running_mean(panel, values, weight):
+    pasts = (earlier(panel, values, t) for t in range(panel.steps))
+    return np.array([sum(past) / (len(past) + weight) for past in pasts])
 
-    def estimate(b, refine):
-        halves = [
-            _half_estimate(regressor, own[b], *fold, refine) for own, fold in zip(phases, folds, strict=True)
-        ]
-        gamma, se = (fmean(values) for values in zip(*halves, strict=True))
-        z = max(3, math.sqrt(1.5 * math.log(steps)))
-        is_mixed = b == mu.shape[1] + 2
-        return gamma, max(1.3 * z * se, 1.2e-3) if is_mixed else max(z * se, 3e-4), refine
 
-    looks = [estimate(b, False) for b in range(len(phases[0]))]
-    found, confirmed = list(looks), 0.0
-    for b in sorted(range(len(looks)), key=lambda b: looks[b][1] - looks[b][0]):
-        if looks[b][0] - looks[b][1] > 2 * confirmed:
-            found[b] = estimate(b, True)
-            confirmed = max(confirmed, found[b][0] - found[b][1])
+def level_terms(panel, values):
+    rows = []
+    for t, latest in enumerate(np.nan_to_num(lagged(panel, values, 1))):
+        past = earlier(panel, values, t)
+        n, first = len(past), past[0] if past else 0.0
+        rows.append([sum(past) / (n + 2), sum(past) / (n + 12), first / (n + 2), latest / (n + 2)])
+    return list(np.transpose(rows))
+
+
+def _own_slope(panel, effect, driver):
+    """(The patient's shrunk slope − the cohort's) · driver for both weights; and the cohort's residual."""
+    both = ~np.isnan(effect) & ~np.isnan(driver)
+    products, squares = effect * driver, np.where(both, driver**2, np.nan)
+    pooled = np.nansum(products) / np.nansum(squares)
+    terms = np.zeros((2, panel.steps))
+    for t in np.flatnonzero(~np.isnan(driver)):
+        above, below = sum(earlier(panel, products, t)), sum(earlier(panel, squares, t))
+        for i, weight in enumerate((2, 12)):
+            terms[i, t] = ((above + weight * pooled) / (below + weight) - pooled) * driver[t]
+    return list(terms), effect - pooled * driver
+
+
+def dynamics_terms(panel, values, actions):
+    level, previous = running_mean(panel, values, 2), lagged(panel, values, 1)
+    about_level, news = _own_slope(panel, values - level, previous - level)
+    terms = _own_slope(panel, values, previous)[0] + about_level
+    terms += _own_slope(panel, news, lagged(panel, values, 2) - level)[0]
+    for action in actions:
+        terms += _own_slope(panel, news, lagged(panel, action, 1) - running_mean(panel, action, 2))[0]
+    size = np.abs(news) - np.nanmean(np.abs(news))
+    return terms + [running_mean(panel, size, weight) for weight in (2, 12)]
+
+
+def trend_terms(elapsed):
+    knots = [np.quantile(elapsed, piece / 8) for piece in range(8)]
+    return [*([max(t - knot, 0) for t in elapsed] for knot in knots), [math.log(1 + t) for t in elapsed]]
+
+
+def slow_feature(panel, values):
+    """The series so far, this step included, with weights that fade by a tenth a step. A hole adds 0."""
+    found = []
+    for t, value in enumerate(np.nan_to_num(values)):
+        goes_on = t > 0 and panel.series[t] == panel.series[t - 1]
+        found.append(value / 10 + (0.9 * found[-1] if goes_on else 0.0))
+    return np.array(found)
+
+
+def phase(left):
+    return np.arctan(left / (2.5 * np.nanmean(np.abs(left))))
+
+
+def curves(values, count=4):
+    """Half-waves over the ranks, each less its fit on the value and on the waves before it."""
+    known = values[~np.isnan(values)]
+    distinct, place = np.unique(known), np.full(len(values), np.nan)
+    for i, value in enumerate(distinct):
+        among_rows = np.mean(known < value) + np.mean(known == value) / 2
+        place[values == value] = (among_rows + (i + 0.5) / len(distinct)) / 2
+    found = []
+    for wave in range(2, min(count, len(distinct) - 2) + 2):
+        left = least_squares([values, *found], np.cos(math.pi * wave * place))[0]
+        found.append(left / np.nanstd(left))
     return found
+
+
+def _gate(values):
+    """The side of the median, standardised; 0 in a hole."""
+    known = values[~np.isnan(values)]
+    cut = min(np.quantile(known, 0.5, method="inverted_cdf"), np.unique(known)[-2])
+    return np.where(np.isnan(values), 0.0, ((values > cut) - np.mean(known > cut)) / np.std(known > cut))
+
+
+@dataclass
+class Feature:
+    kind: str
+    owner: int
+    left: np.ndarray  #: residuals by the row of the next state; NaN where unknown
+    kept: float  #: degrees of freedom over rows
+
+
+@dataclass
+class Link:
+    products: np.ndarray  #: per row; their sum over that of `weights` is the correlation
+    weights: np.ndarray
+    error: float
+    kept: float
+    target: int = -1
+    source: int = -1
+    noise: float = math.nan
+
+    @property
+    def correlation(self):
+        return self.products.sum() / self.weights.sum()
+
+    def gamma(self, half):
+        """The product of the halves' correlations, or the square where a half has under 15 rows."""
+        parts = [(self.products[half == side].sum(), self.weights[half == side].sum()) for side in (0, 1)]
+        if min(rows for _, rows in parts) < 15:
+            return self.correlation**2
+        return math.prod(total / rows for total, rows in parts)
+
+
+def link(future, past):
+    both = ~np.isnan(future.left) & ~np.isnan(past.left)
+    u, v, n = future.left[both], past.left[both], both.sum()
+    scale, kept = np.sum(u**2) * np.sum(v**2), min(future.kept, past.kept)
+    error = math.sqrt(max(n * np.sum(u**2 * v**2) / scale, 1) / (n * kept))
+    products = np.nan_to_num(future.left * past.left) * n / math.sqrt(scale)
+    owners = (-1, -1) if future.kind == "random" else (future.owner, past.owner)
+    return Link(products, both.astype(float), error, kept, *owners)
+
+
+def own_link(links):
+    """The mean of the links, weighted by their rows. Its error is at least that of independent links."""
+    products, weights = sum(each.products for each in links), sum(each.weights for each in links)
+    shares = [(each.weights.sum() / weights.sum(), each) for each in links]
+    kept = sum(share * each.kept for share, each in shares)
+    independent = sum((share * each.error) ** 2 for share, each in shares)
+    variance = max(np.sum(products**2) / kept / weights.sum() ** 2, independent)
+    return Link(products, weights, math.sqrt(variance), kept)
+
+
+def noise_level(error, chance):
+    return max(NormalDist().inv_cdf(1 - chance / 2) * error, 0.03) ** 2
+
+
+class Order:
+    """The test of order k. `parents` lists the (state, variable, lag) whose holes cost that state a row."""
+
+    def __init__(self, panel, k, mu, nu, summaries=(), parents=()):
+        self.panel, self.k, self.nu, self.x = panel, k, nu, panel.x.T
+        cells = [lagged(panel, values, lag) for lag in range(1, k + 1) for values in self.x]
+        self.terms = [*map(np.nan_to_num, cells), *map(np.isnan, cells), *summaries]
+        self.future, sines = [], []
+        for j in range(panel.p):
+            values = self.at(self.x[j], 0, j)
+            for _, variable, lag in (each for each in parents if each[0] == j):
+                values[np.isnan(lagged(panel, self.x[variable], lag))] = np.nan
+            theta = phase(least_squares(self.terms, values)[0])
+            sines.append(np.sin(theta))
+            self.future += [self.feature("level", j, sines[-1]), self.feature("spread", j, np.cos(theta))]
+        self.future += self.waves(mu, [2.5 * sine for sine in sines])
+
+    def at(self, values, lag, j):
+        """The values `lag` steps back, in the rows whose window holds all k values of variable j."""
+        window = sum(lagged(self.panel, self.x[j], newer) for newer in range(1, self.k + 1))
+        return np.where(np.isnan(window), np.nan, lagged(self.panel, values, lag))
+
+    def feature(self, kind, owner, values):
+        left, free = least_squares(self.terms, values)
+        return Feature(kind, owner, left, free / np.sum(~np.isnan(left)))
+
+    def waves(self, directions, table):
+        angles = directions.T @ np.array(table) / math.sqrt(len(table))
+        pairs = product(enumerate(angles), (np.cos, np.sin))
+        return [self.feature("random", b, wave(angle)) for (b, angle), wave in pairs]
+
+    def past(self, lag):
+        found, table = [], [self.at(values, lag, j) for j, values in enumerate(self.x)]
+        for j, values in enumerate(self.x):
+            found.append(self.feature("level", j, table[j]))
+            if shapes := curves(values):
+                found.append(self.feature("spread", j, np.cos(phase(found[-1].left))))
+            found += [self.feature("curve", j, self.at(shape, lag, j)) for shape in shapes]
+            if j < self.panel.p:
+                slow = np.where(np.isnan(values), np.nan, slow_feature(self.panel, values))
+                found.append(self.feature("slow", j, self.at(slow, lag, j)))
+        return found + self.waves(self.nu, table)
+
+    def switches(self, past, lag):
+        """The three best products of an older level and a gate, and how many were tried."""
+        gates = [lagged(self.panel, _gate(values), at) for at in range(1, lag + 1) for values in self.x]
+        deep, scored = self.panel.depth >= lag, []
+        for future, older, gate in product(self.future, past, gates):
+            if future.kind == older.kind == "level":
+                u, v = np.nan_to_num(future.left[deep]), np.nan_to_num(older.left[deep])
+                terms = u * v * gate[deep]
+                variance = max(np.sum(terms**2), np.sum(u**2) * np.sum(v**2) / deep.sum())
+                scored.append((terms.sum() ** 2 / variance, older.owner, older.left * gate))
+        best = sorted(scored, key=lambda each: -each[0])[:3]
+        return [self.feature("switch", owner, values) for _, owner, values in best], len(scored)
+
+    def leaders(self, lag, horizon):
+        """For each direction b, the link that comes closest to its noise level or is furthest past it."""
+        past, count = self.past(lag), self.nu.shape[1]
+        switched, tried = self.switches(past, lag)
+        links = {name: [] for name in (*range(count), *AIMS)}
+        for u, v in product(self.future, past + switched):
+            if (name := _direction(u, v)) is not None:
+                links[name].append(link(u, v))
+        links["own"] = [own_link([each for each in links["level"] if each.target == each.source])]
+        chance = 0.002 / 2 / (1 if lag == self.k + 1 else horizon - self.k - 1) / 7
+        for name, members in links.items():
+            tests = tried if name == "switch" else len(members) if name in AIMS else 4 * count
+            for each in members:
+                each.noise = noise_level(each.error, chance / tests)
+        return [max(members, key=lambda each: each.correlation**2 / each.noise) for members in links.values()]
+
+
+def _direction(u, v):
+    if "random" in (u.kind, v.kind):
+        return u.owner if (u.kind, u.owner) == (v.kind, v.owner) else None
+    if u.kind == "spread":
+        return "spread" if v.kind in ("level", "spread", "curve") else None
+    if v.kind == "slow":
+        return "slow" if u.owner == v.owner else None
+    return "curve" if v.kind == "spread" else v.kind

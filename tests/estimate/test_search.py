@@ -1,0 +1,179 @@
+"""What `estimate_order` says beside the order: causes, endings, holes and the Γ table."""
+
+from datetime import datetime, timedelta
+
+import estimator_twins as twin
+import numpy as np
+import polars as pl
+import pytest
+from scipy.signal import lfilter
+
+from orderlib import InputError, estimate_order
+from orderlib.simulate import simulate
+from orderlib.simulate.process import drive, hide
+
+pytestmark = pytest.mark.filterwarnings("ignore::orderlib.OrderWarning")
+
+
+def estimated(name, *size, **settings):
+    data = simulate(name, *size, seed=500)
+    return estimate_order(data.states, data.actions, **settings)
+
+
+def says(remarks, text):
+    return any(text in remark for remark in remarks)
+
+
+def test_the_level_is_found_and_named():
+    result = estimated("short-own-level", 300, 18)
+    assert (result.order, result.exact, result.given) == (1, True, ("level",))
+    assert "given each patient's own level" in result.verdict
+
+
+def test_with_no_cause_allowed_own_levels_are_memory():
+    result = estimated("short-own-level", 300, 18, given=[])
+    assert result.given == () and result.order != 1 and not result.exact
+
+
+def test_fixed_causes_are_kept_though_not_needed():
+    result = estimated("lag3", given=["trend", "level"])
+    assert (result.order, result.given) == (3, ("level", "trend"))
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        (["hour"], "given names hour, but the data have no clock"),
+        (["season"], "a list out of level, dynamics, hour, weekday, trend"),
+    ],
+)
+def test_an_impossible_cause_is_refused(given, message):
+    with pytest.raises(InputError, match=message):
+        estimated("lag1", given=given)
+
+
+@pytest.mark.parametrize(
+    ("cause", "hours", "effect"),
+    [
+        ("hour", 1, lambda time: 1.5 * (time.hour in (7, 8, 12, 13, 18, 19))),
+        ("weekday", 24, lambda time: 1.5 * (time.weekday() >= 5)),
+    ],
+)
+def test_a_rhythm_is_found_from_the_dates(cause, hours, effect):
+    rng, frames = np.random.default_rng(500), []
+    for patient in range(8):
+        times = [datetime(2024, 1, 1) + timedelta(hours=hours * (5 * patient + t)) for t in range(500)]
+        values = lfilter([1], [1, -0.5], rng.normal(size=500) + [effect(time) for time in times])
+        frames.append(pl.DataFrame({"id": patient, "time": times, "value": values}))
+    result = estimate_order("value", data=pl.concat(frames), patient="id", time="time")
+    assert (result.order, result.exact, result.given) == (1, True, (cause,))
+
+
+@pytest.fixture(scope="module")
+def two_clocks():
+    return estimated("two-clocks", splits=3)
+
+
+def test_a_weak_last_lag_is_an_exact_end(two_clocks):
+    assert (two_clocks.order, two_clocks.exact, two_clocks.warnings) == (4, True, ())
+    assert (two_clocks.detectable_lag, two_clocks.searched_lag) == (4, 12)
+    assert two_clocks.ridge_factor == pytest.approx(twin.chosen_factor(two_clocks.pi, 9000))
+    assert two_clocks.decide(ridge=two_clocks.ridge_factor).omega == pytest.approx(two_clocks.omega)
+
+
+def test_a_users_ridge_gives_the_published_answer(two_clocks):
+    result = estimated("two-clocks", splits=3, ridge=0.1)
+    omega, k_hat = twin.rule(result.pi, 9000)
+    assert result.order == k_hat == 2 and result.omega == pytest.approx(omega)
+    assert not result.exact and says(result.notes + result.warnings, "detectable up to lag 4")
+    assert two_clocks.decide(ridge=0.1).summary() == result.summary()
+
+
+def test_the_table_has_a_row_per_split_order_reach_and_direction(two_clocks):
+    table, random = two_clocks.gamma, int(18_000**0.25)
+    assert " ".join(table.columns) == (
+        "split shard k q b direction gamma se noise refined held_out window lag target source"
+    )
+    cells = [(s, 0, k + 1, q, b + 1) for s, k, q, b in np.ndindex(3, 6, 6, random + 6)]
+    assert table.select("split", "shard", "k", "q", "b").rows() == cells
+    assert table["direction"].to_list() == (["random"] * random + list(twin.AIMS)) * (3 * 6 * 6)
+    assert (table["window"] == table["k"].clip(upper_bound=4)).all()
+    further = table["lag"] - table["k"] - table["q"] - 1
+    assert set(further.filter(table["q"] < 5)) == {0} and further.min() == 0 and table["lag"].max() == 12
+    assert two_clocks.pi == pytest.approx(twin.pi(table, 6))
+
+
+def test_the_table_names_the_pair_that_is_remembered(two_clocks):
+    first, last = (two_clocks.gamma.filter(split=0, k=k, q=0, direction="level") for k in (1, 3))
+    assert first["target"].item() == first["source"].item() != last["target"].item()
+    assert last.select("lag", "source", "refined").row(0) == (4, last["target"].item(), True)
+
+
+def test_cells_past_the_last_fitted_order_repeat_that_fit(two_clocks):
+    def cells(k, q):
+        return two_clocks.gamma.filter(k=k, q=q).drop("k", "q")
+
+    assert cells(6, 0).equals(cells(4, 2)) and cells(5, 3).equals(cells(4, 4))
+
+
+def test_memory_that_fades_is_not_exact():
+    result = estimated("sensor-noise")
+    assert result.order < result.detectable_lag < 12 and not result.exact
+    assert "Markov order" not in result.verdict
+
+
+def test_memory_that_outlasts_k_has_no_order():
+    result = estimated("lag3", max_order=2)
+    assert (result.order, result.exact) == (None, False) and result.detectable_lag >= 3
+    assert says(result.warnings, "outlasts K = 2")
+
+
+def test_few_rows_show_no_end():
+    result = estimated("lag1", 2, 150)
+    assert (result.order, result.exact) == (1, False) and says(result.warnings, "so few usable steps")
+
+
+@pytest.mark.parametrize(("visits", "exact"), [(3, False), (4, True), (7, True), (8, True)])
+def test_short_series_are_searched_as_far_as_they_go(visits, exact):
+    result = estimated("eight-visits", 1000, visits)
+    assert (result.order, result.exact, result.searched_lag) == (2, exact, visits - 1)
+    assert says(result.warnings, "to search past lag 2") != exact
+    assert says(result.notes, f"up to lag {visits - 1} only") == (visits < 8)
+    assert result.gamma["lag"].max() == visits - 1
+
+
+def test_series_of_two_steps_are_refused_with_what_is_lacking():
+    with pytest.raises(InputError, match=r"even order 1.*1000 usable steps.*has 2\. Add patients or steps"):
+        estimated("lag1", 500, 2)
+
+
+def test_holes_that_break_every_run_are_refused_by_name():
+    states = np.random.default_rng(0).normal(size=(400, 2))
+    states[::2, 0] = states[1::2, 1] = np.nan
+    with pytest.raises(InputError, match=r"fullest state has 0\. Holes break them: pulse \(50% missing\)"):
+        estimate_order(["pulse", "lab"], data=pl.DataFrame(states, ["pulse", "lab"]))
+
+
+def with_lab(effect, hidden, **settings):
+    """A pulse of order 1, which a slow lab value moves by `effect`."""
+    rng = np.random.default_rng(500)
+    data = drive(rng, 8, 400, 2, lambda s, a, e: s[-1] @ [[0.3, 0], [effect, 0.9]] + e)
+    frames = [pl.DataFrame(each, ["pulse", "lab"]) for each in hide(rng, data, [0, hidden]).states]
+    return estimate_order(frames, **settings)
+
+
+def test_holes_are_noted_by_variable():
+    result = with_lab(0.0, 0.8)
+    assert (result.order, result.exact, result.steps) == (1, True, 3200)
+    assert says(result.notes, "Holes cost the most rows in lab (") and not says(result.notes, "pulse")
+    assert says(result.notes, "Too few rows are left to see weak memory in the next lab")
+
+
+def test_holes_in_a_parent_are_no_memory():
+    result = with_lab(0.6, 0.4)
+    assert (result.order, result.exact, result.given) == (1, True, ())
+
+
+def test_a_parent_that_is_too_seldom_known_casts_doubt():
+    result = with_lab(0.6, 0.97)
+    assert not result.exact and says(result.warnings, "pulse depends on lab, which is too seldom known")
