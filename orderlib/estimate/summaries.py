@@ -1,6 +1,7 @@
 """What an answer can be given: terms for each cause of memory, from a series' own past or from its clock.
 
-Every term of row t uses the rows before t alone, so a policy can compute it too.
+Every term of row t uses the rows before t alone, beside a few constants of the whole cohort. So a policy
+can compute it too.
 """
 
 from dataclasses import dataclass

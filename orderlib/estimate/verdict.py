@@ -45,6 +45,8 @@ def judge(evidence: Evidence, ending: Ending, settings: EstimatorSettings) -> Ve
         return Verdict(k_hat, pi, ruling, warnings=(doubt,) if ruling.memory_remains else ())
 
     outlasts = Verdict(None, pi, ruling, warnings=(f"Memory outlasts K = {settings.max_order}. {_ADVICE}",))
+    if k_hat is None and pi[-1] == 0:
+        return Verdict(None, pi, ruling, warnings=("No Ω falls below τ. Raise tau, or lower ridge.",))
     if k_hat is None or ruling.memory_remains:
         return outlasts
     if not pi[k_hat - 1 :].any():

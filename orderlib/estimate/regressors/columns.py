@@ -46,7 +46,7 @@ def describe(values: np.ndarray, curves: int = CURVES) -> Column:
     table = np.dot(np.linalg.inv(np.linalg.cholesky(gram + 1e-9 * np.diag(gram.diagonal()))), table)
     table = np.pad(table.astype(np.float32), ((0, 0), (1, 0))).take(level, axis=1)
     few = len(distinct) <= min(MOST_LEVELS, len(index) // _ROWS_PER_LEVEL)
-    cut = min(int(np.searchsorted(np.cumsum(share), 0.5)), len(distinct) - 2) + 1
+    cut = min(int(np.searchsorted(2 * np.cumsum(counts), len(index))), len(distinct) - 2) + 1
     above = scaled((level > cut).astype(np.float32)[None], known)[0]
     return Column(table[0], known, table[1:], level, len(distinct) * few, above)
 
