@@ -28,6 +28,11 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
 
 
+def percent(share: float) -> str:
+    """With a decimal below 10%."""
+    return f"{share:.0%}" if abs(share) >= 0.0995 else f"{round(share, 3) + 0.0:.1%}".replace("-", "−")
+
+
 def figure(value: float, digits: int = 3) -> str:
     """A number to so many significant digits, with an exponent only where it is tiny."""
     if value == 0:

@@ -13,6 +13,7 @@ from orderlib.estimate.plugin import plugin_gamma
 from orderlib.estimate.regressors.threads import one_thread
 from orderlib.estimate.regressors.window import Steps
 from orderlib.estimate.settings import Cause, EstimatorSettings
+from orderlib.estimate.shares.losses import Losses, measure_losses
 from orderlib.estimate.split import shard_of, split_patients
 
 _MOST_DIRECTIONS = 12
@@ -84,6 +85,24 @@ class OrderJob:
 
 
 @dataclass(frozen=True)
+class ShareJob:
+    """What each order leaves out. One shard is enough to tell it to a fraction of a per cent."""
+
+    top: int  #: the last order that was tested
+    given: tuple[Cause, ...]
+    outlasts: bool
+    shard: int = 0
+
+    @property
+    def label(self) -> str:
+        return "shares left out"
+
+    def run(self, shard: Shard) -> Losses:
+        orders, horizon = shard.settings.max_order, shard.settings.horizon
+        return measure_losses(shard.steps, self.top, self.given, orders, horizon, self.outlasts)
+
+
+@dataclass(frozen=True)
 class PluginJob:
     """All orders of one split, by the published formula."""
 
@@ -103,7 +122,7 @@ class PluginJob:
         return plugin_gamma(panel, half, mu, nu, settings), int(half.sum())
 
 
-Job = ScreenJob | OrderJob | PluginJob
+Job = ScreenJob | OrderJob | ShareJob | PluginJob
 
 
 def run_job(job: Job, shard: Shard) -> object:

@@ -29,6 +29,9 @@ class Panel:
     centre: np.ndarray  #: (p + d,) the means that were taken off
     scale: np.ndarray  #: (p + d,) the standard deviations that were divided out
     state_names: tuple[str, ...]
+    offered: tuple[
+        str, ...
+    ]  #: all the states that were given, with those that were left out or became context
     action_names: tuple[str, ...]
     context_names: tuple[str, ...]
     categories: tuple[str, ...]  #: variables whose values have no order; the commonest is coded lowest
@@ -146,6 +149,7 @@ def build_panel(
         centre=centre,
         scale=scale,
         state_names=roles.states.names,
+        offered=state.names,
         action_names=roles.actions.names,
         context_names=roles.context.names,
         categories=roles.categories,

@@ -1,40 +1,38 @@
 """What an estimate returns."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import polars as pl
 
+from orderlib.estimate.advice import Lead, advise
 from orderlib.estimate.ending import Ending
 from orderlib.estimate.pi import Evidence
 from orderlib.estimate.settings import Cause, EstimatorSettings, checked
+from orderlib.estimate.shares.left_out import Shares
 from orderlib.estimate.verdict import judge, split_warnings
-from orderlib.phrases import joined
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
 
-_GIVEN = {
-    "level": "each patient's own level",
-    "dynamics": "each patient's own dynamics",
-    "hour": "the hour of day",
-    "weekday": "the weekday",
-    "trend": "the time since the start",
-}
+#: An order is not exact if older steps are sure to remove more of some squared error than this.
+_CONTRADICTION = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """All that the fits found. It does not depend on τ, η or the ridge."""
+    """All that the fits found. It does not depend on τ, η, the ridge or the tolerance."""
 
     table: pl.DataFrame
     ending: Ending
+    shares: Shares
     given: tuple[Cause, ...]
     patients: int
     steps: int
+    lead: Lead | None = None  #: the strongest link past the last order that has memory
     doubts: tuple[str, ...] = ()  #: reasons in the data why no order is exact
     notes: tuple[str, ...] = ()
 
@@ -47,6 +45,8 @@ class OrderResult:
     exact: bool  #: whether memory was seen to end at `order`
     given: tuple[Cause, ...]  #: what the answer is conditional on, beside the user's context
     searched_lag: int  #: the longest lag that the data allowed to be searched
+    sufficient_order: int | None  #: the least k that leaves out no more than the tolerance
+    shares: Shares  #: all that is known of what each k leaves out
     pi: np.ndarray  #: Π, the memory that an order-k model leaves out
     omega: np.ndarray  #: Ω, which dips below τ where that memory ends
     strength: np.ndarray  #: Γ̂ of the leading cell, before noise is taken off
@@ -71,14 +71,30 @@ class OrderResult:
         return self.split_orders.count(self.order)
 
     @property
+    def left_out(self) -> np.ndarray:
+        """(K, p) the share of each state's squared error after k steps that older steps would remove."""
+        return self.shares.level[0]
+
+    @property
+    def left_out_low(self) -> np.ndarray:
+        return self.shares.level[1]
+
+    @property
+    def left_out_high(self) -> np.ndarray:
+        return self.shares.level[2]
+
+    @property
     def verdict(self) -> str:
-        if self.order is None:
-            return f"No order was reached: memory outlasts K = {self.settings.max_order}."
-        last = "the last step" if self.order == 1 else f"the last {self.order} steps"
-        given = f", given {joined([_GIVEN[cause] for cause in self.given])}" if self.given else ""
-        if self.exact:
-            return f"The estimated Markov order is {self.order}: the next state depends on {last}{given}."
-        return f"The estimated order is {self.order}{given}. Memory was not seen to end there."
+        """What to use, then how sure that is."""
+        return advise(
+            self.order,
+            self.exact,
+            self.given,
+            self._findings.ending,
+            self.shares,
+            self._findings.lead,
+            self.settings,
+        )
 
     def summary(self) -> str:
         """The verdict, the table of Π and Ω, and any warning."""
@@ -119,12 +135,17 @@ class OrderResult:
         return curves_figure(curves)
 
     def decide(
-        self, *, tau: float | None = None, eta: float | None = None, ridge: float | None = None
+        self,
+        *,
+        tau: float | None = None,
+        eta: float | None = None,
+        ridge: float | Literal["auto"] | None = None,
+        tolerance: float | None = None,
     ) -> "OrderResult":
         """Decide again from the same fits."""
         changes = {
             name: value
-            for name, value in {"tau": tau, "eta": eta, "ridge": ridge}.items()
+            for name, value in {"tau": tau, "eta": eta, "ridge": ridge, "tolerance": tolerance}.items()
             if value is not None
         }
         settings = checked(type(self.settings), {**self.settings.model_dump(exclude_unset=True), **changes})
@@ -139,11 +160,15 @@ def decide(findings: Findings, settings: EstimatorSettings) -> OrderResult:
     split_orders = tuple(verdict.order for verdict in splits)
     strength, noise = evidence.leaders()
     doubts = findings.doubts + split_warnings(pooled.order, split_orders)
+    if pooled.exact and pooled.order and np.any(findings.shares.level[1, pooled.order - 1] > _CONTRADICTION):
+        doubts += ("No single older value stands out, but together they still improve a forecast.",)
     return OrderResult(
         order=pooled.order,
         exact=pooled.exact and not doubts,
         given=findings.given,
         searched_lag=ending.searched_lag,
+        sufficient_order=findings.shares.sufficient_order(settings.tolerance),
+        shares=findings.shares,
         pi=pooled.pi,
         omega=pooled.ruling.omega,
         strength=strength,

@@ -4,15 +4,20 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
+
 from orderlib.errors import InputError
+from orderlib.estimate.advice import Lead
 from orderlib.estimate.ending import Ending, find_ending, has_memory, is_quiet
 from orderlib.estimate.gamma import OrderFit
 from orderlib.estimate.holes import hole_doubts, hole_notes, searchable_lag, too_few
-from orderlib.estimate.jobs import Job, OrderJob, PluginJob, ScreenJob, Shard, run_job
+from orderlib.estimate.jobs import Job, OrderJob, PluginJob, ScreenJob, Shard, ShareJob, run_job
+from orderlib.estimate.links import AIMS
 from orderlib.estimate.panel import Panel
 from orderlib.estimate.pi import gamma_table, plugin_table
 from orderlib.estimate.result import Findings, OrderResult, decide
 from orderlib.estimate.settings import CAUSES, Cause, EstimatorSettings
+from orderlib.estimate.shares.left_out import shares_from
 from orderlib.estimate.split import check_enough, count_shards
 from orderlib.estimate.summaries import possible_causes
 
@@ -60,16 +65,30 @@ def search(panel: Panel, settings: EstimatorSettings, run: Runner) -> OrderResul
     tested = fits[-2] if ending.kind == "unsearched" else fits[-1]
     short = (f"The data allow a search up to lag {ending.searched_lag} only. Longer memory would go unseen.",)
     remembered = [shards for shards in fits if has_memory(shards)]
+    outlasts = ending.kind == "outlasts"
+    losses = run(panel, [ShareJob(tested[0].k, given, outlasts)])[0]
     findings = Findings(
         table=gamma_table(fits, settings, panel.names, panel.steps // 2),
         ending=ending,
+        shares=shares_from(losses, panel, None if outlasts else len(fits)),
         given=given,
         patients=panel.patients,
         steps=panel.steps,
+        lead=_lead(panel, remembered[-1]) if remembered else None,
         doubts=hole_doubts(panel, remembered[-1]) if remembered else (),
         notes=short * (ending.searched_lag <= settings.max_order) + hole_notes(panel, tested) + panel.notes,
     )
     return decide(findings, settings)
+
+
+def _lead(panel: Panel, shards: Sequence[OrderFit]) -> Lead:
+    """Of the links that name a pair of variables and a lag, the one furthest above its noise level."""
+    fit = max(shards, key=lambda fit: fit.excess.max())
+    named = (fit.target >= 0) & (
+        np.arange(fit.noise.shape[1]) != fit.noise.shape[1] - len(AIMS) + AIMS.index("slow")
+    )
+    lag, b = divmod(int(np.where(named, fit.correlation**2 - fit.noise, -np.inf).argmax()), named.shape[1])
+    return Lead(panel.names[fit.source[lag, b]], fit.k + 1 + lag, panel.names[fit.target[lag, b]])
 
 
 class _Tests:
@@ -129,4 +148,5 @@ def _published(panel: Panel, settings: EstimatorSettings, run: Runner) -> OrderR
     if lost := panel.steps - whole.steps:
         notes += (f"The plugin method needs complete steps, so it left out {lost} that have a hole.",)
     ending = Ending("unsearched", 1, settings.horizon)
-    return decide(Findings(table, ending, (), whole.patients, whole.steps, notes=notes), settings)
+    shares = shares_from(run(whole, [ShareJob(settings.max_order, (), True)])[0], whole, None)
+    return decide(Findings(table, ending, shares, (), whole.patients, whole.steps, notes=notes), settings)

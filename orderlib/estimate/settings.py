@@ -19,7 +19,7 @@ Cause = Literal["level", "dynamics", "hour", "weekday", "trend"]
 CAUSES: tuple[Cause, ...] = get_args(Cause)
 
 #: Settings that act on finished fits only.
-DECISION_SETTINGS = frozenset({"tau", "eta", "ridge", "ridge_exponent"})
+DECISION_SETTINGS = frozenset({"tau", "eta", "ridge", "ridge_exponent", "tolerance"})
 
 
 class EstimatorSettings(BaseModel):
@@ -43,6 +43,9 @@ class EstimatorSettings(BaseModel):
         default="auto", description="The factor in the ridge c"
     )
     ridge_exponent: float = Field(default=1.0, gt=0, le=4, description="a, the ridge's rate")
+    tolerance: float = Field(
+        default=0.02, gt=0, lt=1, description="The share that a sufficient order may leave out"
+    )
 
     @field_validator("given", mode="before")
     @classmethod

@@ -4,8 +4,7 @@ import math
 
 from orderlib.diagnostics.checks import Diagnostics
 from orderlib.diagnostics.forecast import Forecast
-from orderlib.phrases import counted, joined
-from orderlib.report.wording import percent
+from orderlib.phrases import counted, joined, percent
 
 #: A check disagrees if history past the order removes this share of a squared error.
 NOTABLE_SHARE = 0.05

@@ -8,6 +8,7 @@ from markupsafe import Markup
 
 from orderlib import phrases
 from orderlib.figures.curves import curves_figure
+from orderlib.phrases import percent
 from orderlib.report import tables, wording
 from orderlib.report.doubts import gain_beyond
 from orderlib.report.figures import forecast_figure, inline_svg
@@ -69,7 +70,7 @@ def _templates() -> Environment:
     )
     templates.filters.update(
         figure=phrases.figure,
-        percent=wording.percent,
+        percent=percent,
         counted=phrases.counted,
         listed=phrases.joined,
         conditions=wording.conditions,

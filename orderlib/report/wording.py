@@ -27,11 +27,6 @@ def scope(exact: bool, searched_lag: int, given: Sequence[str]) -> str:
     )
 
 
-def percent(share: float) -> str:
-    """With a decimal below 10%."""
-    return f"{share:.0%}" if abs(share) >= 0.0995 else f"{round(share, 3) + 0.0:.1%}".replace("-", "−")
-
-
 def duration(step: str, steps: int = 1) -> str:
     """The length of so many steps: "8 hours" for two of "4h"."""
     match = re.fullmatch(r"(\d+)(min|h|d)", step)

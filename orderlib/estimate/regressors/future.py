@@ -31,7 +31,7 @@ class Future:
     unmet: np.ndarray  #: (p, cells) what the variable depends on, but is too seldom known to be required
 
 
-def predict_future(regressor: Regressor) -> Future:
+def predict_future(regressor: Regressor, boost: bool = True) -> Future:
     window = regressor.window
     steps, p = window.steps, window.steps.panel.p
     values = window.at(steps.x[:p], 0)
@@ -63,7 +63,7 @@ def predict_future(regressor: Regressor) -> Future:
     if smooth.any():
         regressor.add_bumps(left[smooth], known[smooth], enough[smooth])
         left = regressor.left(left, known)
-    for j in np.flatnonzero(curved & (squares(left) > enough)):
+    for j in np.flatnonzero(boost & curved & (squares(left) > enough)):
         left[j] = regressor.boost(left[j], known[j])
     left, free = regressor.span.residuals(left, known)
     determined = (free >= LEAST_ROWS) & (squares(left) <= enough)
@@ -73,7 +73,7 @@ def predict_future(regressor: Regressor) -> Future:
 def _straight_parents(regressor: Regressor, tables: list[np.ndarray], known: np.ndarray) -> np.ndarray:
     """(p, cells) the cells with holes whose straight effect on a row of any table is clear."""
     window = regressor.window
-    terms = np.vstack([window.straight(), window.summaries(), np.ones(len(window.rows))])
+    terms = np.vstack([window.straight(), np.ones(len(window.rows))], dtype=float)
     found = np.zeros((len(known), len(window.cells)), dtype=bool)
     for members in same_rows(known):
         rows = known[members[0]]

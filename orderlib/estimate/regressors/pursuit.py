@@ -11,7 +11,7 @@ from orderlib.estimate.regressors.least_squares import Span, squares
 #: Columns that a mix may draw on: those that the target follows most closely.
 _MOST_COLUMNS = 8
 #: A curve is pursued if a first look shows it to remove this share of the squared error, beyond noise.
-_LEAST_GAIN = 0.002
+_LEAST_GAIN = 0.003
 _BINS, _ITERATIONS = 16, 6
 #: The mix has variance 1. Its broken line bends here, closely enough to follow a jump.
 KNOTS = np.array(

@@ -1,5 +1,6 @@
 """Regression on a window: least squares, the curved terms that the data ask for, then LightGBM."""
 
+from collections.abc import Sequence
 from functools import cache, cached_property
 
 import numpy as np
@@ -17,8 +18,12 @@ LEAST_GAIN = 0.0005
 #: Terms are added only while each has this many rows.
 ROWS_PER_TERM = 6
 _ROUNDS, _BLOCKS_A_ROUND, _MIXES = 6, 4, 4
+#: A target gets a further round only if the last took this share off its squared error.
+_WORTH_MORE = 0.01
 #: A mix of a few columns is found well enough on this many rows.
 _MOST_MIX_ROWS = 12_000
+#: A column with less weight than this in a mix of variance 1 is not counted as part of it.
+_LEAST_WEIGHT = 0.15
 #: Products that one round may score. Past it, only those with the latest step or an action are.
 _MOST_PRODUCTS = 20_000
 #: The same for grids, which give each pair of values of two cells a level.
@@ -33,13 +38,20 @@ _MOST_BUMP_DIMENSIONS = 24
 class Regressor:
     """Fitted on all rows of a window. Terms that one target has asked for serve all later ones."""
 
-    def __init__(self, window: Window) -> None:
+    def __init__(self, window: Window, shorter: "Regressor | None" = None) -> None:
+        """With a regressor on a `shorter` window of the same rows, its terms are taken over."""
         self.window = window
         self.span = Span(len(window.rows))
         self.span.add(window.straight())
         self.straight = self.span.frozen()
         self.span.add(window.summaries())
         self.given = self.span.frozen()
+        #: The curved terms in the span that belong to a few cells, with those cells.
+        self.curved: list[tuple[np.ndarray, Sequence[int]]] = []
+        if shorter is not None and len(shorter.span) > len(shorter.given):
+            self.span.add(shorter.span.basis[len(shorter.given) :])
+            steps = shorter.window.k * len(window.steps.columns)
+            self.curved = [(terms, [i for i in cells if i < steps]) for terms, cells in shorter.curved]
         self._taken: set[object] = set()
         self._variances: dict[int, np.ndarray] = {}
 
@@ -64,13 +76,17 @@ class Regressor:
                 for key, cells in chosen:
                     used[i, list(cells)] = True
                     if key not in self._taken:
-                        new[key] = self._terms(key)
+                        new[key] = (self._terms(key), cells)
             room = len(self.window.rows) // ROWS_PER_TERM - len(self.span)
             if not new or room <= 0:
                 break
             self._taken.update(new)
-            self.span.add(np.vstack(list(new.values()))[:room])
-            left, active = self.left(left, known), active[[bool(chosen) for chosen in wanted]]
+            self.curved += new.values()
+            self.span.add(np.vstack([terms for terms, _ in new.values()])[:room])
+            before, left = squares(left), self.left(left, known)
+            active = active[squares(left[active]) < (1 - _WORTH_MORE) * before[active]]
+            if not len(active):
+                break
         return left, used
 
     def mix(self, target: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -87,7 +103,11 @@ class Regressor:
             terms = hinges(found @ self.window.values)
             sample().add(terms[:, rows])
             self.span.add(terms)
-            plain = left = self.left(target[None], known[None])[0]
+            self.curved.append((terms, np.flatnonzero(np.abs(found) > _LEAST_WEIGHT).tolist()))
+            before, left = np.dot(left, left), self.left(target[None], known[None])[0]
+            plain = left
+            if np.dot(left, left) > (1 - _WORTH_MORE) * before:
+                break
         return left
 
     def add_bumps(self, left: np.ndarray, known: np.ndarray, enough: np.ndarray) -> None:
@@ -96,7 +116,7 @@ class Regressor:
         They are added while they help some target whose squared error is still above `enough`.
         """
         points = self.window.values[: self.window.plain].astype(float)
-        rows, error = points.shape[1], squares(left) / (known.sum(axis=1) - len(self.span))
+        rows, error = points.shape[1], squares(left) / np.maximum(known.sum(axis=1) - len(self.span), 1)
         for batch in _BUMPS if len(points) <= _MOST_BUMP_DIMENSIONS else ():
             if (size := min(batch, rows // ROWS_PER_TERM - len(self.span))) <= 0:
                 return
@@ -175,8 +195,14 @@ class Regressor:
                         (int(lead[(i - len(offers)) // len(every)]), (i - len(offers)) % len(every))
                     )
                     chosen.append((("product", a, b), (cells[a], cells[b])))
-            wanted.append(chosen)
+            wanted.append([each for each in chosen if self._holds_up(each[0], target)])
         return wanted
+
+    def _holds_up(self, key: tuple, unit: np.ndarray) -> bool:
+        """Whether terms also pass a test that allows for their lying where the target varies most."""
+        products = self._terms(key)[:, : len(unit)] * unit
+        score = np.sum(products.sum(axis=1) ** 2 / (squares(products) + 1e-30))
+        return bool(score > chdtri(len(products), FALSE_TERM / 10))
 
     def _leading(self, targets: int) -> np.ndarray:
         """The factors that are tried with every other: as many as `targets` can afford."""

@@ -71,11 +71,12 @@ class Cell:
 
 
 class Window:
-    """The rows that have k steps before them. Those with the longest history come first."""
+    """The rows that have k steps before them, and at `least` so many. The longest histories come first."""
 
-    def __init__(self, steps: Steps, k: int, given: Sequence[Cause], horizon: int) -> None:
+    def __init__(self, steps: Steps, k: int, given: Sequence[Cause], horizon: int, least: int = 0) -> None:
         self.steps, self.k, self.given = steps, k, given
-        rows = np.flatnonzero(steps.depth >= k)
+        self._least = max(k, least)
+        rows = np.flatnonzero(steps.depth >= self._least)
         self.rows = rows[np.argsort(-np.minimum(steps.depth[rows], horizon), kind="stable")]
         named = list(enumerate(zip(steps.panel.names, steps.columns, strict=True)))
         self.cells = [Cell(name, column, lag, j) for lag in range(1, k + 1) for j, (name, column) in named]
@@ -91,7 +92,7 @@ class Window:
 
     def count(self, lag: int) -> int:
         """How many of the rows have that many steps before them."""
-        return int(np.count_nonzero(self.steps.depth >= max(lag, self.k)))
+        return int(np.count_nonzero(self.steps.depth >= max(lag, self._least)))
 
     def at(self, table: np.ndarray, lag: int) -> np.ndarray:
         """A table of the panel's steps, `lag` steps before each row that has so many."""
