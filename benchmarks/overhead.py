@@ -39,7 +39,6 @@ from pathlib import Path
 from orderlib.cohort.pipeline import load_cohort
 from orderlib.estimate.search import estimate
 from orderlib.flows.execution.parallel import cores
-from orderlib.diagnostics.checks import diagnose
 from orderlib.report.outputs import write_outputs
 from orderlib.report.record import build_record
 from orderlib.settings import Settings
@@ -48,9 +47,8 @@ settings = Settings()
 cohort = load_cohort(Path("cohort"), settings)
 panel = cohort.panel(settings)
 result = estimate(panel, settings, threads=cores())
-checks = diagnose(panel, settings)
 record = build_record(
-    result, name="demo", cohort=cohort.summary, settings=settings, data_digest="", diagnostics=checks
+    result, name="demo", cohort=cohort.summary, settings=settings, data_digest="", panel=panel
 )
 write_outputs(record, result.gamma, Path("out"))
 """

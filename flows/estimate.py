@@ -22,7 +22,7 @@ from orderlib.rivals.compare import MethodResult, as_method_result, not_run, oth
 from orderlib.settings import Settings, find_config, load_settings
 from orderlib.tasks import estimate
 from orderlib.tasks.cohort import read_sources, resample, source_key
-from orderlib.tasks.report import diagnose, report, save
+from orderlib.tasks.report import report, save
 from orderlib.tasks.runtime.failures import Failure, guarded
 from orderlib.tasks.runtime.stage import Outage
 from orderlib.tasks.tracking import cohort_log
@@ -85,7 +85,7 @@ def estimate_cohort(
             cohort=cohort,
             settings=settings,
             data_digest=dataset.digest,
-            checks=diagnose(panel, settings, cache),
+            panel=panel,
             rivals=[as_method_result(result), *rivals] if rivals else (),
             folder=run.files,
         )

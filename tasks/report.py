@@ -7,7 +7,6 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from orderlib.cohort.counts import CohortSummary
-from orderlib.diagnostics import checks as diagnostics
 from orderlib.estimate.panel import Panel
 from orderlib.estimate.result import OrderResult
 from orderlib.files import whole_file
@@ -16,18 +15,9 @@ from orderlib.report.record import RunRecord, build_record
 from orderlib.rivals.compare import MethodResult
 from orderlib.settings import Settings
 from orderlib.tasks.runtime.stage import stage
-from orderlib.tasks.workspace.cache import Cache
-from orderlib.tasks.workspace.digests import code_digest, digest
 
 #: A partial file of this age belongs to a process that died while writing it.
 STALE_SECONDS = 60
-
-
-@stage("diagnose")
-def diagnose(panel: Panel, settings: Settings, cache: Cache) -> diagnostics.Diagnostics:
-    code = code_digest("orderlib.diagnostics.checks")
-    key = digest("diagnose", code, panel.digest(), settings.max_order, settings.seed)
-    return cache.fetch(key, lambda: diagnostics.diagnose(panel, settings))
 
 
 @stage("report")
@@ -38,7 +28,7 @@ def report(
     cohort: CohortSummary,
     settings: Settings,
     data_digest: str,
-    checks: diagnostics.Diagnostics,
+    panel: Panel,
     rivals: Sequence[MethodResult],
     folder: Path,
 ) -> RunRecord:
@@ -48,7 +38,7 @@ def report(
         cohort=cohort,
         settings=settings,
         data_digest=data_digest,
-        diagnostics=checks,
+        panel=panel,
         rivals=rivals,
     )
     write_outputs(record, result.gamma, folder)

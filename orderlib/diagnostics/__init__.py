@@ -1,1 +1,1 @@
-"""The statistics that a report sets beside an order."""
+"""What stands behind an order, as result.json keeps it: forecasts, what is remembered, and firmness."""

@@ -1,7 +1,7 @@
 """A paragraph for the methods section of a paper. It says what docs/method.md says, with one run's values."""
 
 from orderlib.cohort.counts import CohortSummary
-from orderlib.diagnostics.checks import Diagnostics
+from orderlib.diagnostics.forecasts import Diagnostics
 from orderlib.estimate.result import OrderResult
 from orderlib.estimate.rule import PUBLISHED_RIDGE
 from orderlib.phrases import counted, joined

@@ -10,8 +10,7 @@ from orderlib import phrases
 from orderlib.figures.curves import curves_figure
 from orderlib.phrases import percent
 from orderlib.report import tables, wording
-from orderlib.report.doubts import gain_beyond
-from orderlib.report.figures import forecast_figure, inline_svg
+from orderlib.report.figures import inline_svg
 from orderlib.report.record import RunRecord
 from orderlib.rivals.compare import refusals
 
@@ -24,10 +23,6 @@ FIRST_WARNINGS = 6
 def render_report(record: RunRecord) -> str:
     order, max_order, diagnostics = record.order, len(record.omega), record.diagnostics
     curves = curves_figure(record.curves(), simulated=record.cohort.simulated)
-    forecasts = {
-        forecast.variable: Markup(inline_svg(forecast_figure(forecast, order), f"forecast{number}"))
-        for number, forecast in enumerate(diagnostics.forecasts[:MOST_PANELS])
-    }
     # Those about data that fakes or hides memory bear most on the order.
     data_warnings = sorted(record.cohort.warnings, key=lambda text: "memory" not in text)
     ridge_factor = record.evidence.ridge_factor or record.settings["ridge"]
@@ -44,13 +39,11 @@ def render_report(record: RunRecord) -> str:
         first_warnings=data_warnings[:FIRST_WARNINGS],
         more_warnings=data_warnings[FIRST_WARNINGS:],
         late_links=[link for link in diagnostics.links if order and link.lag > order],
-        gains={each.variable: gain_beyond(each, order or max_order) for each in diagnostics.forecasts},
         curves=Markup(inline_svg(curves, "curves")),
         tau=tables.Strip(record.firmness.tau, record.evidence.tau, order, logarithmic=False),
         ridge=tables.Strip(record.firmness.ridge, ridge_factor, order, logarithmic=True),
         maps=tables.memory_maps(diagnostics, max_order),
         most_panels=MOST_PANELS,
-        forecasts=forecasts,
         orders=tables.shown_orders(max_order, order),
         units={variable.name: variable.unit for variable in record.cohort.variables},
         patients=tables.shown_patients(record.cohort),

@@ -6,12 +6,12 @@ from importlib.metadata import version
 from typing import Any
 
 from orderlib.cohort.counts import CohortSummary
-from orderlib.diagnostics.checks import Diagnostics
 from orderlib.diagnostics.firmness import Firmness
+from orderlib.diagnostics.forecasts import Diagnostics, Link, with_nulls
+from orderlib.estimate.panel import Panel
 from orderlib.estimate.result import OrderResult
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.figures.curves import Curves
-from orderlib.report.doubts import disagreements
 from orderlib.report.methods import methods_paragraph
 from orderlib.rivals.compare import MethodResult
 from orderlib.saved import Saved
@@ -20,6 +20,9 @@ from orderlib.saved import Saved
 FORMAT_VERSION = 1
 
 _PACKAGES = ("mdp-order", "lightgbm", "numpy", "polars", "scikit-learn", "scipy")
+
+#: A row for each k = 1…K and a column for each of `states`. None is unknown.
+ByOrder = tuple[tuple[float | None, ...], ...]
 
 
 class Counts(Saved):
@@ -74,10 +77,21 @@ class RunRecord(Saved):
     exact: bool | None = None
     searched_lag: int | None = None
     given: tuple[str, ...] = ()
+    #: An older file lacks these too, which its empty `left_out` shows.
+    sufficient_order: int | None = None
+    states: tuple[str, ...] = ()
+    left_out: ByOrder = ()
+    left_out_low: ByOrder = ()
+    left_out_high: ByOrder = ()
+    spread_left_out: ByOrder = ()
+    spread_left_out_low: ByOrder = ()
+    spread_left_out_high: ByOrder = ()
+    forecast_error: ByOrder = ()
+    remembered: tuple[Link, ...] = ()
     name: str
     data_digest: str
     verdict: str
-    warnings: tuple[str, ...]  #: the estimator's, the diagnostics', then the cohort's
+    warnings: tuple[str, ...]  #: the estimator's, then the cohort's
     notes: tuple[str, ...]
     methods: str
     evidence: Evidence
@@ -105,13 +119,13 @@ def build_record(
     cohort: CohortSummary,
     settings: EstimatorSettings,
     data_digest: str,
-    diagnostics: Diagnostics,
+    panel: Panel,
     rivals: Iterable[MethodResult] = (),
 ) -> RunRecord:
     """Gather a run's findings. `rivals` may include the run's own method."""
     versions = {package: version(package) for package in _PACKAGES} | {"python": platform.python_version()}
-    # The checks are not given what the order is given, and would take it for memory.
-    doubts = [] if result.given else disagreements(result.order, diagnostics)
+    shares = result.shares
+    diagnostics = Diagnostics.of(shares, panel, own_baselines="level" in result.given)
     return RunRecord(
         format_version=FORMAT_VERSION,
         order=result.order,
@@ -123,11 +137,21 @@ def build_record(
         exact=result.exact,
         searched_lag=result.searched_lag,
         given=result.given,
+        sufficient_order=result.sufficient_order,
+        states=shares.states,
+        left_out=with_nulls(result.left_out),
+        left_out_low=with_nulls(result.left_out_low),
+        left_out_high=with_nulls(result.left_out_high),
+        spread_left_out=with_nulls(shares.spread[0]),
+        spread_left_out_low=with_nulls(shares.spread[1]),
+        spread_left_out_high=with_nulls(shares.spread[2]),
+        forecast_error=with_nulls(shares.error),
+        remembered=diagnostics.links,
         # A folder's name need not be valid Unicode, and JSON must be.
         name=name.encode(errors="replace").decode(),
         data_digest=data_digest,
         verdict=result.verdict,
-        warnings=tuple(dict.fromkeys((*result.warnings, *doubts, *cohort.warnings))),
+        warnings=tuple(dict.fromkeys((*result.warnings, *cohort.warnings))),
         notes=result.notes,
         methods=methods_paragraph(result, cohort, diagnostics, versions),
         evidence=Evidence.of(result),

@@ -6,9 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from orderlib.cohort.counts import CohortSummary, PatientSummary
-from orderlib.diagnostics.checks import Diagnostics
 from orderlib.diagnostics.firmness import Band
-from orderlib.diagnostics.memory import Link
+from orderlib.diagnostics.forecasts import Diagnostics, Link
 
 MOST_SOURCES, MOST_LAGS, MOST_ORDERS, MOST_PATIENTS = 8, 8, 8, 40
 MOST_TICKS = 7

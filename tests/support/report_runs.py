@@ -1,11 +1,10 @@
-"""Small real runs for the report's tests: simulated data through the estimator and the diagnostics."""
+"""Small real runs for the report's tests: simulated data through the estimator."""
 
 from functools import cache
 
 import numpy as np
 
 from orderlib.cohort.counts import CohortSummary, PatientSummary, VariableSummary
-from orderlib.diagnostics.checks import diagnose
 from orderlib.estimate.panel import build_panel
 from orderlib.estimate.search import estimate
 from orderlib.report.record import build_record
@@ -40,7 +39,7 @@ def run_panel(panel, name="trial", cohort=None, rivals=(), **settings):
         cohort=cohort or summary_of(panel),
         settings=settings,
         data_digest=panel.digest(),
-        diagnostics=diagnose(panel, settings),
+        panel=panel,
         rivals=rivals,
     )
     return result, record

@@ -10,14 +10,13 @@ from orderlib.tasks.workspace import digests
 FITS = "orderlib.estimate.jobs"
 RIVALS = "orderlib.rivals.compare"
 READING = "orderlib.cohort.sources"
-CHECKS = "orderlib.diagnostics.checks"
 
 
 @pytest.mark.parametrize(
     ("edited", "changed"),
     [
         ("figures/curves.py", set()),
-        ("diagnostics/forecast.py", {CHECKS}),
+        ("diagnostics/forecasts.py", set()),
         ("estimate/gamma.py", {FITS, RIVALS}),
         ("rivals/bic.py", {RIVALS}),
         ("cohort/layouts/ohio.py", {READING}),
@@ -26,7 +25,7 @@ CHECKS = "orderlib.diagnostics.checks"
 def test_an_edit_changes_the_digest_of_what_it_can_affect(edited, changed, tmp_path, monkeypatch):
     monkeypatch.setattr(digests, "LIBRARY", shutil.copytree(digests.LIBRARY, tmp_path / "orderlib"))
     fresh_digest = digests.code_digest.__wrapped__
-    before = {module: fresh_digest(module) for module in (FITS, RIVALS, READING, CHECKS)}
+    before = {module: fresh_digest(module) for module in (FITS, RIVALS, READING)}
     file = digests.LIBRARY / edited
     file.write_text(file.read_text(encoding="utf-8") + "\nEDITED = True\n", encoding="utf-8")
     assert {module for module, digest in before.items() if fresh_digest(module) != digest} == changed
