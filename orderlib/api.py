@@ -2,14 +2,18 @@
 
 import os
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 from orderlib.errors import InputError, OrderWarning
 from orderlib.estimate.inputs.frames import split_frame
+from orderlib.estimate.inputs.shifts import Shift
 from orderlib.estimate.panel import build_panel
 from orderlib.estimate.result import OrderResult
 from orderlib.estimate.search import estimate
 from orderlib.estimate.settings import EstimatorSettings, Method, checked
+from orderlib.preparation.carried import carried_states
+from orderlib.preparation.late_actions import late_actions
 
 _DEFAULT = EstimatorSettings()
 
@@ -26,6 +30,7 @@ def estimate_order(
     context: Any = None,
     categories: Any = None,
     carry: Any = None,
+    shift: Shift = None,
     data: Any = None,
     patient: str | None = None,
     time: str | None = None,
@@ -46,6 +51,8 @@ def estimate_order(
         context: Outside variables to condition on, such as the hour of day, shaped like `states`.
         categories: Variables whose codes have no order: names, or positions of state columns.
         carry: Seldom measured variables, named likewise, to carry forward as context with their age.
+        shift: Steps by which to move the actions later, or a dict of them by name. 1 mends a table whose
+            row t holds the action of step t + 1.
         data: One pandas or polars frame of all patients. `states`, `actions` and `context` then name columns.
         patient: The column of `data` that tells patients apart.
         time: The column of `data` that orders the rows; a skipped step is then a gap. Dates and times
@@ -73,8 +80,18 @@ def estimate_order(
         (states, actions, context), clock = patients.roles, patients.clock
     elif patient is not None or time is not None:
         raise InputError("patient and time name columns of data. Pass the frame as data=.")
-    panel = build_panel(states, actions, context, categories=categories, carry=carry, clock=clock)
+    panel = build_panel(
+        states, actions, context, categories=categories, carry=carry, clock=clock, shift=shift
+    )
     result = estimate(panel, chosen, threads=(os.cpu_count() or 1) if n_jobs == -1 else n_jobs)
+
+    def remedy(action: str) -> str:
+        moved = dict(shift) if isinstance(shift, Mapping) else dict.fromkeys(panel.action_names, shift or 0)
+        moved[action] = moved.get(action, 0) + 1
+        return f"pass shift={ {name: int(steps) for name, steps in moved.items() if steps} }"
+
+    late = late_actions(result.shares.remembered, panel.action_names, remedy)
+    result = result.remarked(warnings=[*carried_states(panel), *late])
     for text in panel.notes + result.warnings:
         warnings.warn(text, OrderWarning, stacklevel=2)
     return result

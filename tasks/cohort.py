@@ -1,6 +1,8 @@
 """From files to the panel that is fitted."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
 
 from orderlib.cohort.counts import CohortSummary
 from orderlib.cohort.events import Events
@@ -8,14 +10,25 @@ from orderlib.cohort.pipeline import build_cohort
 from orderlib.cohort.sources import Source, read_source
 from orderlib.errors import InputError
 from orderlib.estimate.panel import Panel
+from orderlib.preparation.averaging import LastReadings
 from orderlib.settings import Settings
 from orderlib.tasks.runtime.stage import stage
 from orderlib.tasks.workspace.cache import Cache
 from orderlib.tasks.workspace.digests import code_digest, digest
 
 
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """A cohort that is ready to be fitted. `last_readings` is None where no state was averaged."""
+
+    summary: CohortSummary
+    panel: Panel
+    last_readings: LastReadings | None
+
+
 def source_key(source_digest: str, settings: Settings) -> str:
-    return digest("read", code_digest("orderlib.cohort.sources"), source_digest, settings.cohort_settings())
+    reading = settings.cohort_settings() | {"step": settings.reading_step}
+    return digest("read", code_digest("orderlib.cohort.sources"), source_digest, reading)
 
 
 @stage("read")
@@ -35,6 +48,11 @@ def read_sources(
 
 
 @stage("resample")
-def resample(events: list[Events], settings: Settings) -> tuple[CohortSummary, Panel]:
+def resample(events: list[Events], settings: Settings) -> Prepared:
     cohort = build_cohort(events, settings)
-    return cohort.summary, cohort.panel(settings)
+    panel, last = cohort.panel(settings), None
+    if cohort.last_readings:
+        # Last readings that never vary leave nothing to check, and are no reason to refuse the means.
+        with suppress(InputError):
+            last = LastReadings(tuple(cohort.last_readings), cohort.without_averaging().panel(settings))
+    return Prepared(cohort.summary, panel, last)

@@ -12,6 +12,7 @@ from orderlib.tasks.runtime.failures import EXIT_FAULT
 
 if TYPE_CHECKING:
     from orderlib.flows.estimate import Outcome
+    from orderlib.flows.steps import Comparison
     from orderlib.tasks.runtime.stage import Outage
     from orderlib.tasks.tracking.outbox import Receipt
 
@@ -36,6 +37,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--max-order", type=int, metavar="K", help="the largest order considered")
     add("--splits", type=int, metavar="N", help="how many patient splits to pool")
     add("--compare", action="store_true", default=None, help="run the rival methods too")
+    add("--steps", nargs="+", metavar="STEP", help="compare these lengths of step, such as 30min 1h 4h")
     add("--dask", metavar="local|ADDRESS", help="fit on a Dask cluster instead of threads")
     add("--force", action="store_true", help="read and fit again, whatever the cache holds")
 
@@ -44,10 +46,14 @@ def run(args: argparse.Namespace) -> int:
     from orderlib.cohort.sources import find_sources
     from orderlib.flows.execution.parallel import check_dask, task_runner
     from orderlib.flows.servers.session import session
+    from orderlib.preparation.steps import parse_steps
     from orderlib.settings import find_config, load_settings
 
     # Whatever can be refused at once is refused before a server starts.
     flags = {name: getattr(args, name) for name in FLAGS if getattr(args, name) is not None}
+    steps = parse_steps(args.steps or ())
+    if steps and args.compare:
+        raise InputError("--steps and --compare do not go together. Choose the step first, then compare.")
     config = args.config or find_config(args.path)
     find_sources(args.path, load_settings(config, **flags))
     check_out(args.out)
@@ -55,16 +61,19 @@ def run(args: argparse.Namespace) -> int:
     if config and not args.config:
         tell(f"Using the settings in {config}")
 
+    path = absolute(args.path)
+    options = (config and absolute(config), flags, args.out and absolute(args.out), args.force)
+    if steps:
+        with session():
+            from orderlib.flows.steps import compare_steps
+
+            comparison = compare_steps.with_options(task_runner=task_runner(args.dask))(path, steps, *options)
+        return present_steps(comparison, args.out)
+
     with session():
         from orderlib.flows.estimate import estimate_cohort
 
-        outcome = estimate_cohort.with_options(task_runner=task_runner(args.dask))(
-            absolute(args.path),
-            config and absolute(config),
-            flags,
-            args.out and absolute(args.out),
-            args.force,
-        )
+        outcome = estimate_cohort.with_options(task_runner=task_runner(args.dask))(path, *options)
     return present(outcome, args.out)
 
 
@@ -105,6 +114,27 @@ def present(outcome: "Outcome", out: Path | None) -> int:
     if out:
         show(f"The report is {out / 'report.html'}, with the other results beside it.")
     return show_links(outcome.logged)
+
+
+def present_steps(comparison: "Comparison", out: Path | None) -> int:
+    """Print the table of steps, each one's verdict, and where to find the rest."""
+    from orderlib.phrases import percent
+    from orderlib.preparation.steps import LEGEND, steps_table
+    from orderlib.tasks.steps import FIGURE, TABLE
+
+    trials = comparison.trials
+    for text in dict.fromkeys(text for trial in trials for text in trial.warnings):
+        warn(f"At {', '.join(trial.row.step for trial in trials if text in trial.warnings)}: {text}")
+    show(f"\nCohort {comparison.name}\n\n{steps_table([trial.row for trial in trials])}\n")
+    show(LEGEND.format(tolerance=percent(trials[0].settings.tolerance)) + "\n")
+    for trial in trials:
+        if trial.found:
+            _, result = trial.found
+            show("\n  Note: ".join([f"At {trial.row.step}: {result.verdict}", *result.notes]))
+    show("\nFor one step's report, put that step in the settings and run without --steps. Its fits are kept.")
+    if out:
+        show(f"The table is {out / TABLE}, and the figure {out / FIGURE}.")
+    return show_links(comparison.logged, with_report=False)
 
 
 def show_links(logged: "Receipt | Outage", with_report: bool = True) -> int:

@@ -10,7 +10,7 @@ from orderlib.cohort.events import Events, Ledger, no_events
 from orderlib.cohort.layouts.advice import variable_lines
 from orderlib.cohort.resampling.categories import code_categories
 from orderlib.cohort.resampling.clean import clean_streams, observed_periods
-from orderlib.cohort.resampling.resample import make_grid, resample
+from orderlib.cohort.resampling.resample import Grid, make_grid, resample
 from orderlib.cohort.resampling.selection import (
     describe_patients,
     informative,
@@ -29,6 +29,8 @@ from orderlib.phrases import listed
 Streams = dict[str, pl.DataFrame]
 #: Doses are rounded before they are put in levels, so that 0.1 added forty times is not above 4.
 _LEVEL_DECIMALS = 6
+#: A state counts as averaged from this many readings in the mean step.
+_SEVERAL_READINGS = 1.5
 
 
 def load_cohort(path: Path, settings: CohortSettings) -> Cohort:
@@ -54,7 +56,8 @@ def build_cohort(parts: list[Events], settings: CohortSettings) -> Cohort:
     events, variables, labels = code_categories(events, _variables(read, events, settings))
     streams = clean_streams(events, variables, settings, ledger)
     _check_sources(streams, variables, [name for part in read for name in part.files], settings, ledger)
-    table, entered = _table(streams, variables, read[0], settings, ledger)
+    grid = _grid(streams, variables, settings, ledger)
+    table, entered = _table(streams, variables, grid, read[0], settings, ledger)
     table, columns = _with_levels(table, variables, settings)
 
     wanted = [variable for variable in variables if variable.role != "unused"]
@@ -94,7 +97,12 @@ def build_cohort(parts: list[Events], settings: CohortSettings) -> Cohort:
         skipped_files=skipped,
         warnings=tuple(dict.fromkeys(ledger.warnings)),
     )
-    return Cohort(table, summary, needed, usable, labels)
+    last = {
+        each.name: _last_readings(streams[each.name], each, grid, table[each.name])
+        for each in states
+        if each in moving and _is_averaged(each, steps)
+    }
+    return Cohort(table, summary, needed, usable, labels, last)
 
 
 def _variables(read: list[Events], events: pl.DataFrame, settings: CohortSettings) -> tuple[Variable, ...]:
@@ -160,9 +168,18 @@ def _check_sources(
         ledger.warn(f"Variables that the settings do not name were not read ({len(found):,}){shown}.")
 
 
+def _grid(
+    streams: Streams, variables: tuple[Variable, ...], settings: CohortSettings, ledger: Ledger
+) -> Grid:
+    anchors = _anchors(streams, variables)
+    stamps = pl.concat(streams[each.name].drop_nulls("value").select("patient", "time") for each in anchors)
+    return make_grid(observed_periods(stamps, settings.step_length, ledger), settings.step_length)
+
+
 def _table(
     streams: Streams,
     variables: tuple[Variable, ...],
+    grid: Grid,
     sample: Events,
     settings: CohortSettings,
     ledger: Ledger,
@@ -171,9 +188,6 @@ def _table(
 
     The table has `patient`, `time`, each variable, and the count of readings of each measured state.
     """
-    anchors = _anchors(streams, variables)
-    stamps = pl.concat(streams[each.name].drop_nulls("value").select("patient", "time") for each in anchors)
-    grid = make_grid(observed_periods(stamps, settings.step_length, ledger), settings.step_length)
     silence = settings.silence_length or sample.max_silence
     values, counts, entered = {}, {}, {}
     for variable in variables:
@@ -184,11 +198,33 @@ def _table(
             thin = steps.with_columns(grid.rows["patient"], variable=pl.lit(variable.name)).filter(sparse)
             ledger.count(thin, "dropped", "step with fewer readings than min_readings")
             steps = steps.with_columns(value=pl.when(~sparse).then("value"))
+        if variable.shift:
+            steps = _shifted(steps, variable, grid, ledger)
         values[variable.name] = steps["value"]
         spread = (steps["value"] != 0) & (variable.aggregation != "rate")
         entered[variable.name] = steps["value"].is_not_null() & ((steps["readings"] > 0) | spread)
     keys = {"patient": grid.rows["patient"].cast(pl.String), "time": grid.times}
     return pl.DataFrame(keys | values | counts), pl.DataFrame(entered)
+
+
+def _shifted(steps: pl.DataFrame, variable: Variable, grid: Grid, ledger: Ledger) -> pl.DataFrame:
+    """One variable's rows, moved later within each patient. Those that it leaves are unknown."""
+    rows = steps.with_columns(grid.rows["patient"], variable=pl.lit(variable.name))
+    leaves = pl.col("variable").shift(-variable.shift).over("patient").is_null()
+    ledger.count(rows.filter(leaves, pl.col("readings") > 0), "dropped", "shifted outside the patient's rows")
+    return rows.select(pl.col("value", "readings").shift(variable.shift).over("patient"))
+
+
+def _is_averaged(variable: Variable, steps: pl.DataFrame) -> bool:
+    if not variable.is_measured_state or variable.aggregation != "mean":
+        return False
+    readings = steps[f"{variable.name}_readings"].filter(steps[variable.name].is_not_null())
+    return readings.sum() >= _SEVERAL_READINGS * max(len(readings), 1)
+
+
+def _last_readings(stream: pl.DataFrame, variable: Variable, grid: Grid, means: pl.Series) -> pl.Series:
+    last = resample(stream, replace(variable, aggregation="last"), grid, None, Ledger())
+    return last.select(pl.when(means.is_not_null()).then("value")).to_series()
 
 
 def _with_levels(

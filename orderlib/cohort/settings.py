@@ -20,6 +20,7 @@ from orderlib.cohort.variables import (
     Variable,
     known_unit,
 )
+from orderlib.estimate.inputs.shifts import MOST_SHIFT
 
 #: Context that is taken from the clock and not from the files.
 CLOCK_CONTEXT = ("hour", "weekday")
@@ -47,7 +48,12 @@ def parse_duration(text: str) -> timedelta:
     return length
 
 
-def _usual_duration(text: str) -> str:
+def variable_key(name: str) -> str:
+    """A variable's entry as a TOML key."""
+    return f"variables.{name}" if re.fullmatch(r"[\w-]+", name, re.ASCII) else f'variables."{name}"'
+
+
+def usual_duration(text: str) -> str:
     minutes = parse_duration(text) // timedelta(minutes=1)
     unit = next(unit for unit in ("d", "h", "min") if minutes % _MINUTES_IN[unit] == 0)
     return f"{minutes // _MINUTES_IN[unit]}{unit}"
@@ -77,7 +83,7 @@ def _as_list(value: Any) -> Any:
     return [value] if isinstance(value, str | int | float) else value
 
 
-Duration = Annotated[str, AfterValidator(_usual_duration)]
+Duration = Annotated[str, AfterValidator(usual_duration)]
 Names = Annotated[tuple[Annotated[str, BeforeValidator(_as_text)], ...], BeforeValidator(_as_list)]
 
 
@@ -97,6 +103,9 @@ class VariableSettings(BaseModel):
     words: dict[str, float] = Field(default={}, description="Words that stand for numbers")
     category: bool | None = Field(default=None, description="Its values are words or codes without order")
     carry: bool = Field(default=False, description="Carry it forward as context, with its age")
+    shift: int = Field(
+        default=0, ge=-MOST_SHIFT, le=MOST_SHIFT, strict=True, description="Steps to move an action later"
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -121,7 +130,7 @@ class VariableSettings(BaseModel):
 
     def applied_to(self, base: Variable) -> Variable:
         """The variable with these settings in place of its own."""
-        keys = {"role", "aggregation", "empty", "scale", "levels", "range", "category", "carry"}
+        keys = {"role", "aggregation", "empty", "scale", "levels", "range", "category", "carry", "shift"}
         changes = self.model_dump(include=keys, exclude_none=True)
         if self.category:
             base = Variable(base.name, base.role, "last", aliases=base.aliases)
@@ -139,6 +148,8 @@ class VariableSettings(BaseModel):
         if variable.role != "action":
             if self.levels:
                 raise ValueError(f'variables.{base.name} has levels, so it needs role = "action"')
+            if self.shift:
+                raise ValueError(f'variables.{base.name} has a shift, so it needs role = "action"')
             variable = replace(variable, levels=())
         return variable if self.unit is None else _in_unit(variable, self.unit)
 
@@ -226,6 +237,11 @@ class CohortSettings(BaseModel):
         return parse_duration(self.step)
 
     @property
+    def reading_step(self) -> str:
+        """A step at which files give the same events. All that matters is whether a date alone will do."""
+        return "1h" if self.step_length < timedelta(days=1) else "1d"
+
+    @property
     def silence_length(self) -> timedelta | None:
         return parse_duration(self.max_silence) if self.max_silence else None
 
@@ -244,6 +260,8 @@ class CohortSettings(BaseModel):
             variables[name] = entry.applied_to(variables.get(name, own))
         for name in variables.keys() & set(self.context):
             variables[name] = replace(variables[name], role="context", levels=())
+        if self.basal_in_action and preset:  # The two are one action, and move together.
+            variables["basal"] = replace(variables["basal"], shift=variables["bolus"].shift)
         return tuple(variables.values())
 
     def cohort_settings(self) -> dict[str, object]:

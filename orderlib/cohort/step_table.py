@@ -1,7 +1,7 @@
 """A cohort as a table of steps, and the arrays that the estimator takes from it."""
 
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -51,6 +51,12 @@ class Cohort:
     columns: dict[str, str]  #: for each variable of the estimate, its column in the table
     usable: pl.Series  #: for each row, whether it is a usable step
     labels: dict[str, tuple[str, ...]]  #: for each category, what the codes 0, 1, ... stand for
+    #: For each state that is a mean of several readings a step, each row's last reading.
+    last_readings: dict[str, pl.Series] = field(default_factory=dict)
+
+    def without_averaging(self) -> "Cohort":
+        """The cohort as `aggregation = "last"` would make it, for the states in `last_readings`."""
+        return replace(self, table=self.table.with_columns(**self.last_readings), last_readings={})
 
     def trajectories(self, settings: CohortSettings) -> Trajectories:
         """The patients who enter the estimate. Raises InputError where there is none."""

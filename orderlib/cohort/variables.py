@@ -57,6 +57,8 @@ class Variable:
     category: bool | None = False
     #: Whether the estimate takes its latest value, and that value's age, as context.
     carry: bool = False
+    #: The steps by which an action's values are moved later in the table.
+    shift: int = 0
 
     @property
     def is_reading(self) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 from orderlib.errors import InputError
 from orderlib.estimate.inputs.arrays import read_series
 from orderlib.estimate.inputs.roles import assign_roles
+from orderlib.estimate.inputs.shifts import Shift, shifted
 
 _PER_ROW = ("x", "context", "clock", "series", "elapsed")
 
@@ -117,6 +118,7 @@ def build_panel(
     carry: Sequence[str] = (),
     clock: Sequence[np.ndarray] | None = None,
     persons: Sequence[Any] | None = None,
+    shift: Shift = None,
 ) -> Panel:
     """Stack, check and standardise trajectories. A NaN is a hole, and a row without any state a gap.
 
@@ -124,7 +126,7 @@ def build_panel(
     series. `persons` says whose each series is; by default, each is another patient's.
     """
     state = read_series(states, "states", state_names)
-    action = read_series(actions, "actions", action_names, like=state)
+    action = shifted(read_series(actions, "actions", action_names, like=state), shift)
     outside = read_series(context, "context", context_names, like=state)
     roles = assign_roles(state, action, outside, categories, carry)
 

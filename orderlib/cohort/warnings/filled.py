@@ -1,5 +1,8 @@
 """Finds readings that were carried forward or interpolated. Both look like memory to the estimator."""
 
+from collections.abc import Iterator, Sequence
+from itertools import repeat
+
 import numpy as np
 import polars as pl
 from numpy.lib.stride_tricks import sliding_window_view
@@ -12,7 +15,7 @@ from orderlib.phrases import listed, printable
 #: A run counts as filled in when the patient's other readings make it this unlikely.
 _CHANCE = 1e-4
 #: Real sensors drift smoothly, so only this share of filled-in readings, or one run this long, is told.
-_SHARE = 0.02
+LEAST_FILLED = 0.02
 _LONG_RUN = 36
 #: Where this share of all readings goes on as the last ones did, a slower series was put on a finer grid.
 _MOSTLY = 0.45
@@ -20,7 +23,10 @@ _MOSTLY = 0.45
 _ROUNDED_LINE = 24
 _LEAST_READINGS = 24
 #: A score with fewer values repeats itself by nature.
-_LEAST_VALUES = 15
+_LEAST_VALUES, _LEAST_POOLED_VALUES = 15, 50
+#: A count or a rounded score stands still in over _COARSE of its steps, and makes over _CREEPING of its moves
+#: by one unit. A value that was carried forward catches up by more than _JUMP units.
+_COARSE, _CREEPING, _JUMP = 0.3, 0.6, 3.5
 
 Values = NDArray[np.float64]
 Flags = NDArray[np.bool_]
@@ -28,31 +34,70 @@ Flags = NDArray[np.bool_]
 
 def warn_of_filled_stretches(readings: pl.DataFrame, variable: Variable, ledger: Ledger) -> None:
     """Look for flat and for straight stretches in readings that are sorted by patient and time."""
-    flat, straight = [], []
-    series = readings.group_by("patient", maintain_order=True).agg("value")
-    for patient, column in zip(series["patient"], series["value"], strict=True):
-        values = column.to_numpy()
-        distinct = np.unique(values)
-        if len(values) < _LEAST_READINGS or len(distinct) < _LEAST_VALUES:
-            continue
-        change = np.diff(values)
-        # A sensor at its limit is flat for a reason.
-        is_flat = (change == 0) & (values[1:] > distinct[0]) & (values[1:] < distinct[-1])
-        is_straight = (change[1:] != 0) & (np.abs(np.diff(change)) <= 0.05 * np.abs(change[1:]))
-        on_line = _on_rounded_line(values, resolution=float(np.median(np.diff(distinct))))
-        if share := _filled_share(is_flat, _in_unlikely_run(is_flat)):
-            flat.append(f"{printable(patient, 40)} ({share:.0%})")
-        if share := _filled_share(is_straight, _in_unlikely_run(is_straight) | on_line[2:]):
-            straight.append(f"{printable(patient, 40)} ({share:.0%})")
-    for found, looks in (
-        (flat, "flat stretches that look carried forward"),
-        (straight, "straight stretches that look interpolated"),
+    patients = readings.group_by("patient", maintain_order=True).agg("value")
+    series = [column.to_numpy() for column in patients["value"]]
+    for shares, looks in (
+        (carried_shares(series), "flat stretches that look carried forward"),
+        ([_straight_share(values) for values in series], "straight stretches that look interpolated"),
     ):
-        if found:
+        found = zip(patients["patient"], shares, strict=True)
+        if named := [f"{printable(patient, 40)} ({share:.0%})" for patient, share in found if share]:
             ledger.warn(
-                f"{variable.name} has {looks}: {listed(found)}. Filled-in values fake memory. "
+                f"{variable.name} has {looks}: {listed(named)}. Filled-in values fake memory. "
                 "Use the readings as measured, and leave the gaps empty."
             )
+
+
+def carried_shares(series: Sequence[Values]) -> list[float]:
+    """For each series of readings, the share that looks carried forward; 0 where there is too little."""
+    alone = [_can_be_judged(values) for values in series]
+    together = _pooled_flat_shares([each for each, own in zip(series, alone, strict=True) if not own])
+    return [_flat_share(each) if own else next(together) for each, own in zip(series, alone, strict=True)]
+
+
+def _can_be_judged(values: Values) -> bool:
+    return len(values) >= _LEAST_READINGS and len(np.unique(values)) >= _LEAST_VALUES
+
+
+def _resolution(distinct: Values) -> float:
+    return float(np.median(np.diff(distinct)))
+
+
+def _is_flat(values: Values, distinct: Values) -> Flags:
+    """A sensor at its limit is flat for a reason, and so is a quantity at rest at 0."""
+    later = values[1:]
+    return (np.diff(values) == 0) & (later > distinct[0]) & (later < distinct[-1]) & (later != 0)
+
+
+def _flat_share(values: Values) -> float:
+    distinct, moves = np.unique(values), np.abs(np.diff(values))
+    creeps = np.mean(moves[moves > 0] < 1.5 * _resolution(distinct)) > _CREEPING
+    if creeps and np.mean(moves == 0) > _COARSE:
+        return 0.0
+    is_flat = _is_flat(values, distinct)
+    return _filled_share(is_flat, _in_unlikely_run(is_flat))
+
+
+def _pooled_flat_shares(series: Sequence[Values]) -> Iterator[float]:
+    """Series that are too short to judge alone show it together, if they mostly stand still and then jump."""
+    distinct = np.unique(np.concatenate([[], *series]))
+    if len(distinct) >= _LEAST_POOLED_VALUES:
+        flats = [_is_flat(values, distinct) for values in series]
+        moves = np.abs(np.concatenate([np.diff(values) for values in series]))
+        jumps = moves[moves > 0]
+        is_still = sum(map(np.sum, flats)) > _MOSTLY * len(moves)
+        if is_still and len(jumps) >= _LEAST_READINGS and np.median(jumps) > _JUMP * _resolution(distinct):
+            return (float(flags.sum() / max(len(flags), 1)) for flags in flats)
+    return repeat(0.0)
+
+
+def _straight_share(values: Values) -> float:
+    if not _can_be_judged(values):
+        return 0.0
+    change = np.diff(values)
+    is_straight = (change[1:] != 0) & (np.abs(np.diff(change)) <= 0.05 * np.abs(change[1:]))
+    on_line = _on_rounded_line(values, _resolution(np.unique(values)))
+    return _filled_share(is_straight, _in_unlikely_run(is_straight) | on_line[2:])
 
 
 def _runs(flags: Flags) -> NDArray[np.intp]:
@@ -90,6 +135,6 @@ def _filled_share(flags: Flags, filled: Flags) -> float:
     """The share of readings to report, or 0 where there is too little to speak of."""
     if flags.mean() > _MOSTLY:
         return float(flags.mean())
-    if filled.mean() >= _SHARE or _runs(filled).max(initial=0) >= _LONG_RUN:
+    if filled.mean() >= LEAST_FILLED or _runs(filled).max(initial=0) >= _LONG_RUN:
         return max(float(filled.mean()), 0.01)
     return 0.0

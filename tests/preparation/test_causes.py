@@ -1,0 +1,147 @@
+"""Each way in which preparation makes memory is pointed out, and sound data is left in peace."""
+
+import numpy as np
+import polars as pl
+import pytest
+from prepared_data import VARIABLES, carried_forward, process, write_table
+
+from orderlib import InputError, OrderWarning, estimate_order
+from orderlib.cohort.pipeline import load_cohort
+from orderlib.estimate.jobs import OrderJob, Shard, run_job
+from orderlib.estimate.panel import build_panel
+from orderlib.estimate.search import estimate
+from orderlib.preparation.averaging import LastReadings, check_averaging
+from orderlib.preparation.carried import carried_states
+from orderlib.settings import Settings, load_settings
+
+QUICK = {"max_order": 3, "reach": 1, "given": []}
+
+
+def load(folder):
+    settings = load_settings(folder / "mdp-order.toml")
+    return load_cohort(folder, settings), settings
+
+
+def checked_for_averaging(folder):
+    (cohort, settings), jobs = load(folder), []
+
+    def run(panel, asked):
+        jobs.extend(asked)
+        return [run_job(job, Shard(panel, settings, job.shard)) for job in asked]
+
+    last = LastReadings(tuple(cohort.last_readings), cohort.without_averaging().panel(settings))
+    return check_averaging(estimate(cohort.panel(settings), settings), last, run), jobs
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_lag_that_averaging_made(tmp_path, seed):
+    data = process(seed, steps=1600, slopes=(0.9,), effects=())
+    result, jobs = checked_for_averaging(write_table(tmp_path, *data, minutes=15))
+    assert result.order == 2 and jobs == [OrderJob(1, (), 0)]
+    assert "seems to have made lag 2" in result.warnings[-1]
+    assert 'variables.pulse.aggregation = "last"' in result.warnings[-1]
+
+
+def test_a_lag_that_stays_without_averaging(tmp_path):
+    states, actions = (each.repeat(4, axis=1) for each in process(slopes=(0.2, 0.6)))
+    states += np.random.default_rng(0).normal(0, 0.05, states.shape)
+    result, _ = checked_for_averaging(write_table(tmp_path, states, actions, minutes=15))
+    assert (result.order, result.warnings) == (2, ())
+    assert "Averaging alone did not make lag 2" in result.notes[-1]
+
+
+def test_order_1_needs_no_check(tmp_path):
+    result, jobs = checked_for_averaging(write_table(tmp_path, *process(slopes=(), effects=()), minutes=15))
+    assert (result.order, jobs) == (1, [])
+
+
+def test_last_readings_are_what_the_setting_gives(tmp_path):
+    data, last = process(steps=42), VARIABLES.replace("{}", '{ aggregation = "last" }')
+    means, _ = load(write_table(tmp_path / "a", *data, minutes=15))
+    by_setting, _ = load(write_table(tmp_path / "b", *data, minutes=15, variables=last))
+    assert means.without_averaging().table.equals(by_setting.table)
+    assert not by_setting.last_readings and not load(write_table(tmp_path / "c", *data))[0].last_readings
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_action_in_the_row_before_its_own(seed):
+    states, actions = process(seed)
+    data = states[:, :-1, None], actions[:, 1:]
+    with pytest.warns(OrderWarning, match=r"latest action 1 informs no.*{'action 1': 1}.*real delay"):
+        result = estimate_order(*data, **QUICK)
+    assert result.order == 2 and result.decide(tau=0.4).warnings == result.warnings
+    mended = estimate_order(*data, shift={"action 1": 1}, **QUICK)
+    assert (mended.order, mended.warnings) == (1, ())
+
+
+@pytest.mark.parametrize("effects", [(1.0,), (1.0, 1.0), ()])
+def test_sound_actions_are_not_pointed_out(effects):
+    states, actions = process(slopes=(0.2, 0.6), effects=effects)
+    assert estimate_order(states[..., None], actions, **QUICK).warnings == ()
+
+
+@pytest.mark.parametrize("shift", [1, -2])
+def test_the_setting_and_the_argument_shift_alike(tmp_path, shift):
+    states, actions = process(steps=30)
+    variables = VARIABLES.replace('"action"', f'"action", shift = {shift}')
+    cohort, settings = load(write_table(tmp_path, states, actions, variables=variables))
+    expected = pl.Series(actions[1]).shift(shift)
+    assert cohort.table.filter(patient="p1")["dose"].to_list() == expected.to_list()
+    assert sum(cohort.summary.patients[1].dropped.values()) == abs(shift)
+    panel = build_panel(states[..., None], actions, shift=shift)
+    np.testing.assert_allclose(panel.x[:, 1], cohort.panel(settings).x[:, 1])
+
+
+def test_shifts_that_are_refused():
+    states, actions = process(steps=30)
+    for given, shift, message in (
+        (actions, {"dose": 1}, "'dose', which is no action"),
+        (actions, 0.5, "whole number of steps"),
+        (None, 1, "there are none"),
+    ):
+        with pytest.raises(InputError, match=message):
+            estimate_order(states[..., None], given, shift=shift)
+    with pytest.raises(InputError, match='glucose has a shift, so it needs role = "action"'):
+        load_settings(variables={"glucose": {"shift": 1}})
+
+
+def test_basal_moves_with_the_action_that_it_is_part_of():
+    settings = Settings(basal_in_action=True, variables={"bolus": {"shift": 1}})
+    assert {each.name for each in settings.all_variables() if each.shift} == {"bolus", "basal"}
+
+
+def test_carried_values_in_a_frame_warn_and_change_no_number():
+    states, _ = process()
+    states = carried_forward(states)
+    frame = pl.DataFrame({"id": np.arange(8).repeat(400), "pulse": states.ravel()})
+    with pytest.warns(OrderWarning, match="pulse has flat stretches that look carried forward: (69|7.)%"):
+        result = estimate_order("pulse", data=frame, patient="id", **QUICK)
+    plain = estimate(build_panel(states[..., None], state_names=["pulse"]), result.settings)
+    assert result.gamma.equals(plain.gamma) and result.verdict == plain.verdict
+    assert (result.order, result.exact) == (plain.order, plain.exact)
+
+
+@pytest.mark.parametrize(("patients", "steps"), [(8, 400), (100, 40), (300, 13)])
+def test_flat_runs_are_told_from_counts_and_scores(patients, steps):
+    rng = np.random.default_rng(0)
+    states, _ = process(patients=patients, steps=steps)
+    walk = rng.normal(size=states.shape).cumsum(axis=1)
+    levels = rng.integers(10, 90, (patients, 1))
+
+    def told(values, **roles):
+        return carried_states(build_panel(values[..., None], **roles))
+
+    assert told(carried_forward(states)) and told(carried_forward((80 + 8 * states).round()))
+    codes = carried_forward(rng.integers(0, 60, states.shape))
+    assert not told(codes, categories=["state 1"])
+    sound = {
+        "measured": states,
+        "rounded": (80 + 3 * states).round(),
+        "rare counts": rng.poisson(0.3, states.shape),
+        "bursts of counts": rng.poisson(np.exp(states - 1)),
+        "running count": rng.poisson(0.4, states.shape).cumsum(axis=1),
+        "score of five": states.round().clip(0, 4),
+        "mostly at rest": states * (rng.random(states.shape) < 0.2),
+        **{f"slow score {pace}": (levels + pace * walk).round() for pace in (0.2, 0.5, 1, 2)},
+    }
+    assert [name for name, values in sound.items() if told(values)] == []
