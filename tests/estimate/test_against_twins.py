@@ -7,7 +7,7 @@ import pytest
 from orderlib.estimate.ends import Past
 from orderlib.estimate.gamma import fit_order
 from orderlib.estimate.jobs import draw_directions
-from orderlib.estimate.panel import build_panel, standardise
+from orderlib.estimate.panel import build_panel
 from orderlib.estimate.regressors.window import Steps
 from orderlib.estimate.search import estimate
 from orderlib.estimate.settings import EstimatorSettings
@@ -82,9 +82,6 @@ def test_every_direction_equals_its_twin_below_and_at_the_order(k, holes):
 
 def test_a_hole_in_a_parent_costs_its_child_the_row():
     panel = straight_panel([0, 0.2], coupling=0.6)
-    # An odd number of known values: of an even number, either middle one may serve as a switch's median.
-    panel.x[np.flatnonzero(~np.isnan(panel.x[:, 1]))[-1], 1] = np.nan
-    panel.x[:] = standardise(panel.x)
     fit = assert_equals_twin(panel, 1, parents=[(0, 1, 1)])
     assert fit.rows[0] < 0.85 * 8 * 150
 

@@ -27,7 +27,7 @@ def says(remarks, text):
 def test_the_level_is_found_and_named():
     result = estimated("short-own-level", 300, 18)
     assert (result.order, result.exact, result.given) == (1, True, ("level",))
-    assert "given each patient's own level" in result.verdict
+    assert result.verdict.startswith("Use 1 step, with each patient's own level.")
 
 
 def test_with_no_cause_allowed_own_levels_are_memory():

@@ -9,13 +9,17 @@ from orderlib.estimate.ending import Ending
 from orderlib.estimate.result import Findings, decide
 from orderlib.estimate.rule import apply_rule
 from orderlib.estimate.settings import EstimatorSettings
+from orderlib.estimate.shares.left_out import Shares
 
 NOISE = 0.002
 COLUMNS = ["split", "shard", "k", "q", "b", "gamma", "noise", "refined", "held_out"]
 
 
-def decided(rows, ending, doubts=(), **settings):
-    findings = Findings(pl.DataFrame(rows, COLUMNS, orient="row"), ending, (), 6, 2700, doubts)
+def decided(rows, ending, doubts=(), left_out=(), **settings):
+    """`left_out` lists the shares at k = 1, 2, ..., each ± 0.005; all later ones are 0."""
+    level = np.maximum(np.add.outer([0, -0.005, 0.005], [*left_out, *[0.0] * 6][:6]), 0)[..., None]
+    shares = Shares(("pulse",), level, 0 * level, np.ones((6, 1)), np.ones(1), (), 2700, True)
+    findings = Findings(pl.DataFrame(rows, COLUMNS, orient="row"), ending, shares, (), 6, 2700, doubts=doubts)
     return decide(findings, EstimatorSettings(**settings))
 
 
@@ -92,6 +96,22 @@ def test_faint_memory_is_a_note_and_no_warning_but_not_exact():
 def test_a_doubt_in_the_data_keeps_an_order_from_being_exact():
     result = judged([0.05], doubts=("A doubt.",))
     assert (result.order, result.exact, result.warnings) == (2, False, ("A doubt.",))
+
+
+@pytest.mark.parametrize(("share", "exact"), [(0.014, True), (0.016, False)])
+def test_an_order_that_surely_leaves_out_over_one_per_cent_is_not_exact(share, exact):
+    result = judged([0.05], left_out=[0.1, share])
+    assert (result.order, result.sufficient_order, result.exact) == (2, 2, exact)
+    assert any("together they still improve a forecast" in text for text in result.warnings) != exact
+    assert ("Markov order" in result.verdict) == exact
+
+
+def test_a_ridge_that_keeps_omega_above_tau_is_blamed_and_memory_is_not():
+    result = judged([0.05], left_out=[0.1], ridge=1e9)
+    assert (result.order, result.exact, result.sufficient_order) == (None, False, 2)
+    assert result.omega.min() > result.settings.tau
+    assert result.warnings == ("No Ω falls below τ. Raise tau, or lower ridge.",)
+    assert result.verdict.startswith("Use 2 steps.") and result.decide(ridge="auto").order == 2
 
 
 def test_a_first_look_alone_is_no_memory():

@@ -11,6 +11,7 @@ from itertools import product
 from statistics import NormalDist, fmean, median
 
 import numpy as np
+from scipy import stats
 
 from orderlib.estimate.regressors.trees import Trees
 
@@ -325,3 +326,73 @@ def _direction(u, v):
     if v.kind == "slow":
         return "slow" if u.owner == v.owner else None
     return "curve" if v.kind == "spread" else v.kind
+
+
+def row_losses(terms, target):
+    """Each row's squared residual, over 1 less its leverage."""
+    design = np.array([np.ones(len(target)), *terms]).T
+    inverse, left = np.linalg.inv(design.T @ design), least_squares(terms, target)[0]
+    return np.array([e**2 / (1 - row @ inverse @ row) for e, row in zip(left, design, strict=True)])
+
+
+def share_interval(short, long):
+    """R = 1 − ΣB/ΣA and its 95% interval, from each patient's losses A and B."""
+    pairs = [(a, b) for a, b in zip(short, long, strict=True) if a > 0]
+    n, total = len(pairs), sum(short)
+    share = 1 - sum(long) / total
+    variance = n / (n - 1) * sum(((a - b - share * a) / total) ** 2 for a, b in pairs)
+    half = stats.t.ppf(0.975, n - 1) * math.sqrt(variance)
+    return [min(max(value, 0), 1) for value in (share, share - half, share + half)]
+
+
+class LeftOut:
+    """The shares of a panel without holes, whose rows afford every older term. `top` is the last order."""
+
+    def __init__(self, panel, top, horizon, summaries=()):
+        self.panel, self.top, self.horizon = panel, top, horizon
+        deep = max(top, min(horizon, int(median(depth for depth in panel.depth if depth > 0))))
+        self.rows = np.flatnonzero(panel.depth >= deep)
+        self.summaries = [term[self.rows] for term in summaries]
+
+    def at(self, values, lag):
+        return lagged(self.panel, values, lag)[self.rows]
+
+    def window(self, k):
+        return [self.at(values, lag) for lag in range(1, k + 1) for values in self.panel.x.T] + self.summaries
+
+    def terms(self, k, kind):
+        """Past `top`, a step enters less its fit on the window, and as 0 in rows that lack it."""
+        window, older = self.window(min(k, self.top)), list(self.panel.x.T)
+        if kind == "spread":
+            older = [shape for values in older for shape in curves(values, 1)]
+        columns = [self.at(values, lag) for lag in range(self.top + 1, k + 1) for values in older]
+        enough = [column for column in columns if np.sum(~np.isnan(column)) > 30]
+        return window + [np.nan_to_num(least_squares(window, column)[0]) for column in enough]
+
+    def target(self, j, kind):
+        values = self.panel.x[self.rows, j]
+        if kind == "level":
+            return values
+        size = np.abs(least_squares(self.terms(self.horizon, "level"), values)[0])
+        return np.minimum(size, 3 * size.mean())
+
+    def losses(self, j, k, kind):
+        """A and B: each patient's losses after k steps and after all, on the rows that have more than k."""
+        target, found = self.target(j, kind), np.zeros((2, self.panel.patients))
+        for side, steps in enumerate((k, self.horizon)):
+            for t, loss in zip(self.rows, row_losses(self.terms(steps, kind), target), strict=True):
+                found[side, self.panel.patient[t]] += loss * (self.panel.depth[t] > k)
+        return found
+
+    def remembered(self):
+        """The share and the noise level of each (source, lag, target) whose share is the greater."""
+        window, names, found = self.window(self.top), self.panel.names, {}
+        cells = list(product(range(1, self.top + 1), names))
+        threshold = stats.chi2.isf(0.02 / (len(cells) * self.panel.p), 1)
+        for j, (i, (lag, source)) in product(range(self.panel.p), enumerate(cells)):
+            left, free = least_squares(window, self.target(j, "level"))
+            without = np.sum(least_squares(window[:i] + window[i + 1 :], self.target(j, "level"))[0] ** 2)
+            share = 1 - np.sum(left**2) * (1 + 1 / free) / without
+            if share > (noise := max((threshold - 1) / (threshold + free), 0.001)):
+                found[source, lag, names[j]] = share, noise
+        return found
