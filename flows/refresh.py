@@ -117,8 +117,10 @@ def visit(cohort: Path, workspace: Workspace, options: Options) -> Visit:
     tell(f"Running {cohort.name}")
     note.unlink(missing_ok=True)
     estimate = estimate_cohort.with_options(task_runner=task_runner(options.dask))
+    # A name in shared settings would be every cohort's.
+    flags = {"name": ""} if config else None
     try:
-        outcome = estimate(cohort, config, out=out, force=options.force)
+        outcome = estimate(cohort, config, flags, out=out, force=options.force)
     except Exception as error:
         failure = as_failure(error)
         # Bad input stays bad until it is changed. Any other fault gets another try at the next pass.

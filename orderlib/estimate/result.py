@@ -1,6 +1,7 @@
 """What an estimate returns."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -12,6 +13,7 @@ from orderlib.estimate.pi import Evidence
 from orderlib.estimate.settings import Cause, EstimatorSettings, checked
 from orderlib.estimate.shares.left_out import Shares
 from orderlib.estimate.verdict import judge, split_warnings
+from orderlib.phrases import percent, printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,6 +37,7 @@ class Findings:
     lead: Lead | None = None  #: the strongest link past the last order that has memory
     doubts: tuple[str, ...] = ()  #: reasons in the data why no order is exact
     notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()  #: warnings about how the data were prepared, which decide nothing
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,15 +99,39 @@ class OrderResult:
             self.settings,
         )
 
+    def worst_left_out(self) -> tuple[np.ndarray, list[str | None]]:
+        """The largest share at each k with its interval, as (3, K), and its variable if it is above 0."""
+        worst = np.nan_to_num(self.left_out, nan=-1.0).argmax(axis=1)
+        highest = np.nan_to_num(self.left_out_high, nan=-1.0).argmax(axis=1)
+        k = np.arange(len(worst))
+        some = self.left_out[k, worst] >= 0.0005
+        names = [self.shares.states[j] if named else None for j, named in zip(worst, some, strict=True)]
+        return self.shares.level[:, k, np.where(some, worst, highest)], names
+
     def summary(self) -> str:
-        """The verdict, the table of Π and Ω, and any warning."""
-        lines = [self.verdict]
+        """The verdict, a table of the largest share left out with Π and Ω, and any warning."""
+        shares, names = self.worst_left_out()
+        labels = [printable(name or "", 24) for name in names]
+        width = max(map(len, ["of", *labels]))
+        header = f"{'k':>3} {'left out':>9} {'95% interval':>14}  {'of':<{width}} {'Π':>9} {'Ω':>9}"
+        lines = [self.verdict, "", header]
+        for i, (share, low, high) in enumerate(shares.T):
+            size, span = (
+                ("–", "") if np.isnan(share) else (percent(share), f"{percent(low)} to {percent(high)}")
+            )
+            marks = [
+                mark for mark, k in (("use", self.sufficient_order), ("order", self.order)) if k == i + 1
+            ]
+            lines.append(
+                f"{i + 1:>3} {size:>9} {span:>14}  {labels[i]:<{width}} "
+                f"{self.pi[i]:>9.3g} {self.omega[i]:>9.3g}" + (f"  <- {', '.join(marks)}" if marks else "")
+            )
+        lines.append(
+            f"Use: the first k that leaves out at most {100 * self.settings.tolerance:g}%. "
+            f"Order: the last k with Ω ≤ τ = {self.settings.tau:g}."
+        )
         if len(self.split_orders) > 1:
-            lines.append(f"{self.agreement} of {len(self.split_orders)} splits agree.")
-        lines += ["", f"{'k':>3} {'Π':>10} {'Ω':>10}"]
-        for k, (pi, omega) in enumerate(zip(self.pi, self.omega, strict=True), start=1):
-            mark = f"  <- last Ω ≤ τ = {self.settings.tau:g}" if k == self.order else ""
-            lines.append(f"{k:>3} {pi:>10.3g} {omega:>10.3g}{mark}")
+            lines.append(f"{self.agreement} of {len(self.split_orders)} splits agree on the order.")
         remarks = [f"Warning: {text}" for text in self.warnings] + [f"Note: {text}" for text in self.notes]
         return "\n".join([*lines, *([""] if remarks else []), *remarks])
 
@@ -112,17 +139,28 @@ class OrderResult:
         return self.summary()
 
     def to_frame(self) -> "pd.DataFrame":
-        """A pandas frame with one row per k."""
+        """A pandas frame with a row per k. `left_out` is the largest share, `left_out[name]` a state's."""
         import pandas as pd
 
         k = np.arange(1, len(self.pi) + 1)
         curves = {"pi": self.pi, "omega": self.omega, "strength": self.strength, "noise": self.noise}
-        return pd.DataFrame({"k": k, **curves, "chosen": k == self.order})
+        worst, names = self.worst_left_out()
+        shares = {
+            **dict(zip(("left_out", "left_out_low", "left_out_high"), worst, strict=True)),
+            "variable": names,
+            "sufficient": k == self.sufficient_order,
+            **{f"left_out[{name}]": self.left_out[:, j] for j, name in enumerate(self.shares.states)},
+        }
+        return pd.DataFrame({"k": k, **curves, "chosen": k == self.order, **shares})
 
     def plot(self) -> "Figure":
-        """Ω with τ and the order marked, beside Π with its noise level."""
+        """The share left out against k, beside Ω (`axes[0]`) and Π."""
         from orderlib.figures.curves import Curves, curves_figure
+        from orderlib.figures.left_out import LeftOut
 
+        left_out = LeftOut(
+            self.shares.states, self.shares.level, self.settings.tolerance, self.sufficient_order
+        )
         curves = Curves(
             order=self.order,
             tau=self.settings.tau,
@@ -131,8 +169,18 @@ class OrderResult:
             strength=self.strength.tolist(),
             noise=self.noise.tolist(),
             split_omega=self.split_omega.tolist(),
+            exact=self.exact,
+            left_out=left_out if left_out.measured else None,
         )
         return curves_figure(curves)
+
+    def remarked(self, warnings: Sequence[str] = (), notes: Sequence[str] = ()) -> "OrderResult":
+        """The same numbers with further warnings and notes, which `decide` keeps."""
+        found = self._findings
+        found = replace(found, cautions=(*found.cautions, *warnings), notes=(*found.notes, *notes))
+        return replace(
+            self, warnings=(*self.warnings, *warnings), notes=(*self.notes, *notes), _findings=found
+        )
 
     def decide(
         self,
@@ -179,7 +227,7 @@ def decide(findings: Findings, settings: EstimatorSettings) -> OrderResult:
         split_orders=split_orders,
         split_pi=np.array([verdict.pi for verdict in splits]),
         split_omega=np.array([verdict.ruling.omega for verdict in splits]),
-        warnings=pooled.warnings + doubts,
+        warnings=pooled.warnings + doubts + findings.cautions,
         notes=pooled.notes + findings.notes,
         gamma=findings.table,
         settings=settings,

@@ -1,1 +1,1 @@
-"""The figure of Ω and Π, drawn from plain numbers for results and reports alike."""
+"""The figure of the share left out, Ω and Π, drawn from plain numbers for results and reports alike."""

@@ -1,7 +1,4 @@
-"""The figure of Ω and Π. It uses no pyplot state and no mathtext, so any thread may draw it.
-
-No text from a user's files is drawn here: names stay text in the page around a figure.
-"""
+"""The figure of the share left out, Ω and Π. Without pyplot or mathtext, any thread may draw it."""
 
 import io
 from collections.abc import Sequence
@@ -13,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullLocator
 
 from orderlib import phrases
+from orderlib.figures.left_out import LeftOut, draw_left_out
 from orderlib.figures.style import BLUE, FAINT, GREY, INK, ORANGE, PALE_BLUE, style_axes
 
 #: The logarithmic axis of Π reaches this far below the strongest memory, at most.
@@ -41,15 +39,26 @@ class Curves:
     strength: Sequence[float]
     noise: Sequence[float]
     split_omega: Sequence[Sequence[float]]
+    exact: bool = False
+    left_out: LeftOut | None = None  #: None where no share is known
 
 
-def curves_figure(curves: Curves, *, simulated: bool = False) -> Figure:
-    """The Ω curve with τ and k̂, beside Π with its noise level."""
-    figure = NotebookFigure(figsize=(8.4, 3.7), layout="constrained", facecolor="white")
-    left, right = figure.subplots(1, 2, gridspec_kw={"wspace": 0.08})
-    _draw_omega(left, curves)
-    _draw_pi(right, curves)
-    for axes in (left, right):
+def curves_figure(curves: Curves, *, simulated: bool = False, for_page: bool = False) -> Figure:
+    """From the left: the share left out, Ω with τ and k̂, and Π with its noise level. Ω is `axes[0]`.
+
+    A page has room for the first two, and writes the variables' names as text of its own.
+    """
+    first = int(curves.left_out is not None)
+    panels = 2 if for_page else 2 + first
+    size = (9.2, 3.2) if for_page else (4.2 * panels, 3.9)
+    figure = NotebookFigure(figsize=size, layout="constrained", facecolor="white")
+    grid = figure.add_gridspec(1, panels, wspace=0.06)
+    _draw_omega(right := figure.add_subplot(grid[first]), curves)
+    if first + 1 < panels:
+        _draw_pi(right := figure.add_subplot(grid[first + 1]), curves)
+    if curves.left_out is not None:
+        draw_left_out(figure.add_subplot(grid[0]), curves.left_out, named=not for_page)
+    for axes in figure.axes:
         style_axes(axes, len(curves.omega))
         axes.set_xlabel("k, steps of history", color=GREY)
         axes.legend(
@@ -92,7 +101,7 @@ def _draw_omega(axes: Axes, curves: Curves) -> None:
     if order is None:
         title = f"Order not reached by k = {len(omega)}"
     else:
-        title = f"Order {order}"
+        title = f"{'Markov' if curves.exact else 'Estimated'} order {order}"
         label = f"estimated order, {order}"
         axes.plot(order, omega[order - 1], "o", mec=ORANGE, mfc="none", mew=2, ms=14, zorder=4, label=label)
     axes.set_ylabel("Ω(k), ratio of memory left", color=GREY)

@@ -1,5 +1,7 @@
 """A paragraph for the methods section of a paper. It says what docs/method.md says, with one run's values."""
 
+import numpy as np
+
 from orderlib.cohort.counts import CohortSummary
 from orderlib.diagnostics.forecasts import Diagnostics
 from orderlib.estimate.result import OrderResult
@@ -16,7 +18,7 @@ def methods_paragraph(
         f"(2024, arXiv:2409.14684), using mdp-order {versions['mdp-order']}."
     )
     data = _data(result, cohort, diagnostics)
-    return " ".join([software, *data, *_fits(result), *_decision(result)])
+    return " ".join([software, *data, *_fits(result), *_decision(result), *_shares(result)])
 
 
 def _data(result: OrderResult, cohort: CohortSummary, diagnostics: Diagnostics) -> list[str]:
@@ -73,6 +75,20 @@ def _fits(result: OrderResult) -> list[str]:
         *([f"{shards} separate parts of the cohort"] if shards > 1 else []),
     ]
     return start + middle + ([f"Results were pooled by the median over {joined(pooled)}."] if pooled else [])
+
+
+def _shares(result: OrderResult) -> list[str]:
+    if np.isnan(result.left_out).all():
+        return []
+    units = "patients" if result.shares.by_patient else "pieces of time"
+    within = f"every share within {100 * result.settings.tolerance:g}%"
+    return [
+        "For each k and state variable, regressions adjusted for their degrees of freedom gave the share of "
+        f"squared one-step forecast error that older steps would remove, with a 95% interval over {units}.",
+        f"The sufficient order, the least k with {within}, was {result.sufficient_order}."
+        if result.sufficient_order
+        else f"No k that could be measured had {within}.",
+    ]
 
 
 def _decision(result: OrderResult) -> list[str]:

@@ -8,13 +8,14 @@ from markupsafe import Markup
 
 from orderlib import phrases
 from orderlib.figures.curves import curves_figure
+from orderlib.figures.left_out import PENS
 from orderlib.phrases import percent
 from orderlib.report import tables, wording
 from orderlib.report.figures import inline_svg
 from orderlib.report.record import RunRecord
 from orderlib.rivals.compare import refusals
 
-#: Only so many state variables get a figure and a map. The table of errors has them all.
+#: Only so many state variables get a map and a row of errors.
 MOST_PANELS = 12
 #: Warnings about the data that stand beside the verdict. The rest go with the cohort.
 FIRST_WARNINGS = 6
@@ -22,7 +23,12 @@ FIRST_WARNINGS = 6
 
 def render_report(record: RunRecord) -> str:
     order, max_order, diagnostics = record.order, len(record.omega), record.diagnostics
-    curves = curves_figure(record.curves(), simulated=record.cohort.simulated)
+    curves = record.curves()
+    figure = curves_figure(curves, simulated=record.cohort.simulated, for_page=True)
+    left_out = curves.left_out
+    # An older result has no shares, and its order is all that it can recommend.
+    use = record.sufficient_order if record.left_out else order
+    ranked = [record.states[j] for j in left_out.ranked()] if left_out else []
     # Those about data that fakes or hides memory bear most on the order.
     data_warnings = sorted(record.cohort.warnings, key=lambda text: "memory" not in text)
     ridge_factor = record.evidence.ridge_factor or record.settings["ridge"]
@@ -31,6 +37,11 @@ def render_report(record: RunRecord) -> str:
         run=record,
         order=order,
         max_order=max_order,
+        use=use,
+        left_out=left_out,
+        key=[(name, colour, sign) for name, (colour, _, sign) in zip(ranked, PENS, strict=False)],
+        beside=wording.beside(diagnostics.context, record.given),
+        rows=tables.error_rows(diagnostics, record.states, ranked)[:MOST_PANELS],
         cohort=record.cohort,
         evidence=record.evidence,
         diagnostics=diagnostics,
@@ -38,13 +49,13 @@ def render_report(record: RunRecord) -> str:
         doubts=[text for text in record.warnings if text not in record.cohort.warnings],
         first_warnings=data_warnings[:FIRST_WARNINGS],
         more_warnings=data_warnings[FIRST_WARNINGS:],
-        late_links=[link for link in diagnostics.links if order and link.lag > order],
-        curves=Markup(inline_svg(curves, "curves")),
+        late_links=[link for link in diagnostics.links if use and link.lag > use],
+        curves=Markup(inline_svg(figure, "curves")),
         tau=tables.Strip(record.firmness.tau, record.evidence.tau, order, logarithmic=False),
         ridge=tables.Strip(record.firmness.ridge, ridge_factor, order, logarithmic=True),
-        maps=tables.memory_maps(diagnostics, max_order),
+        maps=tables.memory_maps(diagnostics),
         most_panels=MOST_PANELS,
-        orders=tables.shown_orders(max_order, order),
+        orders=tables.shown_orders(max_order, order, use),
         units={variable.name: variable.unit for variable in record.cohort.variables},
         patients=tables.shown_patients(record.cohort),
         refusals=refusals(record.rivals),
@@ -67,6 +78,7 @@ def _templates() -> Environment:
         counted=phrases.counted,
         listed=phrases.joined,
         conditions=wording.conditions,
+        few=wording.few,
         duration=wording.duration,
         answer=wording.answer,
         whole="{:,}".format,

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from importlib.metadata import version
 from typing import Any
 
+import numpy as np
+
 from orderlib.cohort.counts import CohortSummary
 from orderlib.diagnostics.firmness import Firmness
 from orderlib.diagnostics.forecasts import Diagnostics, Link, with_nulls
@@ -12,6 +14,7 @@ from orderlib.estimate.panel import Panel
 from orderlib.estimate.result import OrderResult
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.figures.curves import Curves
+from orderlib.figures.left_out import LeftOut
 from orderlib.report.methods import methods_paragraph
 from orderlib.rivals.compare import MethodResult
 from orderlib.saved import Saved
@@ -101,6 +104,10 @@ class RunRecord(Saved):
     cohort: CohortSummary
 
     def curves(self) -> Curves:
+        shares = np.array([self.left_out, self.left_out_low, self.left_out_high], dtype=float)
+        left_out = None
+        if np.isfinite(shares).any():
+            left_out = LeftOut(self.states, shares, self.settings["tolerance"], self.sufficient_order)
         return Curves(
             order=self.order,
             tau=self.evidence.tau,
@@ -109,6 +116,8 @@ class RunRecord(Saved):
             strength=self.evidence.strength,
             noise=self.evidence.noise,
             split_omega=self.evidence.split_omega,
+            exact=bool(self.exact),
+            left_out=left_out,
         )
 
 

@@ -2,12 +2,12 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from orderlib.cohort.counts import CohortSummary, PatientSummary
 from orderlib.diagnostics.firmness import Band
-from orderlib.diagnostics.forecasts import Diagnostics, Link
+from orderlib.diagnostics.forecasts import Diagnostics, Forecast, Link
 
 MOST_SOURCES, MOST_LAGS, MOST_ORDERS, MOST_PATIENTS = 8, 8, 8, 40
 MOST_TICKS = 7
@@ -81,15 +81,33 @@ class Cause:
     patients: int
 
 
-def memory_maps(diagnostics: Diagnostics, max_order: int) -> list[MemoryMap]:
+@dataclass(frozen=True)
+class ErrorRow:
+    """A variable's forecast errors, and its column in the record's shares if it has one."""
+
+    forecast: Forecast
+    column: int | None
+
+
+def error_rows(diagnostics: Diagnostics, states: Sequence[str], ranked: Sequence[str]) -> list[ErrorRow]:
+    """A row for each forecast, with the variables that lose most first."""
+    place = {name: number for number, name in enumerate(ranked)}
+    return [
+        ErrorRow(each, states.index(each.variable) if each.variable in place else None)
+        for each in sorted(diagnostics.forecasts, key=lambda each: place.get(each.variable, len(place)))
+    ]
+
+
+def memory_maps(diagnostics: Diagnostics) -> list[MemoryMap]:
     """A map for each target with a link: every source and lag where they fit, else the strongest."""
     variables = [*diagnostics.states, *diagnostics.actions]
+    longest = max((link.lag for link in diagnostics.links), default=1)
     maps = []
     for target in diagnostics.states:
         links = [link for link in diagnostics.links if link.target == target]
         if not links:
             continue
-        sources, lags = variables, list(range(1, max_order + 1))
+        sources, lags = variables, list(range(1, longest + 1))
         if len(sources) > MOST_SOURCES:
             strongest = list(dict.fromkeys(link.source for link in links))[:MOST_SOURCES]
             sources = [name for name in variables if name in strongest]
@@ -100,10 +118,10 @@ def memory_maps(diagnostics: Diagnostics, max_order: int) -> list[MemoryMap]:
     return maps
 
 
-def shown_orders(max_order: int, order: int | None) -> list[int]:
-    """The columns of a table: every k where they fit, and always the first, k̂ and the last."""
+def shown_orders(max_order: int, order: int | None, use: int | None = None) -> list[int]:
+    """The columns of a table: every k where they fit, and always the first, k̂, the k to use and the last."""
     spaced = range(1, max_order + 1, math.ceil(max_order / MOST_ORDERS))
-    return _first([max_order, order or 1, *spaced], MOST_ORDERS)
+    return _first([max_order, order or 1, use or 1, *spaced], MOST_ORDERS)
 
 
 def shown_patients(cohort: CohortSummary) -> list[PatientSummary]:

@@ -13,11 +13,26 @@ _GIVEN = {
     "weekday": "the weekday",
     "trend": "the time since the start",
 }
+_AT_THE_BEDSIDE = {
+    "level": "the patient's averages so far",
+    "dynamics": "how this patient has responded to earlier values and actions so far",
+}
 
 
 def conditions(given: Sequence[str]) -> str:
     """What an order is given, as terms that a model can be handed."""
     return joined([_GIVEN.get(cause, cause) for cause in given]) if given else "nothing"
+
+
+def few(names: Sequence[str], plural: str, most: int = 6) -> str:
+    """The names, or their number where they are too many for a sentence."""
+    return joined(names) if len(names) <= most else f"{len(names)} {plural}"
+
+
+def beside(context: Sequence[str], given: Sequence[str]) -> list[str]:
+    """What a model needs beside the last steps."""
+    own = list(context) if len(context) <= 4 else [f"the {len(context)} context variables"]
+    return [*own, *((_GIVEN | _AT_THE_BEDSIDE).get(cause, cause) for cause in given)]
 
 
 def scope(exact: bool, searched_lag: int, given: Sequence[str]) -> str:

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 
+import numpy as np
+
 from orderlib.cohort.counts import CohortSummary
 from orderlib.estimate.result import OrderResult
 from orderlib.phrases import counted
-from orderlib.report.wording import scope
+from orderlib.report.wording import duration, scope
 from orderlib.rivals.compare import MethodResult
 from orderlib.settings import Settings
 from orderlib.tasks.tracking.history import COHORT_TAG, ESTIMATOR_TAG
@@ -42,7 +44,8 @@ def opening_log(name: str, path: Path) -> RunLog:
 
 def settings_log(name: str, settings: Settings) -> RunLog:
     values = settings.model_dump(mode="json")
-    return RunLog(name=name, parameters={key: _parameter(value) for key, value in values.items()})
+    parameters = {key: _parameter(value) for key, value in values.items()}
+    return RunLog(name=name, parameters=parameters, tags={"cohort": name})
 
 
 def result_log(
@@ -62,8 +65,15 @@ def result_log(
         "ridge_factor": result.ridge_factor,
         "warnings": len(warnings),
     }
+    enough = result.sufficient_order
+    if enough:
+        figures["sufficient_order"] = enough
+    worst = [[None if np.isnan(share) else share for share in row] for row in result.worst_left_out()[0]]
     metrics = [
         *_order_metric(result.order),
+        *curve("left_out", worst[0]),
+        *curve("left_out_low", worst[1]),
+        *curve("left_out_high", worst[2]),
         *curve("omega", result.omega),
         *curve("pi", result.pi),
         *curve("noise", result.noise),
@@ -73,12 +83,14 @@ def result_log(
         "data": "simulated" if cohort.simulated else cohort.format,
         "data_digest": dataset.digest,
         "order": str(result.order or "not reached"),
+        "sufficient_order": str(enough or "none"),
+        "history": duration(cohort.step, enough) if enough else "",
         "exact": str(result.exact).lower(),
         "given": ", ".join(result.given) or "nothing",
     }
     facts = (
         f"{scope(result.exact, result.searched_lag, result.given)} "
-        f"{result.agreement} of {splits} splits agree. {counted(result.patients, 'patient')}, "
+        f"{result.agreement} of {splits} splits agree on the order. {counted(result.patients, 'patient')}, "
         f"{result.steps:,} usable steps of {cohort.step}. Method: {result.settings.method}."
     )
     paragraphs = [

@@ -21,7 +21,7 @@ LONGEST_SHOWN = 40
 def with_history(
     store: Store, experiment_id: str, entry: Entry, files: Path
 ) -> tuple[Entry, tuple[str, ...]]:
-    """The entry with its previous run and the changes named, and a warning if the order is another."""
+    """The entry with its previous run and the changes named, and a warning if the answer is another."""
     log = entry.log
     if COHORT_TAG not in log.tags:
         return entry, ()
@@ -47,6 +47,12 @@ def with_history(
         tags["order_changed"] = f"{before} to {after}"
         warnings = (f"The order of {log.tags['cohort']} went from {before} to {after}. Changed: {changes}.",)
         paragraphs.insert(1, f"**Warning: the order went from {markdown_text(tags['order_changed'])}.**")
+    before, now = previous.data.tags.get("sufficient_order"), log.tags.get("sufficient_order")
+    if before and now and before != now:
+        tags["sufficient_order_changed"] = change = f"{before} to {now}"
+        if not warnings:
+            warnings = (f"The steps to use for {log.tags['cohort']} went from {change}. Changed: {changes}.",)
+            paragraphs.insert(1, f"**Warning: the steps to use went from {markdown_text(change)}.**")
     log = log.model_copy(update={"tags": log.tags | tags, "description": "\n\n".join(paragraphs)})
     return entry.model_copy(update={"log": log}), warnings
 

@@ -12,6 +12,8 @@ TAG = f"mlflow.sharedViewState.{KEY}"
 COLUMNS = {
     "attributes.`Run Name`": 300,
     "attributes.`Created`": 150,
+    "metrics.`sufficient_order`": 140,
+    "tags.`history`": 100,
     "metrics.`k_hat`": 80,
     "tags.`exact`": 75,
     "tags.`given`": 120,
@@ -24,8 +26,23 @@ COLUMNS = {
     "tags.`reason`": 400,
 }
 #: Each chart's metric and axis. One large Ω would otherwise flatten the dips of all the others.
-CHARTS = {"omega": {"yMin": -0.05, "yMax": 1.25}, "pi": {}}
-SECTION = "Ω and Π against the order k (Step)"
+CHARTS = {"left_out": {}, "omega": {"yMin": -0.05, "yMax": 1.25}, "pi": {}}
+SECTION = "The share left out, Ω and Π against the order k (Step)"
+
+
+def is_due(saved: str | None) -> bool:
+    """Whether the view is missing, or an earlier version's that nobody has changed.
+
+    The UI saves many more keys than these, so a view of a user's own is left alone.
+    """
+    if saved is None:
+        return True
+    try:
+        state = json.loads(json.loads(saved)["state"])
+        is_ours = state.keys() <= json.loads(json.loads(saved_view())["state"]).keys()
+        return is_ours and set(state["selectedColumns"]) < COLUMNS.keys()
+    except (ValueError, LookupError, TypeError, AttributeError):
+        return False
 
 
 def saved_view() -> str:
@@ -47,7 +64,7 @@ def saved_view() -> str:
         "selectedColumns": list(COLUMNS),
         "columnOrder": list(COLUMNS),
         "columnWidths": COLUMNS,
-        "compareRunSections": [{"uuid": "curves", "name": SECTION, "display": True, "columns": 2}],
+        "compareRunSections": [{"uuid": "curves", "name": SECTION, "display": True, "columns": 3}],
         "compareRunCharts": charts,
     }
     return json.dumps({"name": "Overview", "createdAt": 0, "state": json.dumps(state)})

@@ -70,7 +70,7 @@ class Store:
             return self.experiment_id(name)
         if experiment.lifecycle_stage == entities.LifecycleStage.DELETED:
             self.client.restore_experiment(experiment.experiment_id)
-        if name == cohort_experiment() and overview.TAG not in experiment.tags:
+        if name == cohort_experiment() and overview.is_due(experiment.tags.get(overview.TAG)):
             self.client.set_experiment_tag(experiment.experiment_id, overview.TAG, overview.saved_view())
         return experiment.experiment_id
 

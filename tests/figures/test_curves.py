@@ -3,10 +3,12 @@
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from report_runs import run_model
 
 from orderlib.figures.curves import HIGHEST_OMEGA, curves_figure
+from orderlib.figures.left_out import LeftOut
 from orderlib.report.figures import inline_svg
 
 
@@ -24,6 +26,35 @@ def test_a_result_plots_omega_with_tau_and_the_order():
     assert drawn["each of 2 splits"].get_ydata() == pytest.approx(result.split_omega[0])
     assert figure.canvas.manager is None  # pyplot does not know of it
     assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+def test_a_result_plots_prints_and_tabulates_the_same_shares():
+    result, _ = run_model("model1-p3")
+    drawn, table = lines(result.plot().axes[2]), result.to_frame()
+    for j, name in enumerate(result.shares.states):
+        assert (
+            list(drawn[name].get_ydata()) == list(table[f"left_out[{name}]"]) == list(result.left_out[:, j])
+        )
+    assert list(drawn["tolerance, 2%"].get_ydata()) == [0.02, 0.02]
+    assert list(table.left_out) == pytest.approx(result.left_out.max(axis=1), abs=0.0005)
+    assert list(table.k[table.sufficient]) == [2]
+    verdict, _, _, first, second, *_ = repr(result).splitlines()
+    assert verdict == result.verdict and second.endswith("<- use, order")
+    assert f"{table.left_out[0]:.0%}" in first and table.variable[0] in first
+
+
+@pytest.mark.filterwarnings("error")
+def test_wide_data_shows_the_variables_that_decide_under_names_that_stay_text():
+    names = ["a", "b", "c", "血糖", "_x", r"$\frac$", "unmeasured"]
+    share = np.zeros((4, 7))
+    share[0], share[1, 4], share[2, 5] = [0.1, 0.2, 0.3, 0.4, 0, 0, np.nan], 0.03, 0.01
+    share[:, 6] = np.nan
+    left_out = LeftOut(names, np.array([share] * 3), 0.02, 3)
+    figure = curves_figure(replace(run_model("model1-p3")[1].curves(), left_out=left_out))
+    labels = [text.get_text() for text in figure.axes[2].get_legend().get_texts()]
+    assert labels[:4] == [r"\$\frac\$", " _x", "state 4", "c"]
+    assert figure.axes[2].get_title("left") == "3 steps are enough (worst 4 of 6)"
+    assert figure._repr_png_()
 
 
 def test_no_memory_and_faint_memory_look_different():

@@ -38,6 +38,11 @@ def test_the_four_files_hold_the_result(written):
     assert (saved["format_version"], saved["order"]) == (1, 2)
     assert (saved["pi"], saved["omega"]) == (result.pi.tolist(), result.omega.tolist())
     assert (saved["exact"], saved["searched_lag"], saved["given"]) == (True, 7, [])
+    assert (saved["sufficient_order"], saved["states"]) == (2, ["state 1", "state 2", "state 3"])
+    for key in ("left_out", "left_out_low", "left_out_high"):
+        assert saved[key] == getattr(result, key).tolist()
+    assert saved["forecast_error"] == result.shares.error.tolist()
+    assert saved["remembered"][0]["share"] == result.shares.remembered[0].share
     assert saved["counts"] == {"patients": 6, "steps": 2700}
     assert saved["settings"]["max_order"] == 4
     assert load_record(written) == record
@@ -49,6 +54,11 @@ def test_an_order_that_is_not_reached_is_null():
     _, record = run_model("too-long", reach=4)
     assert json.loads(record.model_dump_json())["order"] is None
     assert "No order was assigned" in record.methods
+
+
+def test_a_share_that_is_unknown_is_null():
+    _, record = run_panel(model_panel("lag1", patients=300, steps=4))
+    assert json.loads(record.model_dump_json())["left_out"][-1] == [None] * len(record.states)
 
 
 def test_the_report_is_rebuilt_from_result_json_alone(written, tmp_path):
@@ -141,9 +151,8 @@ def test_the_methods_paragraph_has_the_runs_own_values():
         "τ = 0.5",
     ):
         assert words in record.methods
-    assert record.methods.endswith(
-        "Markov order was 2, where memory was seen to end; 2 of the 2 splits agreed."
-    )
+    assert "Markov order was 2, where memory was seen to end; 2 of the 2 splits agreed." in record.methods
+    assert record.methods.endswith("the least k with every share within 2%, was 2.")
 
 
 def test_a_chosen_ridge_is_told_from_a_set_one():

@@ -2,7 +2,6 @@
 
 import re
 import shutil
-from dataclasses import replace
 from html.parser import HTMLParser
 from itertools import combinations_with_replacement
 
@@ -11,17 +10,15 @@ from report_runs import model_panel, run_model, run_panel, summary_of
 
 from orderlib import phrases
 from orderlib.cohort.counts import PatientSummary, SkippedFile, VariableSummary
-from orderlib.diagnostics.checks import Diagnostics
-from orderlib.diagnostics.memory import Link
+from orderlib.diagnostics.forecasts import Diagnostics, Link
 from orderlib.estimate.panel import build_panel
 from orderlib.report import wording
 from orderlib.report.page import render_report
-from orderlib.report.record import build_record
 from orderlib.report.tables import MOST_PATIENTS, memory_maps, shown_orders
 from orderlib.rivals.compare import MethodResult
 from orderlib.simulate.models import simulate
 
-SECTIONS = ["verdict", "curves", "firmness", "memory", "forecast", "cohort", "methods"]
+SECTIONS = ["verdict", "memory", "forecast", "cohort", "curves", "firmness", "methods"]
 MARKUP = '</title><img src=x onerror="alert(1)">{{7*7}} $\\frac$ 血糖'
 
 
@@ -78,17 +75,30 @@ def awkward():
 
 def test_the_seven_sections_stand_in_order_and_each_figure_is_explained(page):
     assert list(page.text)[1:] == SECTIONS
-    assert page.html.count("<figure") == page.html.count("How to read it.") == 5
+    assert page.html.count("<figure") == page.html.count("How to read it.") == 4
 
 
-def test_the_verdict_says_the_order_how_firm_it_is_and_what_to_do(page, record):
-    for words in (record.verdict, "2 hours of history", "2 of 2", "--order 2", "simulated data"):
+def test_the_page_opens_with_the_verdict_in_steps_and_in_hours(page, record):
+    for words in (record.verdict, "the last 2 hours:", "--result DIR", "simulated data", "● state"):
         assert words in page.text["verdict"]
-    assert 'class="warnings"' not in page.html
+    assert "Doubts" not in page.html and "2 of 2" in page.text["firmness"]
     own = next(band for band in record.firmness.tau if band.order == 2)
     assert f"τ from {own.low:.2f} to 1." in page.text["firmness"]
-    assert "Nothing past lag 2 rises above noise" in page.text["memory"]
-    assert "lowers no error by more than noise" in page.text["forecast"]
+    assert "at lag 2, 2 hours earlier" in page.text["memory"]
+    assert f"{record.left_out[0][0]:.0%} (" in page.text["forecast"]
+
+
+def test_the_advice_follows_the_sufficient_order_and_not_the_order():
+    _, record = run_model("model1-p3", tolerance=0.9)
+    text = Page(record).text
+    assert "the last 1 hour: the latest value of" in text["verdict"]
+    assert "Markov order: 2 (2 hours)" in text["curves"]
+
+
+def test_a_cohort_too_small_for_any_share_says_so():
+    result, record = run_panel(model_panel("lag1", patients=2, steps=45))
+    assert record.curves().left_out is None and len(result.plot().axes) == 2
+    assert "too few to say" in Page(record).text["verdict"] and "nan" not in result.summary()
 
 
 def test_the_page_needs_no_other_file(page):
@@ -110,39 +120,26 @@ def test_an_order_that_is_not_reached_gets_no_advice_to_export():
     _, record = run_model("too-long", reach=4)
     verdict = Page(record).text["verdict"]
     assert record.warnings[0] in verdict
-    assert "not reached" in verdict
+    assert record.verdict in verdict and "4 hours is not enough" in verdict
     assert "export" not in verdict
-
-
-def test_checks_that_contradict_the_order_become_warnings(record):
-    result = replace(run_model("model1-p3")[0], order=1)
-    given = {"name": "n", "cohort": record.cohort, "data_digest": "d", "diagnostics": record.diagnostics}
-    wrong = build_record(result, settings=result.settings, **given)
-    link, forecast = wrong.warnings
-    assert re.search(r"finds memory past order 1: state \d at lag 2 informs the next state", link)
-    assert "still forecasts state 1, state 2 and state 3 better" in forecast
-    verdict = Page(wrong).text["verdict"]
-    assert all(words in verdict for words in (link, forecast, "at least the current state, and check"))
 
 
 def test_only_an_exact_order_is_called_the_markov_order(page):
     assert "Markov order of" in page.text["verdict"]
-    assert "Exact: yes. Searched up to lag 7. Given: nothing." in page.text["verdict"]
+    assert "Exact: yes. Searched up to lag 7. Given: nothing." in page.text["curves"]
     short = Page(run_panel(model_panel("lag1", patients=300, steps=4))[1])
-    assert "Searched up to lag 3" in short.text["verdict"] and "not searched" in short.text["curves"]
+    assert "Searched up to lag 3" in short.text["curves"] and "not searched" in short.text["curves"]
     few = Page(run_panel(model_panel("lag1", steps=40))[1])
-    assert "Exact: no" in few.text["verdict"] and "at least" in few.text["verdict"]
+    assert "Exact: no" in few.text["curves"]
     assert "Markov order" not in few.html
 
 
-def test_checks_do_not_contradict_an_order_that_is_given_something():
+def test_what_an_order_is_given_is_part_of_the_advice():
     _, record = run_panel(model_panel("own-baseline", patients=200, steps=20), given=["level"])
     assert (record.order, record.given, record.warnings) == (1, ("level",), ())
-    assert any(link.lag > 1 for link in record.diagnostics.links)
     text = Page(record).text
-    assert "together with each patient's level so far" in text["verdict"]
+    assert "Add the patient's averages so far." in text["verdict"]
     assert "conditional on each patient's level so far." in text["methods"]
-    assert "no evidence against it" in text["memory"] and "no evidence against it" in text["forecast"]
 
 
 def test_holes_and_carried_variables_are_named():
@@ -203,7 +200,7 @@ def test_a_long_window_of_many_variables_keeps_its_strongest_links_in_view(recor
         for n in range(1, 11)
     ]
     diagnostics = record.diagnostics.model_copy(update={"states": names, "links": links})
-    (first,) = memory_maps(diagnostics, max_order=24)
+    (first,) = memory_maps(diagnostics)
     assert (first.sources, first.lags, first.hidden) == (list(names[4:]), list(range(17, 25)), 2)
 
 
@@ -217,7 +214,7 @@ def test_tables_always_show_the_first_the_chosen_and_the_last_k():
 def test_numbers_are_written_for_readers():
     values = (0, 0.09996, 1234.5, -0.5, 3e-9)
     assert [phrases.figure(value) for value in values] == ["0", "0.100", "1,234", "−0.500", "3.0e−09"]
-    assert [wording.percent(share) for share in (0.0996, 0.012, -1e-5)] == ["10%", "1.2%", "0.0%"]
+    assert [phrases.percent(share) for share in (0.0996, 0.012, -1e-5)] == ["10%", "1.2%", "0.0%"]
     assert [wording.duration("15min", 2), wording.duration("1d")] == ["30 minutes", "1 day"]
 
 
@@ -234,7 +231,7 @@ def test_a_browser_shows_it_in_a_narrow_frame_and_on_paper(awkward):
             tab.on(event, lambda seen: events.append(seen))
         tab.set_content(render_report(awkward))
         assert tab.inner_text("h1") == awkward.verdict
-        assert tab.locator("#curves svg").bounding_box()["height"] > 200
+        assert tab.locator("#verdict svg").bounding_box()["height"] > 180
         assert tab.evaluate("document.documentElement.scrollWidth") == 640
         tab.set_viewport_size({"width": 680, "height": 800})  # A4 within its margins
         tab.emulate_media(media="print")

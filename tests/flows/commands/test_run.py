@@ -110,7 +110,7 @@ def test_an_order_that_is_not_reached_has_no_k_hat(mdp_order, workspace, tmp_pat
     done = mdp_order("run", write_cohort(tmp_path / "cohort", lag=3), "--max-order", 2)
     (run,) = mlflow_runs(workspace)
     assert (done.code, run.info.run_name) == (0, "not reached: cohort")
-    assert "No order was reached" in done.out and "k_hat" not in run.data.metrics
+    assert "No history of up to 2 steps" in done.out and "k_hat" not in run.data.metrics
     assert list(workspace.cache.iterdir()) == []
 
 

@@ -3,6 +3,7 @@ import shutil
 
 from flows_support import free_port, mlflow_client, mlflow_runs
 
+from orderlib.tasks.tracking import overview
 from orderlib.tasks.tracking.history import COHORT_TAG, ESTIMATOR_TAG
 from orderlib.tasks.tracking.outbox import Parcel, deliver_backlog, now
 from orderlib.tasks.tracking.runlog import Dataset, Entry, RunLog, curve, markdown_text
@@ -47,6 +48,27 @@ def test_a_delivery_that_is_repeated_adds_nothing(workspace, tmp_path):
     assert len(runs["run"].inputs.dataset_inputs) == 1
     history = mlflow_client(workspace).get_metric_history(runs["run"].info.run_id, "omega")
     assert [(point.step, point.value) for point in history] == [(1, 0.1), (3, 1.0)]
+
+
+def test_a_change_in_the_steps_to_use_is_pointed_out(workspace):
+    warnings = [
+        leave(workspace, cohort_log(**tags)).deliver().warnings
+        for tags in ({}, {"sufficient_order": "2"}, {"sufficient_order": "3"})
+    ]
+    assert warnings[:2] == [(), ()] and "went from 2 to 3" in warnings[2][0]
+    assert mlflow_runs(workspace)[-1].data.tags["sufficient_order_changed"] == "2 to 3"
+
+
+def test_an_earlier_overview_is_renewed_unless_a_user_has_changed_it(workspace):
+    leave(workspace, RunLog(name="run")).deliver()
+    client, (run,) = mlflow_client(workspace), mlflow_runs(workspace)
+    earlier = {"selectedColumns": ["metrics.`k_hat`"]}
+    for state, renewed in ((earlier, True), (earlier | {"orderByKey": "metrics.`k_hat`"}, False)):
+        view = json.dumps({"name": "Overview", "state": json.dumps(state)})
+        client.set_experiment_tag(run.info.experiment_id, overview.TAG, view)
+        leave(workspace, RunLog(name="run")).deliver()
+        saved = client.get_experiment(run.info.experiment_id).tags[overview.TAG]
+        assert ("sufficient_order" in saved and "left_out" in saved) == renewed
 
 
 def test_a_run_that_is_open_in_one_store_waits_for_that_store(workspace, monkeypatch):

@@ -1,0 +1,20 @@
+"""What a cohort is called where no setting names it."""
+
+import re
+from pathlib import Path
+
+#: Names such as raw, data_raw, events.csv or v1.2, which say nothing of whose data they hold.
+_PLAIN = re.compile(
+    r"(raw|data(sets?)?|files?|inputs?|exports?|extracts?|events|csv|xml|parquet|clean(ed)?"
+    r"|processed|train(ing)?|test(ing)?|latest|current|[ _-])+\d*|v?\d+(\.\d+)+|v\d+",
+    re.IGNORECASE,
+)
+
+
+def cohort_name(path: Path) -> str:
+    """The folder's or file's name. A plain one gets the nearest telling folder before it: ward-a/raw."""
+    parts = path.parts[1:] if path.anchor else path.parts
+    for start in reversed(range(len(parts))):
+        if not (_PLAIN.fullmatch(parts[start]) or _PLAIN.fullmatch(parts[start].partition(".")[0])):
+            return "/".join(parts[start:])
+    return "/".join(parts)
