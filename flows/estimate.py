@@ -7,25 +7,30 @@ from pathlib import Path
 from typing import Any
 
 from prefect import flow, get_run_logger
+from prefect.runtime import flow_run
 
 from orderlib.cohort.events import Events
+from orderlib.cohort.settings import variable_key
 from orderlib.cohort.sources import Source, find_sources
 from orderlib.errors import InputError
 from orderlib.estimate.jobs import Job
 from orderlib.estimate.panel import Panel
 from orderlib.estimate.result import OrderResult
-from orderlib.estimate.search import search
+from orderlib.estimate.search import Runner, search
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.flows.execution.parallel import Shared, run_cached, task_runner
-from orderlib.flows.execution.terminal import progress, tell
+from orderlib.flows.execution.terminal import Tally, progress, tell
+from orderlib.preparation.averaging import check_averaging
+from orderlib.preparation.late_actions import late_actions
 from orderlib.rivals.compare import MethodResult, as_method_result, not_run, others, variant_settings
 from orderlib.settings import Settings, find_config, load_settings
 from orderlib.tasks import estimate
-from orderlib.tasks.cohort import read_sources, resample, source_key
+from orderlib.tasks.cohort import Prepared, read_sources, resample, source_key
 from orderlib.tasks.report import report, save
 from orderlib.tasks.runtime.failures import Failure, guarded
 from orderlib.tasks.runtime.stage import Outage
 from orderlib.tasks.tracking import cohort_log
+from orderlib.tasks.tracking.names import cohort_name
 from orderlib.tasks.tracking.outbox import Receipt
 from orderlib.tasks.tracking.runlog import Dataset
 from orderlib.tasks.tracking.store import cohort_experiment
@@ -47,7 +52,10 @@ class Outcome:
 
 
 @flow(
-    name="estimate-cohort", flow_run_name="{path.name}", task_runner=task_runner(None), persist_result=False
+    name="estimate-cohort",
+    flow_run_name=lambda: cohort_name(Path(flow_run.parameters["path"])),
+    task_runner=task_runner(None),
+    persist_result=False,
 )
 @guarded
 def estimate_cohort(
@@ -63,19 +71,21 @@ def estimate_cohort(
     """
     workspace = Workspace.open()
     cache = Cache.of(workspace, force)
-    name = path.name
+    name = cohort_name(path)
     with tracked_run(workspace, cohort_experiment(), cohort_log.opening_log(name, path), tell) as run, cache:
         settings = load_settings(config or find_config(path), **(flags or {}))
+        name = settings.name.strip() or name
         run.note(cohort_log.settings_log(name, settings))
         sources = sources_by_digest(path, settings)
         dataset = Dataset(name=name, digest=digest(sorted(sources)), path=str(path))
 
         events = read_cohort(sources, settings, cache)
         with _naming(path):
-            cohort, panel = resample(events, settings)
+            prepared = resample(events, settings)
+            cohort, panel = prepared.summary, prepared.panel
             del events
             fitter = Fitter(cache)
-            result = fitter.find_order(panel, settings, "Fitting")
+            result = fitter.estimate(prepared, settings, "Fitting")
             rivals = fitter.run_rivals(panel, settings) if settings.compare else ()
 
         title = f"{name} (simulated)" if cohort.simulated else name
@@ -125,14 +135,30 @@ class Fitter:
     cache: Cache
     _panels: dict[str, Shared] = field(default_factory=dict)
 
+    def estimate(self, prepared: Prepared, settings: Settings, label: str) -> OrderResult:
+        """The order, with what is to be said of memory that the preparation made."""
+        with progress(label) as tally:
+            run = self._runner(settings, tally)
+            result = check_averaging(search(prepared.panel, settings, run), prepared.last_readings, run)
+        shifts = {variable.name: variable.shift for variable in settings.all_variables()}
+        late = late_actions(
+            result.shares.remembered,
+            prepared.panel.action_names,
+            lambda name: f"set {variable_key(name)}.shift = {shifts[name] + 1}",
+        )
+        return result.remarked(warnings=late)
+
     def find_order(self, panel: Panel, settings: EstimatorSettings, label: str) -> OrderResult:
+        with progress(label) as tally:
+            return search(panel, settings, self._runner(settings, tally))
+
+    def _runner(self, settings: EstimatorSettings, tally: Tally) -> Runner:
         def run(panel: Panel, jobs: Sequence[Job]) -> list[Any]:
             data, code = panel.digest(), estimate.fit_code()
             calls = {estimate.fit_key(data, settings, job): (settings, job, code) for job in jobs}
             return run_cached(estimate.fit, calls, self.cache, tally, self._share(data, panel))
 
-        with progress(label) as tally:
-            return search(panel, settings, run)
+        return run
 
     def run_rivals(self, panel: Panel, settings: Settings) -> tuple[MethodResult, ...]:
         """The other methods. Variants of our own share its cached fits, so a new τ refits none of them."""

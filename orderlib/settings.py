@@ -9,7 +9,7 @@ from pydantic import Field, ValidationError
 from pydantic_core import ErrorDetails
 
 from orderlib.cohort.files.decoding import decode
-from orderlib.cohort.settings import CohortSettings, VariableSettings
+from orderlib.cohort.settings import CohortSettings, Duration, VariableSettings
 from orderlib.errors import InputError
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.phrases import printable
@@ -23,6 +23,11 @@ class Settings(EstimatorSettings, CohortSettings):
     """How to read a cohort and how to estimate its order."""
 
     compare: bool = Field(default=False, description="Run the rival methods too")
+    terminal: str | None = Field(default=None, description="The variable that marks a true end in an export")
+    terminal_within: Duration | None = Field(
+        default=None, description="How long after a patient's last step a true end may come"
+    )
+    name: str = Field(default="", max_length=100, description="The cohort's name in MLflow and the report")
 
 
 def find_config(path: Path) -> Path | None:
@@ -35,7 +40,7 @@ def find_config(path: Path) -> Path | None:
 
 def load_settings(config: Path | None = None, **flags: object) -> Settings:
     """Settings from the file `config` and from flags, of which None means "not given"."""
-    written = {} if config is None else _read_toml(Path(config))
+    written = {} if config is None else read_toml(Path(config))
     given = {name: value for name, value in flags.items() if value is not None}
     try:
         return Settings.model_validate(written | given)
@@ -47,7 +52,7 @@ def load_settings(config: Path | None = None, **flags: object) -> Settings:
         raise InputError("\n".join(dict.fromkeys(problems))) from None
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, Any]:
     try:
         with path.open("rb") as file:
             data = file.read(_MAX_BYTES + 1)
