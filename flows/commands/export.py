@@ -1,4 +1,4 @@
-"""`mdp-order export`: order-K transitions for offline RL. Starts no server."""
+"""`mdp-order export`: the recommended state, or the last K steps, for offline RL. Starts no server."""
 
 import argparse
 import importlib
@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from orderlib.errors import InputError, OrderWarning
+from orderlib.phrases import counted, joined
 
 if TYPE_CHECKING:
     from orderlib.export import Reward
@@ -16,26 +17,55 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("path", type=Path, metavar="PATH", help="a cohort's folder, file or zip")
-    parser.add_argument("--order", type=int, required=True, metavar="K", help="steps of history")
+    parser.add_argument("--result", type=Path, metavar="DIR", help="write the state that this run recommends")
+    parser.add_argument("--order", type=int, metavar="K", help="steps of history (default: the result's)")
     parser.add_argument("--out", type=Path, required=True, metavar="FILE.npz", help="write the arrays there")
-    parser.add_argument("--config", type=Path, metavar="FILE", help="settings, as TOML")
+    parser.add_argument("--config", type=Path, metavar="FILE", help="TOML settings, over the result's")
     parser.add_argument(
         "--reward",
-        metavar="FILE.py:FUNCTION",
-        help="your reward(state, action, next_state), from a file or a module (default: the glucose reward)",
+        metavar="NAME|FILE.py:FUNCTION",
+        help="a column of the data, or your reward(state, action, next_state) from a file or a module "
+        "(default: the glucose reward)",
+    )
+    parser.add_argument("--terminal", metavar="NAME", help="the variable that marks a true end such as death")
+    parser.add_argument("--terminal-reward", type=float, metavar="R", help="add this reward at a true end")
+    parser.add_argument(
+        "--holes",
+        choices=("mark", "drop"),
+        help="flag a hole and keep its step (default with --result), or leave the step out",
     )
 
 
 def run(args: argparse.Namespace) -> int:
+    from orderlib.estimate.advice import CAUSE_WORDS
     from orderlib.export import export_transitions
 
-    reward = None if args.reward is None else load_reward(args.reward)
+    is_code = args.reward is not None and (":" in args.reward or args.reward.endswith(".py"))
+    reward = load_reward(args.reward) if is_code else args.reward
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", OrderWarning)
-        transitions = export_transitions(args.path, args.order, args.out, reward=reward, config=args.config)
+        transitions = export_transitions(
+            args.path,
+            args.order,
+            args.out,
+            result=args.result,
+            reward=reward,
+            config=args.config,
+            holes=args.holes,
+            terminal=args.terminal,
+            terminal_reward=args.terminal_reward,
+        )
     for warning in caught:
         print(f"Warning: {warning.message}", file=sys.stderr)
     print(transitions)
+    if args.result:
+        causes = [CAUSE_WORDS[cause] for cause in transitions.given]
+        beside = f", with {joined(causes)}" if causes else ""
+        print(
+            f"The state is {counted(transitions.order, 'step')}{beside}. The file has each column's formula."
+        )
+    if ends := int(transitions.terminals.sum()):
+        print(f"Episodes with a true end: {ends:,}.")
     print(
         f"Observations have {len(transitions.observation_names)} columns. The action is "
         f"{transitions.action_space}, of size {transitions.action_size}. The arrays are in {args.out}."

@@ -26,6 +26,7 @@ class Summary:
     variable: int | None  #: the column of X that they describe
     terms: np.ndarray  #: (·, n) which enter every regression
     lead: np.ndarray  #: (n,) the one whose curves and products are on offer too
+    constants: tuple[float, ...] = ()  #: what the terms take from the whole cohort
 
 
 def possible_causes(panel: Panel) -> tuple[Cause, ...]:
@@ -38,18 +39,31 @@ def possible_causes(panel: Panel) -> tuple[Cause, ...]:
 
 def summarise(panel: Panel, x: np.ndarray, cause: Cause) -> list[Summary]:
     """`x` is X as (p + d, n), with NaN in the holes."""
-    past = _Past(panel)
+    return _summaries(panel, x, cause, panel.clock, ahead=False)
+
+
+def summarise_ahead(panel: Panel, x: np.ndarray, cause: Cause, next_clock: np.ndarray) -> list[Summary]:
+    """In row t, the terms of step t + 1 as far as they are known before A_t is chosen.
+
+    So an action's level stops at A_{t−1}, and a slope on an action is not yet multiplied by it.
+    """
+    return _summaries(panel, x, cause, next_clock, ahead=True)
+
+
+def _summaries(panel: Panel, x: np.ndarray, cause: Cause, clock: np.ndarray, ahead: bool) -> list[Summary]:
+    past, seen = _Past(panel), _Past(panel, ahead)
     if cause == "level":
-        return [_level(past, values, j) for j, values in enumerate(x)]
+        return [_level(past, seen if j < panel.p else past, values, j) for j, values in enumerate(x)]
     if cause == "dynamics":
-        return [_dynamics(past, values, x[panel.p :], j) for j, values in enumerate(x[: panel.p])]
+        return [_dynamics(past, seen, values, x[panel.p :], j) for j, values in enumerate(x[: panel.p])]
     if cause == "trend":
-        steps = panel.elapsed.astype(float)
-        knots = np.quantile(steps, np.arange(TREND_PIECES) / TREND_PIECES)[:, None]
-        return [Summary(cause, None, np.vstack([np.maximum(steps - knots, 0), np.log1p(steps)]), steps)]
-    values = panel.clock[:, ("hour", "weekday").index(cause)]
-    whole = np.floor(values)
-    return [Summary(cause, None, (whole == np.unique(whole)[1:, None]).astype(float), values)]
+        knots = np.quantile(panel.elapsed.astype(float), np.arange(TREND_PIECES) / TREND_PIECES)
+        steps = panel.elapsed + float(ahead)
+        terms = np.vstack([np.maximum(steps - knots[:, None], 0), np.log1p(steps)])
+        return [Summary(cause, None, terms, steps, tuple(knots))]
+    hand = ("hour", "weekday").index(cause)
+    values, marks = clock[:, hand], np.unique(np.floor(panel.clock[:, hand]))[1:]
+    return [Summary(cause, None, (np.floor(values) == marks[:, None]).astype(float), values, tuple(marks))]
 
 
 def running_means(panel: Panel, table: np.ndarray) -> np.ndarray:
@@ -58,15 +72,18 @@ def running_means(panel: Panel, table: np.ndarray) -> np.ndarray:
 
 
 class _Past:
-    def __init__(self, panel: Panel) -> None:
-        self.start = np.searchsorted(panel.series, panel.series)
+    """What lies before each row; or, if `ahead`, before the step that would follow it."""
+
+    def __init__(self, panel: Panel, ahead: bool = False) -> None:
+        self.start, self.ahead = np.searchsorted(panel.series, panel.series), ahead
         self._depth = panel.depth
 
     def total(self, values: np.ndarray) -> np.ndarray:
-        """The sum of the known values before each row, within its series."""
+        """The sum of the known values so far, within each series."""
         known = np.where(np.isnan(values), 0.0, values)
-        before = np.cumsum(known) - known
-        return before - before[self.start]
+        through = np.cumsum(known)
+        before = through - known
+        return (through if self.ahead else before) - before[self.start]
 
     def count(self, values: np.ndarray) -> np.ndarray:
         return self.total(1.0 - np.isnan(values))
@@ -75,38 +92,53 @@ class _Past:
         return self.total(values) / (self.count(values) + weight)
 
     def lag(self, values: np.ndarray, steps: int = 1) -> np.ndarray:
+        steps -= self.ahead
         return np.where(self._depth >= steps, np.roll(values, steps), np.nan)
 
 
-def _level(past: _Past, values: np.ndarray, variable: int) -> Summary:
+def _level(past: _Past, seen: _Past, values: np.ndarray, variable: int) -> Summary:
     """The running mean. The first and the latest values count for less in it than the others, or more."""
-    total, count = past.total(values), past.count(values)
-    first = past.total(np.where(count == 0, values, 0.0))
-    latest = [np.nan_to_num(past.lag(values))]
+    total, count = seen.total(values), seen.count(values)
+    first = seen.total(np.where(past.count(values) == 0, values, 0.0))
+    latest = [np.nan_to_num(seen.lag(values))]
     terms = [total / (count + weight) for weight in WEIGHTS]
     terms += [each / (count + WEIGHTS[0]) for each in (first, *latest)]
     return Summary("level", variable, np.array(terms, dtype=np.float32), terms[0])
 
 
-def _dynamics(past: _Past, values: np.ndarray, actions: np.ndarray, variable: int) -> Summary:
-    """Running slopes on the variable's last two values and on each action, and the size of its changes."""
-    level, previous = past.mean(values, WEIGHTS[0]), past.lag(values)
-    # The first slope is taken about the cohort's mean and about the patient's own, as either may be right.
-    terms, _ = _own_effect(past, values, previous)
-    about_level, news = _own_effect(past, values - level, previous - level)
-    terms += about_level + _own_effect(past, news, past.lag(values, 2) - level)[0]
-    for action in actions:
-        terms += _own_effect(past, news, past.lag(action) - past.mean(action, WEIGHTS[0]))[0]
+def _dynamics(past: _Past, seen: _Past, values: np.ndarray, actions: np.ndarray, variable: int) -> Summary:
+    """Running slopes on the variable's last two values and on each action, and the size of its changes.
+
+    Its constants are the cohort's slopes, then the cohort's mean size.
+    """
+    level = past.mean(values, WEIGHTS[0])
+    drivers = _own_drivers(past, values)
+    drivers += [past.lag(action) - past.mean(action, WEIGHTS[0]) for action in actions]
+    factors = _own_drivers(seen, values) + [np.ones(len(values))] * len(actions) if seen.ahead else drivers
+    news = values - level - _slope(values - level, drivers[1])[0] * drivers[1]
+    effects = [values, values - level] + [news] * (1 + len(actions))
+    terms, constants = [], []
+    for effect, driver, factor in zip(effects, drivers, factors, strict=True):
+        pooled, products, squares = _slope(effect, driver)
+        # The factor times the excess of the running slope over the cohort's.
+        surplus, mass = seen.total(products - pooled * squares), seen.total(squares)
+        terms += [surplus / (mass + weight) * np.nan_to_num(factor) for weight in WEIGHTS]
+        constants.append(pooled)
     size = np.abs(news)
-    size -= np.nansum(size) / max(np.sum(~np.isnan(size)), 1)
-    spread = [past.mean(size, weight) for weight in WEIGHTS]
-    return Summary("dynamics", variable, np.array(terms + spread, dtype=np.float32), spread[0])
+    usual = np.nansum(size) / max(np.sum(~np.isnan(size)), 1)
+    spread = [seen.mean(size - usual, weight) for weight in WEIGHTS]
+    table = np.array(terms + spread, dtype=np.float32)
+    return Summary("dynamics", variable, table, spread[0], (*constants, usual))
 
 
-def _own_effect(past: _Past, effect: np.ndarray, driver: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-    """The driver times the excess of the running slope over the cohort's; and what the cohort's leaves."""
+def _own_drivers(past: _Past, values: np.ndarray) -> list[np.ndarray]:
+    """The last value is taken about the cohort's mean and about the patient's own, as either may be right."""
+    level, previous = past.mean(values, WEIGHTS[0]), past.lag(values)
+    return [previous, previous - level, past.lag(values, 2) - level]
+
+
+def _slope(effect: np.ndarray, driver: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    """The cohort's slope, and each row's part in its numerator and its denominator."""
     both = ~np.isnan(effect + driver)
     products, squares = (np.where(both, each * driver, 0.0) for each in (effect, driver))
-    pooled = products.sum() / max(squares.sum(), 1e-12)
-    surplus, mass = past.total(products - pooled * squares), past.total(squares)
-    return [surplus / (mass + weight) * np.nan_to_num(driver) for weight in WEIGHTS], effect - pooled * driver
+    return products.sum() / max(squares.sum(), 1e-12), products, squares

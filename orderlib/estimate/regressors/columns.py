@@ -54,10 +54,15 @@ def describe(values: np.ndarray, curves: int = CURVES) -> Column:
 
 def tame_outliers(values: np.ndarray, rank: np.ndarray) -> np.ndarray:
     """Shrink sorted values far outside their bulk. The map is one-to-one, so it keeps the Markov order."""
-    low, high = np.interp([0.01, 0.99], rank, values)
-    inside = np.clip(values, low - (high - low) / 2, high + (high - low) / 2)
-    width = (high - low) / 4
+    low, high, width = bulk(values, rank)
+    inside = np.clip(values, low, high)
     return inside + np.sign(values - inside) * width * np.log1p(np.abs(values - inside) / width)
+
+
+def bulk(values: np.ndarray, rank: np.ndarray) -> tuple[float, float, float]:
+    """The ends of the range in which sorted values stay as they are, and the scale of the shrinking."""
+    low, high = np.interp([0.01, 0.99], rank, values)
+    return low - (high - low) / 2, high + (high - low) / 2, (high - low) / 4
 
 
 def scaled(table: np.ndarray, known: np.ndarray) -> np.ndarray:

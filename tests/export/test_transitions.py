@@ -197,6 +197,7 @@ def test_the_command_takes_a_reward_from_a_file_and_settings_from_the_folder(war
     ("name", "message"),
     [
         ("mine.py", "names no function"),
+        ("sugar", "reward sugar is no column or code"),
         ("absent.py:f", "cannot be loaded: FileNotFoundError"),
         ("absent:f", "For a file, write its name with .py"),
         ("orderlib.export:absent", "no function called absent"),
@@ -209,11 +210,13 @@ def test_a_reward_that_cannot_be_loaded_gets_one_message(diabetes, capsys, name,
 
 
 def test_the_commands_in_the_docs_run(diabetes, tmp_path, monkeypatch):
-    page = (Path(__file__).parents[1] / "docs" / "export.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "export.md").read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path)
     Path("rewards.py").write_text(page.split("```python\n# rewards.py\n")[1].split("```")[0])
+    Path("results").mkdir()
+    Path("results/result.json").write_text('{"format_version": 1, "order": 2, "given": ["level"]}')
     commands = [line for line in page.splitlines() if line.startswith("mdp-order export")]
-    assert len(commands) == 2
+    assert len(commands) == 3
     for command in commands:
         assert main(shlex.split(command)[1:]) == 0
     with np.load("transitions.npz") as saved:

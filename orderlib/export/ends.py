@@ -1,0 +1,91 @@
+"""True ends such as death. They often come after the last reading, and so lie outside the table of steps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from orderlib.cohort.events import Events, Ledger, no_events
+from orderlib.cohort.resampling.categories import code_categories
+from orderlib.cohort.resampling.clean import clean_streams
+from orderlib.cohort.settings import parse_duration
+from orderlib.cohort.variables import Variable
+from orderlib.errors import InputError
+from orderlib.phrases import listed
+from orderlib.settings import Settings
+
+
+@dataclass(frozen=True)
+class End:
+    """One patient's. Steps are counted through all patients' rows, and may lie past this patient's."""
+
+    patient: int
+    step: int
+    earliest: int  #: the first step whose action may count as the one that led to it
+    entries: tuple[tuple[int, float], ...] = ()  #: the reward column's (step, value), from `earliest` on
+    adds_up: bool = False  #: whether those entries are amounts
+
+    def reward_after(self, step: int) -> float | None:
+        """What the reward's column holds after that step, up to the end."""
+        values = [value for at, value in self.entries if step < at <= self.step]
+        return (sum(values) if self.adds_up else values[-1]) if values else None
+
+
+def find_ends(
+    parts: list[Events], table: pl.DataFrame, settings: Settings, terminal: str, reward: str | None
+) -> list[End]:
+    """Each patient's first entry of `terminal` that is not 0. `table` holds the exported patients' steps."""
+    variables = {each.name: each for each in settings.all_variables()}
+    starts = table.with_row_index("row").group_by("patient", maintain_order=True).first()
+    starts = starts.select("patient", pl.col("row").cast(pl.Int64), start="time").with_row_index("number")
+    length = int(settings.step_length.total_seconds()) * 10**6
+
+    def entries(variable: Variable) -> pl.DataFrame:
+        since = (pl.col("time") - pl.col("start")).dt.total_microseconds() // length
+        rows = _stream(parts, variable, settings).join(starts, on="patient", maintain_order="left")
+        return rows.select("number", "value", step=pl.col("row") + since)
+
+    marks = entries(variables[terminal]).filter(pl.col("value") != 0)
+    reach = -(-parse_duration(settings.terminal_within or settings.step) // settings.step_length)
+    paid: dict[int, list[tuple[int, float]]] = {}
+    adds_up = reward is not None and not variables[reward].is_reading
+    if reward is not None and variables[reward].aggregation != "rate" and variables[reward].role != "action":
+        for number, value, step in entries(variables[reward]).drop_nulls().iter_rows():
+            paid.setdefault(number, []).append((step, value))
+    return [
+        End(
+            number, step, step - reach, tuple(e for e in paid.get(number, ()) if e[0] > step - reach), adds_up
+        )
+        for number, step in marks.group_by("number").agg(pl.col("step").min()).sort("number").iter_rows()
+    ]
+
+
+def _stream(parts: list[Events], variable: Variable, settings: Settings) -> pl.DataFrame:
+    """A variable's cleaned entries. Where none has a value, each is an event and counts as 1."""
+    events = pl.concat([no_events(), *(part.table for part in parts if part.format)])
+    events = events.filter(pl.col("variable") == variable.name, pl.col("unrecorded").is_null())
+    if events.is_empty():
+        return events.select(pl.col("patient").cast(pl.String), "time", "value")
+    events = events.with_columns(pl.col("patient").cast(pl.Enum(sorted(events["patient"].unique()))))
+    events, (variable,), labels = code_categories(events, (variable,))
+    if variable.category:
+        raise InputError(
+            f"{variable.name} holds words ({listed(labels[variable.name])}), and an end is marked by a "
+            "number other than 0. Give each word its number: "
+            f"variables.{variable.name}.words = {{ dead = 1, alive = 0 }}"
+        )
+    if not events["value"].count():
+        events = events.with_columns(value=pl.lit(1.0))
+    stream = clean_streams(events, (variable,), settings, Ledger())[variable.name]
+    return stream.select(pl.col("patient").cast(pl.String), "time", "value")
+
+
+def last_actions(ends: list[End], acted: np.ndarray, patient: np.ndarray) -> dict[int, End]:
+    """For each end that has one, the step of the last action that is `acted` and close enough before it."""
+    found = {}
+    for end in ends:
+        start, stop = np.searchsorted(patient, [end.patient, end.patient + 1])
+        steps = np.arange(max(start, end.earliest), min(stop, end.step + 1))
+        if len(steps := steps[acted[steps]]):
+            found[int(steps[-1])] = end
+    return found

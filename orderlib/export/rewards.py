@@ -1,0 +1,99 @@
+"""The reward of each transition: the glucose reward, a user's function, or a column of the data."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from orderlib.cohort.counts import CohortSummary
+from orderlib.cohort.step_table import Trajectories
+from orderlib.cohort.variables import GLUCOSE
+from orderlib.errors import InputError
+from orderlib.phrases import listed
+
+#: For each variable's name, its values in all transitions.
+Columns = Mapping[str, np.ndarray]
+#: reward(state, action, next_state) gives one number per transition.
+Reward = Callable[[Columns, Columns, Columns], ArrayLike]
+
+
+def glucose_reward(state: Columns, action: Columns, next_state: Columns) -> np.ndarray:
+    """The penalty of Shi et al. (2020) on the next glucose, in mg/dL, outside 80 to 140."""
+    glucose = next_state[GLUCOSE.name]
+    return 0.0 - (np.maximum(80 - glucose, 0) ** 2 + np.maximum(glucose - 140, 0) ** 1.35) / 30
+
+
+def column_reward(name: str) -> Reward:
+    """A variable's value in the step after the action; of an action, the one that was taken."""
+    return lambda state, action, next_state: action[name] if name in action else next_state[name]
+
+
+def check_glucose(cohort: CohortSummary, series: Trajectories) -> None:
+    cure = "Give a reward of your own: --reward COLUMN or --reward FILE.py:FUNCTION, or reward= in Python."
+    if GLUCOSE.name not in series.state_names:
+        raise InputError(
+            f"The default reward needs a state called glucose, and the states are "
+            f"{listed(series.state_names)}. {cure}"
+        )
+    unit = next(variable.unit for variable in cohort.variables if variable.name == GLUCOSE.name)
+    if unit.lower() != GLUCOSE.unit.lower():
+        found = f"is in {unit}" if unit else "has no stated unit"
+        raise InputError(f"The default reward needs glucose in {GLUCOSE.unit}, and here it {found}. {cure}")
+
+
+class Watched(dict[str, np.ndarray]):
+    """Columns at some rows, which note the holes in whatever is read. `spare` ones are there on request.
+
+    A comparison with NaN is merely false, so a reward's own result does not show that it met a hole.
+    """
+
+    def __init__(self, columns: Columns, rows: np.ndarray, spare: Columns) -> None:
+        super().__init__({name: values[rows] for name, values in columns.items()})
+        self._rows, self._spare = rows, spare
+        self.holes = np.zeros(len(rows), dtype=bool)
+
+    def __missing__(self, name: str) -> np.ndarray:
+        return self._spare[name][self._rows]
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        values = super().__getitem__(name)
+        self.holes |= np.isnan(values)
+        return values
+
+    def __iter__(self) -> Any:
+        # With its own __iter__, a copy such as dict(state) goes through __getitem__.
+        return super().__iter__()
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self or name in self._spare else default
+
+    def items(self) -> Any:
+        return {name: self[name] for name in self}.items()
+
+    def values(self) -> Any:
+        return {name: self[name] for name in self}.values()
+
+
+def compute_rewards(reward: Reward, state: Watched, action: Watched, next_state: Watched) -> np.ndarray:
+    """One number per transition, and NaN where a variable that the reward reads has a hole."""
+    count = len(action.holes)
+    try:
+        with np.errstate(over="ignore"):
+            values = np.asarray(reward(state, action, next_state), dtype=np.float32)
+    except Exception as error:
+        raise InputError(
+            f"The reward failed with {type(error).__name__}: {error}. It is called once, as "
+            f"reward(state, action, next_state), with a whole array under each name. A state has "
+            f"{listed(state, 40)}; the action has {listed(action, 40)}."
+        ) from error
+    if values.shape not in ((count,), (count, 1)):
+        raise InputError(
+            f"The reward must return one number for each of {count:,} transitions, not shape {values.shape}."
+        )
+    values, unknown = values.reshape(count), state.holes | action.holes | next_state.holes
+    if faults := int((~np.isfinite(values) & ~unknown).sum()):
+        raise InputError(
+            f"The reward is NaN or infinite in {faults:,} of {count:,} transitions. Mend it there."
+        )
+    return np.where(unknown, np.nan, values)

@@ -1,0 +1,144 @@
+"""What a stored result recommends, and whether the data at hand are those that it was found on."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field, PositiveInt, ValidationError
+
+from orderlib.cohort.counts import CohortSummary
+from orderlib.cohort.settings import CohortSettings
+from orderlib.cohort.sources import Source
+from orderlib.errors import InputError
+from orderlib.estimate.settings import Cause, EstimatorSettings
+from orderlib.phrases import counted, listed, percent, printable
+from orderlib.saved import Saved
+from orderlib.settings import Settings, find_config, load_settings, read_toml
+
+#: The newest format of result.json whose keys below mean what they are taken for.
+RESULT_FORMAT = 1
+_READING = {*CohortSettings.model_fields, "terminal", "terminal_within"}
+
+
+class Stored(Saved):
+    """The keys of result.json that an export needs. An older file lacks most."""
+
+    format_version: int
+    order: PositiveInt | None
+    sufficient_order: PositiveInt | None = None
+    given: tuple[Cause, ...] = ()
+    left_out: tuple[tuple[float | None, ...], ...] | None = None
+    settings: dict[str, Any] = Field(default={})
+    data_digest: str | None = None
+    cohort: CohortSummary | None = None
+
+    def steps(self) -> tuple[int, list[str]]:
+        """The steps to export, and a warning unless they are known to suffice."""
+        if self.sufficient_order:
+            return self.sufficient_order, []
+        most = self.settings.get("max_order")
+        most = most if isinstance(most, int) and most > 0 else EstimatorSettings().max_order
+        if "sufficient_order" not in self.model_fields_set:
+            steps = self.order or most
+            which = "its order" if self.order else "the most that it tried, as it reached no order"
+            return steps, [
+                f"The result is of an earlier version and has no sufficient order, so the export takes "
+                f"{counted(steps, 'step')}: {which}. Run the cohort again to learn what that leaves out."
+            ]
+        known = ([share for share in row if share is not None] for row in self.left_out or ())
+        worst = [(max(row), k) for k, row in enumerate(known, 1) if row]
+        if worst:
+            share, steps = min(worst)
+            why = f"which leave out the least: {percent(share)} of a forecast error"
+        else:
+            steps, why = self.order or most, "the result's order" if self.order else "the most that it tried"
+        return steps, [
+            f"No number of steps suffices in the result, so this state is not Markov. The export takes "
+            f"{counted(steps, 'step')}, {why}. Choose another number with --order."
+        ]
+
+    def differences(self, cohort: CohortSummary, digest: str) -> list[str]:
+        """Warnings where the files or the variables are not those of the result."""
+        found, then = [], self.cohort
+        if self.data_digest not in (None, digest):
+            sizes = f" (then {_size(then)}; now {_size(cohort)})" if then else ""
+            found.append(
+                f"The files differ from those of the result{sizes}. Its steps and causes were not tested on "
+                "these data, and the constants are taken anew. Run these data to be sure."
+            )
+        elif then and _size(then) != _size(cohort):
+            found.append(f"The result read these files as {_size(then)}, and the export as {_size(cohort)}.")
+        if then and (changed := sorted({name for name, *_ in _used(then) ^ _used(cohort)})):
+            found.append(f"The state is not the one that was tested: it differs in {listed(changed)}.")
+        return found
+
+
+def files_digest(sources: list[Source]) -> str:
+    """What a run stores as `data_digest`."""
+    return hashlib.sha256(json.dumps([sorted({each.digest() for each in sources})]).encode()).hexdigest()
+
+
+def _size(cohort: CohortSummary) -> str:
+    return f"{counted(len(cohort.included), 'patient')} with {counted(cohort.usable_steps, 'step')}"
+
+
+def _used(cohort: CohortSummary) -> set[tuple[Any, ...]]:
+    used = (each for each in cohort.variables if each.used)
+    return {(each.name, each.role, each.aggregation, each.levels, each.carry) for each in used}
+
+
+def read_result(place: Path) -> Stored:
+    """`place` is a run's folder, or its result.json."""
+    path = place if place.is_file() else place / "result.json"
+    try:
+        saved = json.loads(path.read_bytes())
+    except OSError as error:
+        inner = sorted(str(each.parent) for each in place.glob("*/result.json"))
+        cure = f"Name one of {listed(inner)}." if inner else "Name the --out folder of a run."
+        raise InputError(f"{path} cannot be read: {error.strerror}. {cure}") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON: {error}. Name the --out folder of a run.") from None
+    found = saved.get("format_version") if isinstance(saved, dict) else None
+    if isinstance(found, int) and found > RESULT_FORMAT:
+        raise InputError(
+            f"{path} has format {found}, and this version reads {RESULT_FORMAT}. Upgrade mdp-order."
+        )
+    try:
+        return Stored.model_validate(saved)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        key = printable(".".join(map(str, fault["loc"]))) or "the whole file"
+        raise InputError(
+            f"{path} is not a result of mdp-order ({key}: {fault['msg']}). Run the cohort again."
+        ) from None
+
+
+def stored_settings(stored: Stored, place: Path, path: Path, config: Path | None) -> Settings:
+    """The result's settings, under those of `config`. A result without any leaves them to the cohort."""
+    values = {key: value for key, value in stored.settings.items() if key in _READING}
+    if not values:
+        return load_settings(config or find_config(path))
+    try:
+        settings = load_settings(None, **values)
+    except InputError as error:
+        raise InputError(f"In the result {place}, {error} Run the cohort again.") from None
+    if config is None:
+        return settings
+    written = read_toml(config)
+    if isinstance(added := written.get("variables"), dict):
+        variables = settings.model_dump()["variables"]
+        for name, entry in added.items():
+            entry = {"source": entry} if isinstance(entry, str | list) else entry
+            variables[name] = variables.get(name, {}) | entry if isinstance(entry, dict) else entry
+        written["variables"] = variables
+    try:
+        merged = load_settings(None, **values | written)
+    except InputError as error:
+        raise InputError(f"{config}: {error}") from None
+    if merged.step != settings.step:
+        raise InputError(
+            f"{config} sets step = {merged.step!r}, and the result counts steps of {settings.step}. "
+            "Remove that line, or run the cohort with it first."
+        )
+    return merged
