@@ -1,6 +1,7 @@
 """Regression on a window: least squares, the curved terms that the data ask for, then LightGBM."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
@@ -35,6 +36,15 @@ _NEARLY = 10
 _MOST_BUMP_DIMENSIONS = 24
 
 
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """Curved terms that were taken into the span, and that belong to a few cells."""
+
+    terms: np.ndarray
+    cells: Sequence[int]  #: of the window's steps: those that matter to the terms
+    lag: int  #: the oldest step that enters them at all
+
+
 class Regressor:
     """Fitted on all rows of a window. Terms that one target has asked for serve all later ones."""
 
@@ -46,12 +56,10 @@ class Regressor:
         self.straight = self.span.frozen()
         self.span.add(window.summaries())
         self.given = self.span.frozen()
-        #: The curved terms in the span that belong to a few cells, with those cells.
-        self.curved: list[tuple[np.ndarray, Sequence[int]]] = []
+        self.curved: list[Curve] = []
         if shorter is not None and len(shorter.span) > len(shorter.given):
             self.span.add(shorter.span.basis[len(shorter.given) :])
-            steps = shorter.window.k * len(window.steps.columns)
-            self.curved = [(terms, [i for i in cells if i < steps]) for terms, cells in shorter.curved]
+            self.curved = list(shorter.curved)
         self._taken: set[object] = set()
         self._variances: dict[int, np.ndarray] = {}
 
@@ -76,13 +84,13 @@ class Regressor:
                 for key, cells in chosen:
                     used[i, list(cells)] = True
                     if key not in self._taken:
-                        new[key] = (self._terms(key), cells)
+                        new[key] = self._curve(self._terms(key), cells, cells)
             room = len(self.window.rows) // ROWS_PER_TERM - len(self.span)
             if not new or room <= 0:
                 break
             self._taken.update(new)
             self.curved += new.values()
-            self.span.add(np.vstack([terms for terms, _ in new.values()])[:room])
+            self.span.add(np.vstack([curve.terms for curve in new.values()])[:room])
             before, left = squares(left), self.left(left, known)
             active = active[squares(left[active]) < (1 - _WORTH_MORE) * before[active]]
             if not len(active):
@@ -103,7 +111,9 @@ class Regressor:
             terms = hinges(found @ self.window.values)
             sample().add(terms[:, rows])
             self.span.add(terms)
-            self.curved.append((terms, np.flatnonzero(np.abs(found) > _LEAST_WEIGHT).tolist()))
+            self.curved.append(
+                self._curve(terms, np.flatnonzero(np.abs(found) > _LEAST_WEIGHT), np.flatnonzero(found))
+            )
             before, left = np.dot(left, left), self.left(target[None], known[None])[0]
             plain = left
             if np.dot(left, left) > (1 - _WORTH_MORE) * before:
@@ -139,6 +149,11 @@ class Regressor:
     def _trees(self) -> Trees:
         features = np.where(self.window.known, self.window.values, np.nan).T
         return Trees(features, rounds=30, num_leaves=12, learning_rate=0.5, max_bin=63, min_data_in_leaf=15)
+
+    def _curve(self, terms: np.ndarray, mattering: Iterable[int], entering: Iterable[int]) -> Curve:
+        cells = self.window.cells
+        own = [i for i in mattering if cells[i].variable is not None]
+        return Curve(terms, own, max((cells[i].lag for i in entering), default=0))
 
     def _product_variance(self, lead: np.ndarray) -> np.ndarray:
         if len(lead) not in self._variances:

@@ -61,15 +61,21 @@ def measure_losses(
         for k in range(1, top + 1):
             yield (regressor := Regressor(Window(steps, k, given, horizon, deep), regressor))
 
-    levels, settled = [], np.zeros(p, dtype=bool)
+    spans, futures = [], []
     for regressor in regressors():
         targets, owner = _level_targets(regressor.window)
-        future = predict_future(regressor, boost=False)
+        futures.append(future := predict_future(regressor, boost=False))
         if len(owner) > p:
             regressor.bend(targets, future.known[owner])
-        settled = settled | future.determined
-        known = future.known[owner]
-        levels.append(_Short(*row_losses(regressor.span, targets, known), known, settled[owner]))
+        spans.append((regressor.span, len(regressor.curved)))
+    levels, settled = [], np.zeros(p, dtype=bool)
+    for k, ((span, taken), future) in enumerate(zip(spans, futures, strict=True), start=1):
+        # A curve of the newer steps that was only found later is no merit of the older ones.
+        if late := [curve.terms for curve in regressor.curved[taken:] if curve.lag <= k]:
+            span.add(np.vstack(late))
+        settled, known = settled | future.determined, future.known[owner]
+        levels.append(_Short(*row_losses(span, targets, known), known, settled[owner]))
+    del spans, futures
     window = regressor.window
     units, by_patient = _units(panel, window.rows)
     older = older_steps(regressor, horizon, outlasts, of_spread=False)

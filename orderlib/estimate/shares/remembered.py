@@ -40,9 +40,9 @@ def find_memories(
     cells = window.k * len(window.steps.columns)
     parts = [window.straight(), window.summaries(), np.ones((1, len(window.rows)))]
     enters = np.eye(sum(map(len, parts)), cells, dtype=bool)
-    for terms, used in regressor.curved:
-        parts.append(terms)
-        enters = np.vstack([enters, np.tile(np.isin(np.arange(cells), used), (len(terms), 1))])
+    for curve in regressor.curved:
+        parts.append(curve.terms)
+        enters = np.vstack([enters, np.tile(np.isin(np.arange(cells), curve.cells), (len(curve.terms), 1))])
     table = np.vstack([part[:, ::step] for part in parts], dtype=float)
     groups = [np.flatnonzero(column) for column in enters.T]
     threshold = chdtri(enters.sum(axis=0), FALSE_TERM / (cells * (owner.max() + 1)))
