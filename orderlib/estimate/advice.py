@@ -41,7 +41,7 @@ def advise(
     beside = f", with {joined([CAUSE_WORDS[cause] for cause in given])}" if given else ""
     if k is None:
         return " ".join(_nothing_suffices(order, beside, ending, shares, lead, settings))
-    share, high, name = _worst(shares.level, shares.states, k)
+    share, interval, name = _worst(shares.level, shares.states, k)
     sentences = [f"Use {counted(k, 'step')}{beside}."]
     if share < 0.0005:
         high = float(np.nanmax(shares.level[2, k - 1]))
@@ -51,7 +51,7 @@ def advise(
     else:
         sentences.append(
             f"Older steps would remove at most {percent(share)} of a forecast error "
-            f"({name}; 95% interval up to {percent(high)})."
+            f"({name}; 95% interval {interval})."
         )
     sentences += _spread(shares, k, order, settings.tolerance)
     if settings.method == "plugin":
@@ -65,10 +65,11 @@ def advise(
     return " ".join(sentences)
 
 
-def _worst(shares: np.ndarray, states: Sequence[str], k: int) -> tuple[float, float, str]:
-    """The largest share at k, the upper end of its interval, and its variable."""
+def _worst(shares: np.ndarray, states: Sequence[str], k: int) -> tuple[float, str, str]:
+    """The largest share at k, its interval, and its variable."""
     j = int(np.argmax(np.nan_to_num(shares[0, k - 1], nan=-1.0)))
-    return float(shares[0, k - 1, j]), float(shares[2, k - 1, j]), printable(states[j], 60)
+    share, low, high = np.nan_to_num(shares[:, k - 1, j]).tolist()
+    return share, f"{percent(low)} to {percent(high)}", printable(states[j], 60)
 
 
 def _spread(shares: Shares, k: int, order: int | None, tolerance: float) -> list[str]:
@@ -102,15 +103,15 @@ def _how_it_ends(k: int, order: int | None, exact: bool, ending: Ending) -> str:
         return f"The series are too short to tell whether memory ends after {counted(ending.lag, 'step')}."
     if ending.kind == "few rows":
         return "There are too few steps to tell whether memory ends there."
-    if order is None:
+    if order is None and ending.kind == "outlasts":
         return f"Some memory remains at lag {ending.lag}, so no order was reached."
     end = "Memory fades after that, without a clear end."
     if ending.kind == "ends" or (ending.kind == "unclear" and ending.lag <= k):
         end = f"No memory was found past lag {ending.lag}, but its end is not certain."
-    if order == k:
+    if order is None or order == k:
         return end
     if order < k:
-        return f"Most memory lies within the estimated order, {order}, but a forecast gains from more. {end}"
+        return f"The estimated order is {order}: that holds most of the memory, but not quite enough. {end}"
     return f"The estimated order is {order}: steps that far back have a small effect. {end}"
 
 

@@ -22,6 +22,8 @@ LEAST_PATIENTS, PIECES = 5, 12
 SIZE_CLIP = 3.0
 #: A variable that has one value in this share of the steps has no spread apart from its level.
 RESTING = 0.4
+#: Rows with holes in older steps are passed over as long as this many remain, or else half.
+_PLENTY = 2_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +75,10 @@ def measure_losses(
         # A curve of the newer steps that was only found later is no merit of the older ones.
         if late := [curve.terms for curve in regressor.curved[taken:] if curve.lag <= k]:
             span.add(np.vstack(late))
-        settled, known = settled | future.determined, future.known[owner]
+        settled, known = (
+            settled | future.determined,
+            _judged([each.known for each in futures[k - 1 :]])[owner],
+        )
         levels.append(_Short(*row_losses(span, targets, known), known, settled[owner]))
     del spans, futures
     window = regressor.window
@@ -130,6 +135,19 @@ def _compare(
                 long[k - 1, j] += np.bincount(units[:judged], rest[i, :judged], count)
                 rows[k - 1, j], terms[k - 1, j] = known, all_used[i] - used[i]
     return (short, long, rows, terms), extension.left
+
+
+def _judged(masks: Sequence[np.ndarray]) -> np.ndarray:
+    """Each state's rows, out of those of windows k, k + 1, ...: a hole in an older step would hide its worth.
+
+    So the rows must have the older steps too, for as many of them as leave enough rows.
+    """
+    known = masks[0].copy()
+    enough = np.minimum(_PLENTY, known.sum(axis=1) / 2)
+    for older in masks[1:]:
+        affordable = (known & older).sum(axis=1) >= enough
+        known[affordable] &= older[affordable]
+    return known
 
 
 def _units(panel: Panel, rows: np.ndarray) -> tuple[np.ndarray, bool]:

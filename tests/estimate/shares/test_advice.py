@@ -39,7 +39,7 @@ def verdict(
 def test_it_says_what_to_use_then_what_is_lost_then_how_memory_ends():
     assert verdict(causes=("hour",)) == (
         "Use 2 steps, with the hour of day. Older steps would remove at most 1.9% of a forecast error "
-        "(carbs; 95% interval up to 2.3%). Memory fades after that, without a clear end."
+        "(carbs; 95% interval 1.5% to 2.3%). Memory fades after that, without a clear end."
     )
 
 

@@ -124,7 +124,6 @@ def test_holes_cost_rows_and_make_no_share(with_holes):
     assert with_holes.sufficient_order == 2 and with_holes.shares.rows < 0.7 * 60 * 200
 
 
-@pytest.mark.xfail(strict=True, reason="a row whose older value is a hole counts, and waters the share down")
 def test_holes_leave_the_share_as_it_is(with_holes):
     assert covers(with_holes, 0.09)
 
