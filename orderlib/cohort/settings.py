@@ -3,11 +3,12 @@
 import re
 from dataclasses import replace
 from datetime import datetime, timedelta
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import polars as pl
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
+from orderlib.cohort.table_settings import Encoding, Names, RowValues, SourceSettings, TableSettings
 from orderlib.cohort.variables import (
     AUTO_UNIT,
     DIABETES,
@@ -67,50 +68,22 @@ def _known_zone(name: str) -> str:
     return name
 
 
-def _known_encoding(name: str) -> str:
-    try:
-        "a".encode(name)
-    except LookupError:
-        raise ValueError('name an encoding such as "cp1252" or "shift_jis"') from None
-    return name
-
-
-def _as_text(value: Any) -> Any:
-    return str(value) if type(value) in (int, float) else value
-
-
-def _as_list(value: Any) -> Any:
-    return [value] if isinstance(value, str | int | float) else value
-
-
 Duration = Annotated[str, AfterValidator(usual_duration)]
-Names = Annotated[tuple[Annotated[str, BeforeValidator(_as_text)], ...], BeforeValidator(_as_list)]
 
 
-class VariableSettings(BaseModel):
+class VariableSettings(SourceSettings):
     """One entry of `[variables]`. What is left out comes from the preset, or else from `Variable`."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-    source: Names = Field(default=(), description="Its columns or codes; * stands for any text")
     role: Role | None = Field(default=None, description="Its part in the estimate")
     aggregation: Aggregation | None = Field(default=None, description="How a step's entries combine")
     empty: Empty | None = Field(default=None, description="What a step without entries holds")
-    unit: str | None = Field(default=None, description="The unit in the files")
-    scale: float | None = Field(default=None, gt=0, description="A factor on every value")
     levels: tuple[float, ...] | None = Field(default=None, description="Upper ends of an action's levels")
     range: tuple[float, float] | None = Field(default=None, description="Values outside are dropped")
-    words: dict[str, float] = Field(default={}, description="Words that stand for numbers")
     category: bool | None = Field(default=None, description="Its values are words or codes without order")
     carry: bool = Field(default=False, description="Carry it forward as context, with its age")
     shift: int = Field(
         default=0, ge=-MOST_SHIFT, le=MOST_SHIFT, strict=True, description="Steps to move an action later"
     )
-
-    @model_validator(mode="before")
-    @classmethod
-    def _source_alone(cls, value: Any) -> Any:
-        return {"source": value} if isinstance(value, str | list) else value
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -198,9 +171,12 @@ class CohortSettings(BaseModel):
     )
     decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark")
     missing: Names = Field(default=(), description="Further words or codes that mean no value")
-    encoding: Annotated[str, AfterValidator(_known_encoding)] | None = Field(
+    encoding: Encoding | None = Field(
         default=None, description="The encoding of text that is not Unicode"
     )
+    keep_rows: RowValues = Field(default={}, description="Read only the rows with these values")
+    drop_rows: RowValues = Field(default={}, description="Leave out the rows with these values")
+    tables: tuple[TableSettings, ...] = Field(default=(), description="Settings for some tables only")
     sheet: Names = Field(default=(), description="The sheets of a workbook to read")
     ignore_files: Names = Field(default=(), description="Files that are no part of the cohort")
     skip_unreadable: bool = Field(default=False, description="Report an unreadable file and go on")
@@ -232,6 +208,16 @@ class CohortSettings(BaseModel):
             raise ValueError('basal_in_action needs preset = "diabetes"')
         return self
 
+    @model_validator(mode="after")
+    def _tables_name_variables(self) -> Self:
+        known = [variable.name for variable in self.all_variables()]
+        for name in (name for table in self.tables for name in table.variables if name not in known):
+            raise ValueError(
+                f"tables names the variable {name!r}; add it under [variables], or choose from "
+                + ", ".join(known)
+            )
+        return self
+
     @property
     def step_length(self) -> timedelta:
         return parse_duration(self.step)
@@ -248,7 +234,7 @@ class CohortSettings(BaseModel):
     @property
     def has_clock(self) -> bool:
         """Whether the times are those of a clock and calendar, and not counted from some start."""
-        return self.time_format not in ELAPSED_SECONDS
+        return all(each.time_format not in ELAPSED_SECONDS for each in (self, *self.tables))
 
     def all_variables(self) -> tuple[Variable, ...]:
         """The preset's variables as the settings change them, then those that the settings add."""

@@ -1,0 +1,113 @@
+"""Settings that hold for some tables only, and where in a table a variable's values stand."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+
+def _known_encoding(name: str) -> str:
+    try:
+        "a".encode(name)
+    except LookupError:
+        raise ValueError('name an encoding such as "cp1252" or "shift_jis"') from None
+    return name
+
+
+def _as_text(value: Any) -> Any:
+    return str(value) if type(value) in (int, float, bool) else value
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str | int | float) else value
+
+
+def _as_sources(value: Any) -> Any:
+    several = isinstance(value, list | tuple) and not any(isinstance(each, str | int) for each in value)
+    return value if several else [value]
+
+
+Names = Annotated[tuple[Annotated[str, BeforeValidator(_as_text)], ...], BeforeValidator(_as_list)]
+Encoding = Annotated[str, AfterValidator(_known_encoding)]
+#: Values by column. `*` stands for any text, and "" for an empty cell.
+RowValues = dict[str, Annotated[Names, Field(min_length=1)]]
+
+
+class SourceSettings(BaseModel):
+    """Where in a table a variable's values stand, and how they are written there."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    source: Names = Field(default=(), description="Its columns or codes; * stands for any text")
+    keep_rows: RowValues = Field(default={}, description="Read it only from rows with these values")
+    drop_rows: RowValues = Field(default={}, description="Do not read it from rows with these values")
+    value_column: str | None = Field(default=None, description="Its own column of values in a long table")
+    part: int | None = Field(default=None, ge=1, le=100, strict=True, description="Its part of a cell")
+    separator: str = Field(default="/", min_length=1, description="What stands between a cell's parts")
+    end_column: str | None = Field(default=None, description="The column that says when it ends")
+    duration_column: str | None = Field(default=None, description="The column that says how long it lasts")
+    duration_unit: Literal["ms", "seconds", "minutes", "hours", "days"] | None = Field(
+        default=None, description="What a duration that is a number counts"
+    )
+    unit: str | None = Field(default=None, description="The unit in the files")
+    scale: float | None = Field(default=None, gt=0, description="A factor on every value")
+    words: dict[str, float] = Field(default={}, description="Words that stand for numbers")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _source_alone(cls, value: Any) -> Any:
+        return {"source": value} if isinstance(value, str | list) else value
+
+    @model_validator(mode="after")
+    def _has_effect(self) -> Self:
+        if self.end_column and self.duration_column:
+            raise ValueError("give end_column or duration_column, not both")
+        if self.duration_unit and not self.duration_column:
+            raise ValueError("duration_unit needs duration_column")
+        if self.separator != "/" and self.part is None:
+            raise ValueError("separator needs part, such as part = 1")
+        return self
+
+
+class TableSettings(BaseModel):
+    """One entry of `[[tables]]`: which tables it is for, and the settings that differ there."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    file: Names = Field(default=(), description="The names of its files or folders")
+    sheet: Names = Field(default=(), description="The names of its sheets")
+    header: Names = Field(default=(), description="Columns that its tables all have")
+    ignore: bool = Field(default=False, description="Pass these tables over")
+    variables: dict[str, Annotated[tuple[SourceSettings, ...], BeforeValidator(_as_sources)]] = Field(
+        default={}, description="Where variables stand in these tables"
+    )
+
+    # The rest replace the cohort's settings of the same name.
+    patient_column: str | None = None
+    patient_from: Literal["file", "folder", "sheet"] | None = None
+    time_column: Names = Field(default=(), max_length=2)
+    end_column: str | None = None
+    variable_column: str | None = None
+    value_column: str | None = None
+    time_format: str | None = None
+    stamps: Literal["start", "end"] | None = None
+    decimal: Literal[".", ","] | None = None
+    missing: Names = ()
+    encoding: Encoding | None = None
+    keep_rows: RowValues = {}
+    drop_rows: RowValues = {}
+
+    @model_validator(mode="after")
+    def _names_tables(self) -> Self:
+        if not (self.file or self.sheet or self.header):
+            raise ValueError("say which tables the entry is for, with file, sheet or header")
+        if self.encoding and (self.sheet or self.header):
+            raise ValueError("encoding is needed before a header can be read, so choose by file alone")
+        if self.ignore and (self.variables or self.overrides):
+            raise ValueError("a table with ignore = true is not read; remove its other settings")
+        return self
+
+    @property
+    def overrides(self) -> dict[str, Any]:
+        """The cohort's settings that it replaces."""
+        own = ("file", "sheet", "header", "ignore", "variables")
+        return {name: value for name, value in self if value and name not in own}
