@@ -15,6 +15,7 @@ from orderlib.cohort.files.decoding import decode
 from orderlib.cohort.files.sheet import (
     HEADER_ROWS,
     MAX_COLUMNS,
+    MAX_SHEETS,
     PREVIEW_ROWS,
     Origin,
     Score,
@@ -23,6 +24,7 @@ from orderlib.cohort.files.sheet import (
     check_cells,
     make_sheet,
 )
+from orderlib.cohort.files.stacked import find_sections
 from orderlib.cohort.settings import CohortSettings
 
 if TYPE_CHECKING:
@@ -38,28 +40,56 @@ def _records(text: str, separator: str) -> "Reader":
     return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
 
 
-def read_delimited(file: DataFile, settings: CohortSettings, score: Score, preview: bool) -> Sheet:
-    """The table in a text file, or its first rows."""
-    text, assumed = _text(file, settings, preview)
+def read_delimited(file: DataFile, settings: CohortSettings, score: Score, preview: bool) -> list[Sheet]:
+    """The tables in a text file, or their first rows. Where there are several, each has a name."""
+    text, assumed = read_text(file, settings, preview)
+    text = _unwrapped(text)
     separator, titles = _separator_and_titles(text, score)
     origin = Origin(file, semicolons=separator == ";")
-    text = text.split("\n", titles)[-1]
+    sections = find_sections(text, lambda line: next(_records(line[:_LONGEST_HEADER], separator), []), score)
+    if len(sections) > MAX_SHEETS:
+        raise file.error(f"the file holds more than {MAX_SHEETS:,} tables. Cut it into several files.")
+    if not sections:
+        *above, text = text.split("\n", titles)
+        sheet = _table(text, separator, origin, titles, preview)
+        return [replace(sheet, assumed_encoding=assumed, titles=tuple(above))]
+
+    sheets: dict[str, Sheet] = {}
+    lines = cells = start = 0
+    ends = [*(section.start for section in sections[1:]), len(text)]
+    for number, (section, end) in enumerate(zip(sections, ends, strict=True), 1):
+        above = text[start : section.header].split("\n")[:-1]
+        body = text[section.header : end]
+        cells += body.count("\n") * len(section.names)
+        check_cells(file, cells)
+        sheet = _table(body, separator, origin, lines + len(above), preview)
+        name = section.label or f"table {number}"
+        name = f"{name} ({number})" if name in sheets else name
+        sheets[name] = replace(sheet, name=name, assumed_encoding=assumed, titles=tuple(above))
+        lines += len(above) + body.count("\n")
+        start = end
+    return list(sheets.values())
+
+
+def _table(text: str, separator: str, origin: Origin, titles: int, preview: bool) -> Sheet:
+    """The table whose header opens the text, below so many lines of its file."""
     reader = _records(text[:_LONGEST_HEADER], separator)
     header = next(reader, [])
     text = "".join(text.split("\n", reader.line_num)[reader.line_num :])
     if preview:
         text = "\n".join(text.split("\n", PREVIEW_ROWS)[:-1] or [text])
-    check_cells(file, max(text.count("\n") * max(len(header), 4), text.count(separator)))
+    check_cells(origin.file, max(text.count("\n") * max(len(header), 4), text.count(separator)))
 
     fields = _fields(text, separator, origin, titles + reader.line_num + 1, strict=not preview)
     short = () if preview else _short_lines(fields, len(header), origin, ends_whole=text.endswith("\n"))
     width = min(len(header), MAX_COLUMNS)
     columns = (pl.col("fields").list.get(at, null_on_oob=True).alias(str(at)) for at in range(width))
     sheet = make_sheet(origin, header, fields.select("place", *columns))
-    return replace(sheet, assumed_encoding=assumed, short_lines=short)
+    return replace(sheet, short_lines=short)
 
 
-def _text(file: DataFile, settings: CohortSettings, preview: bool) -> tuple[str, bool]:
+def read_text(file: DataFile, settings: CohortSettings, preview: bool = False) -> tuple[str, bool]:
+    """The file's text or its start, and whether the encoding had to be assumed."""
     try:
         text, assumed = decode(file.head() if preview else file.read(), settings.encoding, whole=not preview)
     except UnicodeError:
@@ -69,11 +99,15 @@ def _text(file: DataFile, settings: CohortSettings, preview: bool) -> tuple[str,
         raise file.error("the file is not text, or it is damaged. Copy it again, or save it as CSV.")
     if not text or text.isspace():
         raise file.error("the file is empty. Copy it again, or remove it.")
+    return text, assumed
+
+
+def _unwrapped(text: str) -> str:
     lines = list(filter(None, _top_lines(text)))
     if len(lines) > 1 and all(_WRAPPED_ROW.fullmatch(line) for line in lines[:-1]):
         # A spreadsheet that took each row for one cell has saved it in quotation marks.
         text = re.sub(r'(?m)^"|"$', "", text).replace('""', '"')
-    return text, assumed
+    return text
 
 
 def _top_lines(text: str) -> list[str]:

@@ -3,12 +3,14 @@
 import io
 import re
 import zipfile
+from dataclasses import replace
 from itertools import islice
 
 import polars as pl
 
 from orderlib.cohort.files.datafile import READ_FAULTS, DataFile, check_archive
-from orderlib.cohort.files.delimited import read_delimited
+from orderlib.cohort.files.delimited import read_delimited, read_text
+from orderlib.cohort.files.records import read_json
 from orderlib.cohort.files.sheet import (
     HEADER_ROWS,
     PREVIEW_ROWS,
@@ -22,10 +24,12 @@ from orderlib.cohort.files.sheet import (
 from orderlib.cohort.settings import CohortSettings
 from orderlib.phrases import listed, printable
 
-TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt")
+TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".psv", ".txt")
+JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
 PARQUET_SUFFIXES = (".parquet", ".pq")
 MAX_SHEET_CELLS = 60_000_000
+_JSON_START = re.compile(rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"[^"]*"\s*:')
 
 
 def read_sheets(file: DataFile, settings: CohortSettings, score: Score, preview: bool = False) -> list[Sheet]:
@@ -37,7 +41,13 @@ def read_sheets(file: DataFile, settings: CohortSettings, score: Score, preview:
         return _workbook(file, settings, score, preview)
     if file.suffix in PARQUET_SUFFIXES:
         raise file.error("the file is not Parquet, or it is damaged. Write it again.")
-    return [read_delimited(file, settings, score, preview)]
+    if file.suffix in JSON_SUFFIXES or _JSON_START.match(head):
+        # Even a preview reads it all, since a field may first appear in the last record.
+        text, assumed = read_text(file, settings)
+        sheets = [replace(sheet, assumed_encoding=assumed) for sheet in read_json(file, text)]
+    else:
+        sheets = read_delimited(file, settings, score, preview)
+    return [sheet for sheet in sheets if sheet.name in settings.sheet] or sheets
 
 
 def _workbook(file: DataFile, settings: CohortSettings, score: Score, preview: bool) -> list[Sheet]:

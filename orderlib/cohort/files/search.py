@@ -10,7 +10,12 @@ from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import names_source
 from orderlib.errors import InputError
 
-TABLE_SUFFIXES = (*formats.TEXT_SUFFIXES, *formats.WORKBOOK_SUFFIXES, *formats.PARQUET_SUFFIXES)
+TABLE_SUFFIXES = (
+    *formats.TEXT_SUFFIXES,
+    *formats.JSON_SUFFIXES,
+    *formats.WORKBOOK_SUFFIXES,
+    *formats.PARQUET_SUFFIXES,
+)
 _OTHER_DATA_SUFFIXES = (
     ".sav",
     ".dta",

@@ -12,6 +12,7 @@ from orderlib.phrases import printable
 
 MAX_CELLS = 200_000_000
 MAX_COLUMNS = 5_000
+MAX_SHEETS = 5_000
 #: The header is looked for among this many rows.
 HEADER_ROWS = 50
 PREVIEW_ROWS = 200
@@ -19,6 +20,10 @@ _TIMED = re.compile(r"\s*\d[-/.\d]{5,9}[T ]\d\d?:\d\d")
 
 #: How many columns of a would-be header the caller knows.
 Score = Callable[[Sequence[str]], int]
+
+
+class NoTable(InputError):
+    """A sound file that holds something other than a table."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,8 @@ class Sheet:
     assumed_encoding: bool = False
     #: The lines that hold fewer fields than the header, where most hold all.
     short_lines: tuple[int, ...] = ()
+    #: The lines above the header of a text file. They may name a person, so no message quotes them.
+    titles: tuple[str, ...] = ()
 
     def column(self, index: int) -> pl.Series:
         return self.cells[str(index)]
@@ -84,6 +91,8 @@ def make_sheet(origin: Origin, header: Sequence[str], cells: pl.DataFrame, name:
     if len(header) > MAX_COLUMNS:
         raise origin.file.error(f"the table has more than {MAX_COLUMNS:,} columns. Keep those that you need.")
     names = tuple(" ".join(cell.replace("\u200b", "").split()) for cell in header)
+    if not names:
+        raise NoTable(str(origin.file.error("the table has no columns. Export it again, or remove it.")))
     columns = pl.exclude("place")
     cells = cells.with_columns(trimmed(columns))
     repeats = [pl.col(str(index)).eq_missing(name) for index, name in enumerate(names) if name]
