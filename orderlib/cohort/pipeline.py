@@ -1,4 +1,4 @@
-"""From files to a cohort: read, clean, resample, check and select."""
+"""From files to a cohort: read, cut into series, clean, resample, check and select."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -17,6 +17,8 @@ from orderlib.cohort.resampling.selection import (
     static_variables,
     usable_steps,
 )
+from orderlib.cohort.resampling.series import into_series
+from orderlib.cohort.resampling.stays import with_stays_excluded
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.sources import find_sources, read_source
 from orderlib.cohort.step_table import Cohort
@@ -49,15 +51,20 @@ def build_cohort(parts: list[Events], settings: CohortSettings) -> Cohort:
     if not read:
         raise InputError("No file could be read.\n" + "\n".join(ledger.warnings[-10:]))
     events = pl.concat([no_events(), *(part.table for part in read)])
-    ids = sorted({*events["patient"].unique(), *(who for who, _, _ in ledger.counts)})
-
-    events = events.with_columns(pl.col("patient").cast(pl.Enum(ids)))  # Sorts and joins as a number.
-
     events, variables, labels = code_categories(events, _variables(read, events, settings))
+    series = into_series(events, variables, settings, ledger)
+    events, variables, ids, stays = series.events, series.variables, series.ids, series.stays
+    persons = stays.persons if stays else {}
+    if stays:
+        settings = with_stays_excluded(settings, stays)
     streams = clean_streams(events, variables, settings, ledger)
     _check_sources(streams, variables, [name for part in read for name in part.files], settings, ledger)
     grid = _grid(streams, variables, settings, ledger)
-    table, entered = _table(streams, variables, grid, read[0], settings, ledger)
+    by_day = series.points and series.points.per_day > 1 and not settings.overnight
+    days = grid.rows["step"] // series.points.per_day if series.points and by_day else grid.rows["step"] * 0
+    table, entered = _table(streams, variables, grid, days, read[0], settings, ledger)
+    if series.points:
+        table = table.with_columns(time=series.points.written_times(table))
     table, columns = _with_levels(table, variables, settings)
 
     wanted = [variable for variable in variables if variable.role != "unused"]
@@ -73,13 +80,13 @@ def build_cohort(parts: list[Events], settings: CohortSettings) -> Cohort:
     actions = [variable for variable in moving if variable.role == "action"]
     usable = usable_steps(table, entered, states)
     needs = [{each.name: columns[each.name] for each in group} for group in (states, actions)]
-    patients = describe_patients(table, usable, ids, needs, settings, ledger)
+    patients = describe_patients(table, usable, ids, persons, needs, settings, ledger)
 
     included = table["patient"].is_in([each.id for each in patients if each.included])
     steps = table.filter(included & usable)
     quality.warn_of_few_steps(steps.height, int(included.sum()), list(needs[0]), ledger)
     _warn_of_quality(steps, streams, used, static, needed, ledger)
-    quality.warn_of_similar_ids(ids, ledger)
+    quality.warn_of_similar_ids(sorted({persons.get(who, who) for who in ids}), ledger)
 
     formats = sorted({part.format for part in read})
     if len(formats) > 1:
@@ -102,7 +109,8 @@ def build_cohort(parts: list[Events], settings: CohortSettings) -> Cohort:
         for each in states
         if each in moving and _is_averaged(each, steps)
     }
-    return Cohort(table, summary, needed, usable, labels, last)
+    last = {name: values for name, values in last.items() if not _is_same(values, table[name])}
+    return Cohort(table, summary, needed, usable, labels, last, stays, days if by_day else None)
 
 
 def _variables(read: list[Events], events: pl.DataFrame, settings: CohortSettings) -> tuple[Variable, ...]:
@@ -115,6 +123,8 @@ def _variables(read: list[Events], events: pl.DataFrame, settings: CohortSetting
         )
     variables = []
     for variable in settings.all_variables():
+        if variable.is_mark:
+            continue
         if variable == LONG_ACTING and not (events["variable"] == variable.name).any():
             continue
         entry = settings.variables.get(variable.name)
@@ -180,6 +190,7 @@ def _table(
     streams: Streams,
     variables: tuple[Variable, ...],
     grid: Grid,
+    days: pl.Series,
     sample: Events,
     settings: CohortSettings,
     ledger: Ledger,
@@ -187,6 +198,7 @@ def _table(
     """The table, and whether each variable has an entry in each of its rows.
 
     The table has `patient`, `time`, each variable, and the count of readings of each measured state.
+    `days` changes at each night that no lag may cross.
     """
     silence = settings.silence_length or sample.max_silence
     values, counts, entered = {}, {}, {}
@@ -199,7 +211,7 @@ def _table(
             ledger.count(thin, "dropped", "step with fewer readings than min_readings")
             steps = steps.with_columns(value=pl.when(~sparse).then("value"))
         if variable.shift:
-            steps = _shifted(steps, variable, grid, ledger)
+            steps = _shifted(steps, variable, grid, days, ledger)
         values[variable.name] = steps["value"]
         spread = (steps["value"] != 0) & (variable.aggregation != "rate")
         entered[variable.name] = steps["value"].is_not_null() & ((steps["readings"] > 0) | spread)
@@ -207,12 +219,12 @@ def _table(
     return pl.DataFrame(keys | values | counts), pl.DataFrame(entered)
 
 
-def _shifted(steps: pl.DataFrame, variable: Variable, grid: Grid, ledger: Ledger) -> pl.DataFrame:
+def _shifted(steps: pl.DataFrame, variable: Variable, grid: Grid, days: pl.Series, ledger: Ledger) -> pl.DataFrame:
     """One variable's rows, moved later within each patient. Those that it leaves are unknown."""
-    rows = steps.with_columns(grid.rows["patient"], variable=pl.lit(variable.name))
-    leaves = pl.col("variable").shift(-variable.shift).over("patient").is_null()
+    rows = steps.with_columns(grid.rows["patient"], day=days, variable=pl.lit(variable.name))
+    leaves = pl.col("variable").shift(-variable.shift).over("patient", "day").is_null()
     ledger.count(rows.filter(leaves, pl.col("readings") > 0), "dropped", "shifted outside the patient's rows")
-    return rows.select(pl.col("value", "readings").shift(variable.shift).over("patient"))
+    return rows.select(pl.col("value", "readings").shift(variable.shift).over("patient", "day"))
 
 
 def _is_averaged(variable: Variable, steps: pl.DataFrame) -> bool:
@@ -220,6 +232,11 @@ def _is_averaged(variable: Variable, steps: pl.DataFrame) -> bool:
         return False
     readings = steps[f"{variable.name}_readings"].filter(steps[variable.name].is_not_null())
     return readings.sum() >= _SEVERAL_READINGS * max(len(readings), 1)
+
+
+def _is_same(last: pl.Series, means: pl.Series) -> bool:
+    """Where a step's readings share one coarse stamp, the last is their mean."""
+    return bool(((last - means).abs() <= 1e-9 * means.abs()).all())
 
 
 def _last_readings(stream: pl.DataFrame, variable: Variable, grid: Grid, means: pl.Series) -> pl.Series:
@@ -264,6 +281,7 @@ def _warn_of_quality(
     for variable in used:
         if not variable.category and variable.name not in static:
             quality.warn_of_other_scales(steps, variable, ledger)
+            quality.warn_of_zeros(streams[variable.name], variable, ledger)
             if variable.is_measured_state:
                 warn_of_filled_stretches(streams[variable.name], variable, ledger)
         if variable.role == "action" and not variable.carry:

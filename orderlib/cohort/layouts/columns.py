@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from orderlib.cohort.measures import trailing_unit
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import Variable, known_unit, names_source, plain_name
 from orderlib.phrases import listed, printable
@@ -58,6 +59,13 @@ def name_and_unit(label: str) -> tuple[str, str | None]:
         if cut.start() and (unit := known_unit(label[cut.end() :])):
             return label[: cut.start()], unit
     return label, None
+
+
+def stated_unit(label: str) -> str | None:
+    """The unit in a column's name or at the end of a code."""
+    if "//" in label:
+        return trailing_unit(label)
+    return name_and_unit(label)[1] or trailing_unit(label)
 
 
 def variables_named(label: str, variables: Sequence[Variable]) -> list[Variable]:

@@ -5,6 +5,7 @@ from datetime import timedelta
 import polars as pl
 
 from orderlib.cohort.cells.numbers import parse_values
+from orderlib.cohort.cells.precision import coarse_times
 from orderlib.cohort.cells.times import parse_times
 from orderlib.cohort.events import Events, Ledger, as_events
 from orderlib.cohort.files.datafile import DataFile
@@ -19,6 +20,7 @@ from orderlib.cohort.layouts.columns import (
     Layout,
     LayoutError,
     name_and_unit,
+    stated_unit,
     variables_named,
 )
 from orderlib.cohort.layouts.rows import cell, time_cells, timed_rows
@@ -108,7 +110,7 @@ def _long(
     codes = rows["code"].drop_nulls().unique().sort()
     meanings = pl.DataFrame(
         [
-            (code, variable.name, name_and_unit(code)[1])
+            (code, variable.name, stated_unit(code))
             for code in codes
             for variable in variables_named(code, list(variables.values()))
         ],
@@ -153,14 +155,15 @@ def _wide(
     rows: pl.DataFrame, sheet: Sheet, layout: Layout, settings: CohortSettings, ledger: Ledger
 ) -> pl.DataFrame:
     variables = {variable.name: variable for variable in (*settings.all_variables(), _INSULIN)}
-    rows = _without_copied_rows(rows, sheet, layout, variables, ledger)
+    if not _shares_stamps(rows, sheet, layout, settings):
+        rows = _without_copied_rows(rows, sheet, layout, variables, ledger)
     shift = _closed_interval(rows, layout, settings, ledger)
     rows = rows.with_columns(pl.col("time") - shift)
     columns = layout.columns | ({} if layout.insulin is None else {layout.insulin: _INSULIN.name})
     parts = []
     for index, name in columns.items():
-        unit = pl.lit(name_and_unit(sheet.header[index])[1], pl.String)
-        if name == GLUCOSE.name:
+        unit = pl.lit(stated_unit(sheet.header[index]), pl.String)
+        if name == GLUCOSE.name or len(columns) == 1:
             unit = pl.coalesce(cell(layout.unit), unit)
         part = rows.select(
             "patient", "place", "time", "zoned", variable=pl.lit(name), text=cell(index), unit=unit
@@ -182,6 +185,15 @@ def _wide(
             # Where "nothing" is written as 0, an empty cell means "not known".
             events.append(as_events(blanks.with_columns(end="time", unrecorded=True)))
     return pl.concat(events)
+
+
+def _shares_stamps(rows: pl.DataFrame, sheet: Sheet, layout: Layout, settings: CohortSettings) -> bool:
+    """Whether the times are so coarse that different rows share one. Then equal rows may do so too."""
+    if not rows.select(coarse_times(settings)).item():
+        return False
+    others = (cell(at) for at in range(len(sheet.header)) if at not in layout.time and sheet.header[at])
+    timed = rows.drop_nulls("time")
+    return timed.select("patient", "time", *others).n_unique() > timed.n_unique(["patient", "time"])
 
 
 def _without_copied_rows(

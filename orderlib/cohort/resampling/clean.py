@@ -4,6 +4,7 @@ from datetime import timedelta
 
 import polars as pl
 
+from orderlib.cohort.cells.precision import coarse_times
 from orderlib.cohort.events import Ledger
 from orderlib.cohort.resampling.duplicates import without_foreign_traces, without_overlapping_exports
 from orderlib.cohort.resampling.units import in_own_unit
@@ -24,8 +25,8 @@ time, end, value = pl.col("time"), pl.col("end"), pl.col("value")
 def clean_streams(
     events: pl.DataFrame, variables: tuple[Variable, ...], settings: CohortSettings, ledger: Ledger
 ) -> dict[str, pl.DataFrame]:
-    """Each variable's events in its own unit and on one clock, sorted by patient and time."""
-    events = _on_one_clock(events, settings, ledger)
+    """Each variable's events in its own unit, sorted by patient and time."""
+    events = events.with_columns(coarse=coarse_times(settings).over("file"))
     events = without_overlapping_exports(events, variables, ledger)
     streams = {}
     for variable in variables:
@@ -34,21 +35,23 @@ def clean_streams(
         if not variable.category:
             rows = in_own_unit(rows, variable, ledger)
         rows = _with_sound_ends(rows, variable, ledger)
-        rows = rows.select("patient", "variable", "time", "end", "value", "seconds")
+        if variable.is_reading and not variable.category:
+            rows = _pooled_where_coarse(rows)
+        rows = rows.select("patient", "variable", "time", "end", "value", "seconds", "coarse")
         rows = rows.sort("patient", "time", "end", "value", "seconds")
         if variable.category:
             rows = _one_label_a_stamp(rows, ledger)
         elif variable.is_reading or variable.aggregation == "rate":
-            rows = _one_value_a_stamp(rows, ledger)
+            rows = _one_value_a_stamp(rows, variable, ledger)
         elif variable.aggregation == "sum":
             _warn_of_equal_amounts(rows, variable, ledger)
         if variable.is_measured_state:
             rows = without_foreign_traces(rows, variable, ledger)
-        streams[variable.name] = rows
+        streams[variable.name] = rows.drop("coarse")
     return streams
 
 
-def _on_one_clock(events: pl.DataFrame, settings: CohortSettings, ledger: Ledger) -> pl.DataFrame:
+def on_one_clock(events: pl.DataFrame, settings: CohortSettings, ledger: Ledger) -> pl.DataFrame:
     """Times with an offset are in UTC. With `timezone`, all go to that zone's standard time."""
     zoned = pl.col("zoned").fill_null(False)
     zone = settings.timezone
@@ -96,13 +99,24 @@ def _with_sound_ends(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> 
         ledger.count(rows.filter(wrong), "repaired", "impossible end, so booked at its start")
     else:
         rows = ledger.drop(rows, wrong, "impossible end")
+    if variable.is_drip:  # Without its end it would pass for a rate that holds until the next.
+        rows = ledger.drop(rows, (end == time) & pl.col("unrecorded").is_null(), "drip that ends as it starts")
     instant = wrong | (value.is_not_null() & (end == time))
     return rows.with_columns(end=pl.when(~instant).then(end))
 
 
-def _one_value_a_stamp(rows: pl.DataFrame, ledger: Ledger) -> pl.DataFrame:
+def _pooled_where_coarse(rows: pl.DataFrame) -> pl.DataFrame:
+    """Readings under one coarse stamp all count. None is known to be the last, so each becomes their mean."""
+    if not rows["coarse"].any():
+        return rows
+    pooled = pl.col("coarse") & end.is_null() & pl.col("seconds").is_null()
+    mean = value.sort().mean().over("patient", "time", pooled.alias("pooled"))
+    return rows.with_columns(value=pl.when(pooled).then(mean).otherwise(value))
+
+
+def _one_value_a_stamp(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> pl.DataFrame:
     """Equal copies go, and conflicting values are averaged. The rows are sorted."""
-    single = end.is_null() & pl.col("seconds").is_null()
+    single = end.is_null() & pl.col("seconds").is_null() & ~(pl.col("coarse") & variable.is_reading)
     patient = pl.col("patient")
     again = (single & single.shift() & (patient == patient.shift()) & (time == time.shift())).fill_null(False)
     if not rows.select(again.any()).item():

@@ -26,7 +26,8 @@ def without_overlapping_exports(
 ) -> pl.DataFrame:
     """Drop the amounts that a second file repeats, where it agrees with the first as a second export does.
 
-    Equal doses at one stamp otherwise add up. Repeated readings need no such proof, and go later.
+    Equal doses at one stamp otherwise add up. Repeated readings need no such proof, and go later,
+    unless their times are coarse.
     """
     streams = events.select("patient", "variable", "file").unique()
     if not streams.select("patient", "variable").is_duplicated().any():
@@ -54,7 +55,7 @@ def without_overlapping_exports(
     same = [*key, "end", "seconds", "file"]
     events = events.with_columns(repeat=pl.int_range(pl.len()).over(same))
     is_reading = pl.col("variable").is_in([each.name for each in variables if each.is_measured_state])
-    originals = events.filter(~is_reading).join(files, on=["patient", "file"])
+    originals = events.filter(~is_reading | pl.col("coarse")).join(files, on=["patient", "file"])
     originals = originals.with_columns(file="later").select(*same, "repeat", copy=pl.lit(True)).unique()
     events = events.join(originals, on=[*same, "repeat"], how="left", nulls_equal=True)
     ledger.warn(
@@ -66,9 +67,11 @@ def without_overlapping_exports(
 def without_foreign_traces(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> pl.DataFrame:
     """Warn of one trace under two patients. A record that has it beside a second trace loses those days.
 
-    `rows` is sorted by patient and time, with one value a stamp.
+    `rows` is sorted by patient and time.
     """
-    copies = _copied_blocks(rows)
+    copies = _copied_blocks(
+        rows.filter(((time != time.shift()) | (patient != patient.shift())).fill_null(True))
+    )
     pairs = {tuple(sorted(pair)) for pair in copies.select("patient", "other").iter_rows()}
     undecided = []
     for pair in sorted(pairs)[:_MOST_PAIRS]:

@@ -1,10 +1,13 @@
-"""Brings each variable's values into its own unit and range. Glucose in the wrong unit is refused."""
+"""Brings each variable's values into its own unit and range. Units are converted or refused, never mixed."""
 
+import math
 from dataclasses import replace
 
 import polars as pl
 
 from orderlib.cohort.events import FINAL_UNIT, Ledger
+from orderlib.cohort.measures import conversion, measure
+from orderlib.cohort.settings import variable_key
 from orderlib.cohort.variables import (
     AUTO_UNIT,
     MG_DL,
@@ -26,6 +29,26 @@ _DAY_READINGS = 6
 _LOW_MARKER = 0.1 * MG_DL_PER_MMOL_L
 #: Fewer values do not show what is far from the others.
 _CODE_EVIDENCE = 20
+_SIZE_EVIDENCE = 6
+#: Sources under an unknown label may share a unit if their medians differ by less than this factor.
+_ALIKE_SIZES = 1.5
+_NO_UNIT = {plain_name(FINAL_UNIT), "", "-", "unk", "unknown", "na", "none", "null"}
+_SAME = (1.0, 0.0)
+_ANY = (0.0, math.inf)
+#: Where a patient's larger values lie, by unit. The preset has `plausible` for those that are too large.
+_USUAL_IN_PRESET = {"bolus": (0.1, math.inf), "basal": (0.05, math.inf), "carbs": (8.0, math.inf)}
+_USUAL_AMOUNTS = {
+    "mL": (0.05, 10_000.0),
+    "L": (0.001, 20.0),
+    "mL/h": (0.05, 3_000.0),
+    "mg": (0.001, 50_000.0),
+    "g": (0.001, 5_000.0),
+    "mcg": (0.05, 1e6),
+    "mcg/kg/min": (0.001, 500.0),
+    "U": (0.01, 1e7),
+    "kcal": (5.0, 10_000.0),
+}
+_USUAL_READINGS = {"°F": (50.0, 250.0)}
 
 value = pl.col("value")
 
@@ -33,8 +56,11 @@ value = pl.col("value")
 def in_own_unit(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> pl.DataFrame:
     """One variable's events, converted. A value out of range becomes unknown."""
     final = pl.col("unit").eq_missing(FINAL_UNIT)
-    stated = set(rows["unit"].drop_nulls().unique()) - {FINAL_UNIT}
-    factors = _factors(stated, variable, ledger)
+    unit, factors = variable.unit, {}
+    if variable.conversions:
+        factors = _factors(rows, variable, ledger)
+    elif variable.aggregation != "count":
+        rows, unit = _in_one_unit(rows, variable, ledger)
     declared = variable.conversions.get(variable.declared_unit or "", 1.0)
     factor = pl.col("unit").cast(pl.String).replace_strict(factors, default=declared, return_dtype=pl.Float64)
     rows = rows.with_columns(factor=pl.when(~final).then(factor * variable.scale))
@@ -47,13 +73,104 @@ def in_own_unit(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> pl.Da
         ledger.count(rows.filter(marker), "repaired", "below-range marker replaced as Low")
         rows = rows.with_columns(pl.when(marker).then(variable.words["low"]).otherwise(value).alias("value"))
     if not variable.conversions and variable.is_reading:
-        unit = variable.unit or (min(stated) if len(stated) == 1 else "")
         variable = replace(
             variable, unit=unit, plausible=PLAUSIBLE_IN.get(plain_name(unit), variable.plausible)
         )
     rows = _within_range(rows, variable, ledger)
     _warn_of_codes(rows, variable, ledger)
+    if variable.conversions or variable.scale == 1:
+        _warn_of_sizes(rows, variable, unit, ledger)
     return rows
+
+
+def _stated(rows: pl.DataFrame) -> dict[str, float]:
+    """The units that the files state, the commonest first, each with the median size of its values."""
+    known = rows.select(pl.col("unit").cast(pl.String), "value").drop_nulls()
+    units = known.group_by("unit").agg(pl.len(), size=value.abs().median())
+    ranked = units.sort("len", "unit", descending=[True, False]).select("unit", "size")
+    return {unit: size for unit, size in ranked.iter_rows() if plain_name(unit) not in _NO_UNIT}
+
+
+def _in_one_unit(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> tuple[pl.DataFrame, str]:
+    """A variable of the user's own in the unit that its settings name, or else in its commonest one."""
+    stated, name = _stated(rows), variable.name
+    known = [unit for unit in stated if measure(unit)]
+    _check_unknown_units(stated, variable, ledger)
+    if not known:
+        return rows, variable.unit or (min(stated) if len(stated) == 1 else "")
+    alike = all(conversion(unit, known[0], name) == _SAME for unit in known)
+    if alike and variable.scale != 1:  # The scale is the user's own conversion.
+        return rows, variable.unit or known[0]
+    is_named = conversion(known[0], variable.unit, name) is not None
+    target = variable.unit if is_named else known[0]
+    label = pl.col("unit").cast(pl.String)
+    unstated = value.is_not_null() & ~label.is_in([*known, FINAL_UNIT]).fill_null(False)
+    changes = {unit: change for unit in known if (change := conversion(unit, target, name))}
+    if len(changes) < len(known):
+        raise _mixed(known, variable)
+    if not alike and not is_named and rows.select(unstated.any()).item():
+        raise InputError(
+            f"The files give {name} in {listed(known)}, and some values without a unit. Say which unit "
+            f'those are in, such as {variable_key(name)}.unit = "{printable(target)}".'
+        )
+    changes = {unit: change for unit, change in changes.items() if change != _SAME}
+    for unit, (factor, offset) in changes.items():
+        cause = f"converted from {printable(unit)} to {printable(target)}"
+        ledger.count(rows.filter(label == unit, value.is_not_null()), "repaired", cause)
+        converted = pl.when(label == unit).then(value * factor + offset).otherwise(value)
+        rows = rows.with_columns(value=converted)
+    if changes and not is_named:
+        ledger.warn(
+            f"The files give {name} in {listed(known)}. All were converted to {printable(target)}, the "
+            f"commonest. To choose, set {variable_key(name)}.unit."
+        )
+    elif measure(variable.unit) and not is_named and variable.aggregation != "rate":
+        ledger.warn(
+            f"The files give {name} in {printable(target)}, which cannot be converted to "
+            f"{printable(variable.unit)}, and it was read as it stands. Correct {variable_key(name)}.unit."
+        )
+    return rows, variable.unit or target
+
+
+def _check_unknown_units(stated: dict[str, float], variable: Variable, ledger: Ledger) -> None:
+    """What stands in a name's brackets may be no unit, as in "MAP (cuff)", so the values' sizes decide."""
+    labels = {measure(unit) or plain_name(unit): unit for unit in stated}
+    unknown = [unit for unit in labels.values() if not measure(unit)]
+    if not unknown or len(labels) < 2:
+        return
+    known = [unit for unit in stated if measure(unit)]
+    sizes = [stated[unit] for unit in (*unknown, *known[:1])]
+    if (known or any("/" in unit for unit in unknown)) and max(sizes) > _ALIKE_SIZES * min(sizes):
+        raise _mixed(list(labels.values()), variable)
+    ledger.warn(
+        f"The files label {variable.name} in several ways ({listed(labels.values())}), and "
+        f"{listed(unknown)} is no known unit. If the units differ, give each source a variable of its own."
+    )
+
+
+def _mixed(units: list[str], variable: Variable) -> InputError:
+    return InputError(
+        f"The files give {variable.name} in units that cannot be converted into each other: {listed(units)}. "
+        f"Keep the sources of one unit in {variable_key(variable.name)}.source and give the others a "
+        "variable of their own, or convert them in the files."
+    )
+
+
+def _warn_of_sizes(rows: pl.DataFrame, variable: Variable, unit: str, ledger: Ledger) -> None:
+    """Look for patients whose values, as a whole, do not fit their unit."""
+    usual = _USUAL_READINGS if variable.is_reading else _USUAL_AMOUNTS
+    bounds = next((usual[each] for each in usual if conversion(unit, each) == _SAME), None)
+    low, high = _USUAL_IN_PRESET.get(variable.name, _ANY) if variable.conversions else bounds or _ANY
+    if (low, high) == _ANY or variable.aggregation == "count":
+        return
+    given = rows.filter(value > 0).group_by("patient")
+    sizes = given.agg(pl.len(), small=value.quantile(0.9) < low, large=value.median() > high)
+    for side, bound in (("small", f"below {low:g}"), ("large", f"above {high:g}")):
+        if odd := sorted(sizes.filter(side, pl.col("len") >= _SIZE_EVIDENCE)["patient"]):
+            ledger.warn(
+                f"{variable.name} looks too {side} for {printable(unit)} in {listed(odd)}: most values are "
+                f"{bound}. Check the unit, or set {variable_key(variable.name)}.scale."
+            )
 
 
 def _warn_of_codes(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> None:
@@ -68,10 +185,10 @@ def _warn_of_codes(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> No
         )
 
 
-def _factors(stated: set[str], variable: Variable, ledger: Ledger) -> dict[str, float]:
+def _factors(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> dict[str, float]:
     """The factor for each unit that the files state and that can be converted."""
-    usual = {unit: known_unit(unit) or unit for unit in stated}
-    if variable.aggregation == "rate" and variable.conversions and "U" in usual.values():
+    usual = {unit: known_unit(unit) or unit for unit in _stated(rows)}
+    if variable.aggregation == "rate" and "U" in usual.values():
         raise InputError(
             f"The files give {variable.name} in U, an amount, where a rate in U/h is expected. "
             f'If each row is an amount, set variables.{variable.name}.aggregation = "sum".'
@@ -79,17 +196,19 @@ def _factors(stated: set[str], variable: Variable, ledger: Ledger) -> dict[str, 
     factors = {
         unit: variable.conversions[name] for unit, name in usual.items() if name in variable.conversions
     }
+    kinds = {measure(name) for name in usual.values()} - {None}
+    if variable.scale == 1 or len(kinds) > 1:  # Otherwise the scale is the user's own conversion.
+        for unit in usual.keys() - factors.keys():
+            if change := conversion(unit, variable.unit, variable.name):
+                factors[unit] = change[0]
     others = {plain_name(name): name for unit, name in sorted(usual.items()) if unit not in factors}
-    if others and variable.conversions and variable.scale == 1:
+    if len(kinds) > 1 and any(map(measure, others.values())):
+        raise _mixed(list(usual), variable)
+    if others and variable.scale == 1:
         ledger.warn(
             f"The files label {variable.name} as {listed(others.values())}, and it was read as "
             f"{variable.declared_unit or variable.unit}. If that is wrong, set "
             f"variables.{variable.name}.scale."
-        )
-    elif len(others) > 1 and not variable.conversions:
-        ledger.warn(
-            f"The files give {variable.name} in several units ({listed(others.values())}), and none was "
-            "converted. Bring them into one unit."
         )
     return factors
 

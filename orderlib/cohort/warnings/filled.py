@@ -34,6 +34,8 @@ Flags = NDArray[np.bool_]
 
 def warn_of_filled_stretches(readings: pl.DataFrame, variable: Variable, ledger: Ledger) -> None:
     """Look for flat and for straight stretches in readings that are sorted by patient and time."""
+    patient, time = pl.col("patient"), pl.col("time")
+    readings = readings.filter(((time != time.shift()) | (patient != patient.shift())).fill_null(True))
     patients = readings.group_by("patient", maintain_order=True).agg("value")
     series = [column.to_numpy() for column in patients["value"]]
     for shares, looks in (

@@ -9,6 +9,9 @@ from orderlib.phrases import listed
 _SCALE_RATIO = 2.5
 _AMOUNT_RATIO = 10
 _LEAST_STEPS = 24
+#: Zeros stand out where this share of the days with entries has some other value.
+_USUALLY_NOT_ZERO = 0.7
+_ZERO_DAYS = 3
 
 value, patient = pl.col("value"), pl.col("patient")
 
@@ -36,6 +39,31 @@ def warn_of_other_scales(table: pl.DataFrame, variable: Variable, ledger: Ledger
             f"{variable.name} is on another scale in {listed(odd)} than in the other patients. "
             "Check their units, or put them in exclude_patients."
         )
+
+
+def warn_of_zeros(stream: pl.DataFrame, variable: Variable, ledger: Ledger) -> None:
+    """Look for entries that are all 0, in a patient or for days, where that is not the rule."""
+    if (stream["value"] == 0).sum() < _LEAST_STEPS:
+        return
+    zero, entries = pl.col("zero"), pl.col("entries").sum()
+    days = stream.drop_nulls("value").group_by("patient", day=pl.col("time").dt.date())
+    days = days.agg(zero=(value == 0).all(), entries=pl.len()).sort("patient", "day")
+    days = days.with_columns(always=zero.all().over("patient"), run=pl.struct(patient, zero).rle_id())
+    others = days.filter(~pl.col("always"))
+    if others.is_empty() or (~others["zero"]).sum() < _USUALLY_NOT_ZERO * others.height:
+        return
+    runs = days.filter(zero).group_by("patient", "always", "run").agg(entries, days=pl.len())
+    runs = runs.filter(pl.col("entries") >= _LEAST_STEPS)
+    always = runs.filter("always")["patient"]
+    if len(always) > others["patient"].n_unique():  # A drug that most patients never get.
+        return
+    spells = runs.filter(~pl.col("always"), pl.col("days") >= _ZERO_DAYS)["patient"]
+    for found, when in ((always, "throughout"), (spells, f"for {_ZERO_DAYS} days or more")):
+        if len(found):
+            ledger.warn(
+                f"Every entry of {variable.name} is 0 {when} in {listed(sorted(set(found)))}. "
+                "If 0 stands for not recorded there, leave those cells empty."
+            )
 
 
 def warn_of_fixed_actions(usable: pl.DataFrame, column: str, name: str, ledger: Ledger) -> None:
