@@ -43,6 +43,8 @@ class PatientSummary(_Frozen):
     reason: str | None = None
     dropped: dict[str, int] = {}
     repaired: dict[str, int] = {}
+    #: Where the cohort is cut into stays, `id` is the stay's, and this is whose it is.
+    person: str | None = None
 
 
 class SkippedFile(_Frozen):
@@ -67,6 +69,11 @@ class CohortSummary(_Frozen):
     def included(self) -> tuple[PatientSummary, ...]:
         """The patients who enter the estimate."""
         return tuple(patient for patient in self.patients if patient.included)
+
+    @property
+    def persons(self) -> int:
+        """How many people enter the estimate: fewer than `included` where some have several stays."""
+        return len({patient.person or patient.id for patient in self.included})
 
     @property
     def usable_steps(self) -> int:

@@ -14,7 +14,8 @@ TIME = pl.Datetime("us")
 GRID_ORIGIN = datetime(2001, 1, 1)
 
 #: One row per event.
-#: `end`: when an amount has been spread, or a temporary rate stops.
+#: `time`: null for a static value.
+#: `end`: when an amount has been spread, or a drip or a temporary rate stops.
 #: `value`: null where something of unknown size happened.
 #: `label`: the word or code, where the variable is a category or may prove to be one.
 #: `unrecorded`: no event, but a mark that nothing was recorded from `time` to `end`.
@@ -35,6 +36,9 @@ SCHEMA: dict[str, Any] = {
 }
 #: The unit of a value that stood as a word, and so is in its variable's own unit already.
 FINAL_UNIT = "(final)"
+
+#: Stands between the person and the stay in the `patient` of an event whose row names its stay.
+STAY_MARK = "\x1f"
 
 Outcome = Literal["dropped", "repaired"]
 

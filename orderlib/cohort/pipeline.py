@@ -219,7 +219,9 @@ def _table(
     return pl.DataFrame(keys | values | counts), pl.DataFrame(entered)
 
 
-def _shifted(steps: pl.DataFrame, variable: Variable, grid: Grid, days: pl.Series, ledger: Ledger) -> pl.DataFrame:
+def _shifted(
+    steps: pl.DataFrame, variable: Variable, grid: Grid, days: pl.Series, ledger: Ledger
+) -> pl.DataFrame:
     """One variable's rows, moved later within each patient. Those that it leaves are unknown."""
     rows = steps.with_columns(grid.rows["patient"], day=days, variable=pl.lit(variable.name))
     leaves = pl.col("variable").shift(-variable.shift).over("patient", "day").is_null()

@@ -14,11 +14,14 @@ from orderlib.cohort.variables import (
     DIABETES,
     GLUCOSE,
     LONG_ACTING,
+    STAY_END,
+    STAY_START,
     YES_AND_NO,
     Aggregation,
     Empty,
     Role,
     Variable,
+    end_mark,
     known_unit,
 )
 from orderlib.estimate.inputs.shifts import MOST_SHIFT
@@ -27,6 +30,8 @@ from orderlib.estimate.inputs.shifts import MOST_SHIFT
 CLOCK_CONTEXT = ("hour", "weekday")
 #: The seconds in each `time_format` that counts time from some start.
 ELAPSED_SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3_600.0, "days": 86_400.0, "weeks": 604_800.0}
+#: Each `step` that is counted and has no length: a decision point, or a row of a table.
+COUNTED_STEPS = ("beep", "row")
 _RESERVED_NAMES = ("patient", "time", "action", *CLOCK_CONTEXT)
 _LONGEST_STEP = timedelta(days=3660)
 _MINUTES_IN = {
@@ -68,7 +73,12 @@ def _known_zone(name: str) -> str:
     return name
 
 
+def _usual_step(text: str) -> str:
+    return text if text in COUNTED_STEPS else usual_duration(text)
+
+
 Duration = Annotated[str, AfterValidator(usual_duration)]
+Step = Annotated[str, AfterValidator(_usual_step)]
 
 
 class VariableSettings(SourceSettings):
@@ -80,6 +90,8 @@ class VariableSettings(SourceSettings):
     levels: tuple[float, ...] | None = Field(default=None, description="Upper ends of an action's levels")
     range: tuple[float, float] | None = Field(default=None, description="Values outside are dropped")
     category: bool | None = Field(default=None, description="Its values are words or codes without order")
+    end_source: Names = Field(default=(), description="The codes that end what `source` starts")
+    overlap: Literal["add", "replace"] | None = Field(default=None, description="For rates that overlap")
     carry: bool = Field(default=False, description="Carry it forward as context, with its age")
     shift: int = Field(
         default=0, ge=-MOST_SHIFT, le=MOST_SHIFT, strict=True, description="Steps to move an action later"
@@ -116,6 +128,11 @@ class VariableSettings(SourceSettings):
             base = replace(base, unit=amount, conversions={amount: 1.0})
         words = {word.strip().lower(): number for word, number in self.words.items()}
         variable = replace(base, sources=self.source, words=base.words | words, **changes)
+        variable = replace(variable, end_sources=self.end_source, overlap=self.overlap or variable.overlap)
+        if self.end_source and variable.aggregation not in ("rate", "sum"):
+            raise ValueError(f'variables.{base.name} has an end_source, so it needs aggregation = "rate"')
+        if self.overlap and variable.aggregation != "rate":
+            raise ValueError(f'variables.{base.name} has overlap, so it needs aggregation = "rate"')
         if not variable.is_reading:
             variable = replace(variable, category=False)
         if variable.role != "action":
@@ -147,7 +164,12 @@ class CohortSettings(BaseModel):
 
     preset: Literal["diabetes", "none"] = Field(default="diabetes", description="The variables to start from")
     variables: dict[str, VariableSettings] = Field(default={}, description="Variables to add or change")
-    step: Duration = Field(default="1h", description="The length of one row")
+    step: Step = Field(default="1h", description='The length of one row, or "beep" or "row"')
+    overnight: bool = Field(default=False, description="Let a day's first beep follow the last of the eve")
+    stay_column: str | None = Field(default=None, description="The column that tells a person's stays apart")
+    stay_start: Names = Field(default=(), description="The codes of an admission")
+    stay_end: Names = Field(default=(), description="The codes of a discharge")
+    stay_gap: Duration | None = Field(default=None, description="A longer silence begins a new stay")
     context: Names = Field(default=(), description="Conditioned on, but not tested for memory")
     basal_in_action: bool = Field(default=False, description="Count pump basal insulin in the action")
     min_readings: int = Field(default=1, ge=1, description="Readings that a step's measured state needs")
@@ -171,9 +193,7 @@ class CohortSettings(BaseModel):
     )
     decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark")
     missing: Names = Field(default=(), description="Further words or codes that mean no value")
-    encoding: Encoding | None = Field(
-        default=None, description="The encoding of text that is not Unicode"
-    )
+    encoding: Encoding | None = Field(default=None, description="The encoding of text that is not Unicode")
     keep_rows: RowValues = Field(default={}, description="Read only the rows with these values")
     drop_rows: RowValues = Field(default={}, description="Leave out the rows with these values")
     tables: tuple[TableSettings, ...] = Field(default=(), description="Settings for some tables only")
@@ -192,7 +212,7 @@ class CohortSettings(BaseModel):
                     f"and put {name!r} as its source"
                 )
         variables = self.all_variables()
-        allowed = [*CLOCK_CONTEXT, *(variable.name for variable in variables)]
+        allowed = [*CLOCK_CONTEXT, *(variable.name for variable in variables if not variable.is_mark)]
         for name in self.context:
             if name not in allowed:
                 raise ValueError(f"context names {name!r}; choose from {', '.join(allowed)}")
@@ -218,13 +238,42 @@ class CohortSettings(BaseModel):
             )
         return self
 
+    @model_validator(mode="after")
+    def _one_kind_of_series(self) -> Self:
+        ways = [key for key in ("stay_column", "stay_start", "stay_gap") if getattr(self, key)]
+        if len(ways) > 1:
+            raise ValueError(f"{ways[0]} and {ways[1]} both say where a stay begins; keep one")
+        if self.stay_end and not self.stay_start:
+            raise ValueError("stay_end needs stay_start, the codes of an admission")
+        if self.stay_gap and not self.counts_steps and parse_duration(self.stay_gap) < 2 * self.step_length:
+            raise ValueError(f"stay_gap must be at least two steps of {self.step}")
+        if self.overnight and (self.step != "beep" or len(self.time_column) != 2):
+            raise ValueError('overnight needs step = "beep" and time_column = ["day", "beep"]')
+        if self.counts_steps:
+            timed = [f"context = {name!r}" for name in self.context if name in CLOCK_CONTEXT]
+            timed += ["max_silence"] if self.max_silence else []
+            timed += [
+                f"the rate {name}" for name, each in self.variables.items() if each.aggregation == "rate"
+            ]
+            for what in timed:
+                raise ValueError(f'{what} needs steps of some length, and step is "{self.step}"; change one')
+        return self
+
+    @property
+    def counts_steps(self) -> bool:
+        """Whether steps are beeps or rows, and not lengths of time."""
+        return self.step in COUNTED_STEPS
+
     @property
     def step_length(self) -> timedelta:
-        return parse_duration(self.step)
+        """Counted steps are laid an hour apart."""
+        return timedelta(hours=1) if self.counts_steps else parse_duration(self.step)
 
     @property
     def reading_step(self) -> str:
         """A step at which files give the same events. All that matters is whether a date alone will do."""
+        if self.counts_steps:
+            return self.step
         return "1h" if self.step_length < timedelta(days=1) else "1d"
 
     @property
@@ -234,10 +283,12 @@ class CohortSettings(BaseModel):
     @property
     def has_clock(self) -> bool:
         """Whether the times are those of a clock and calendar, and not counted from some start."""
+        if self.counts_steps:
+            return False
         return all(each.time_format not in ELAPSED_SECONDS for each in (self, *self.tables))
 
     def all_variables(self) -> tuple[Variable, ...]:
-        """The preset's variables as the settings change them, then those that the settings add."""
+        """The preset's variables as the settings change them, those that the settings add, and the marks."""
         preset = (*DIABETES, LONG_ACTING) if self.preset == "diabetes" else ()
         variables = {variable.name: variable for variable in preset}
         for written, entry in self.variables.items():
@@ -248,7 +299,17 @@ class CohortSettings(BaseModel):
             variables[name] = replace(variables[name], role="context", levels=())
         if self.basal_in_action and preset:  # The two are one action, and move together.
             variables["basal"] = replace(variables["basal"], shift=variables["bolus"].shift)
-        return tuple(variables.values())
+        marks = [
+            Variable(name, "unused", "count", sources=codes)
+            for name, codes in ((STAY_START, self.stay_start), (STAY_END, self.stay_end))
+            if codes
+        ]
+        marks += [
+            Variable(end_mark(each.name), "unused", "last", sources=each.end_sources)
+            for each in variables.values()
+            if each.end_sources
+        ]
+        return (*variables.values(), *marks)
 
     def cohort_settings(self) -> dict[str, object]:
         """The settings that the cohort depends on: the key under which it may be reused."""

@@ -10,6 +10,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from orderlib.cohort.counts import CohortSummary
+from orderlib.cohort.resampling.stays import Stays
 from orderlib.cohort.settings import CohortSettings
 from orderlib.errors import InputError
 from orderlib.files import whole_file
@@ -44,7 +45,7 @@ class Trajectories:
 
 @dataclass(frozen=True)
 class Cohort:
-    """`table` holds every patient."""
+    """`table` holds every patient. Where there are `stays`, each is a `patient` of its own."""
 
     table: pl.DataFrame
     summary: CohortSummary
@@ -53,6 +54,27 @@ class Cohort:
     labels: dict[str, tuple[str, ...]]  #: for each category, what the codes 0, 1, ... stand for
     #: For each state that is a mean of several readings a step, each row's last reading.
     last_readings: dict[str, pl.Series] = field(default_factory=dict)
+    stays: Stays | None = None
+    #: For each row its day, where no lag may reach over a night.
+    days: pl.Series | None = None
+
+    def with_nights(self) -> "Cohort":
+        """The cohort with an empty row, which is a gap, for each night that no lag may cross."""
+        if self.days is None:
+            return self
+        rows = self.table.select("patient", day=self.days).with_row_index("row")
+        dawn = (pl.col("day").diff().over("patient") > 0).fill_null(False)
+        rows = pl.concat([rows.filter(dawn).with_columns(night=True), rows.with_columns(night=False)])
+        rows = rows.sort("row", ~pl.col("night"))
+        source = rows.select(pl.when(~pl.col("night")).then("row")).to_series()
+        table = self.table.select(pl.all().gather(source))
+        return replace(
+            self,
+            table=table.with_columns(pl.col("patient", "time").backward_fill()),
+            usable=self.usable.gather(source).fill_null(False),
+            last_readings={name: each.gather(source) for name, each in self.last_readings.items()},
+            days=None,
+        )
 
     def without_averaging(self) -> "Cohort":
         """The cohort as `aggregation = "last"` would make it, for the states in `last_readings`."""
@@ -60,6 +82,8 @@ class Cohort:
 
     def trajectories(self, settings: CohortSettings) -> Trajectories:
         """The patients who enter the estimate. Raises InputError where there is none."""
+        if self.days is not None:
+            return self.with_nights().trajectories(settings)
         ids = tuple(patient.id for patient in self.summary.included)
         if not ids:
             reasons = (f"{patient.id} ({patient.reason})" for patient in self.summary.patients)
@@ -87,11 +111,9 @@ class Cohort:
         return Trajectories(ids, arrays("state"), actions, context, *names.values())
 
     def _by_patient(self, columns: dict[str, pl.Expr]) -> Series:
-        included = self.summary.included
-        rows = self.table.select(**columns).filter(
-            self.table["patient"].is_in([each.id for each in included])
-        )
-        starts = np.cumsum([patient.steps for patient in included])[:-1]
+        included = self.table["patient"].is_in([each.id for each in self.summary.included])
+        rows = self.table.select(**columns).filter(included)
+        starts = np.cumsum(self.table["patient"].filter(included).rle().struct["len"].to_numpy())[:-1]
         return np.split(rows.cast(pl.Float64).to_numpy(order="c", writable=True), starts)
 
     def panel(self, settings: CohortSettings) -> "Panel":
@@ -110,6 +132,7 @@ class Cohort:
             categories=[each.name for each in used if each.category],
             carry=[each.name for each in used if each.carry],
             clock=self._by_patient(_CLOCK) if settings.has_clock else None,
+            persons=[each.person or each.id for each in self.summary.included] if self.stays else None,
         )
 
     def write_csv(self, path: Path) -> None:

@@ -19,6 +19,8 @@ MG_DL_PER_MMOL_L = 18.016
 AUTO_UNIT = "auto"
 #: The words that a variable of the user's own takes without being told.
 YES_AND_NO = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+#: Entries that are read like a variable's, and only mark a moment. No user's variable can have such a name.
+STAY_START, STAY_END, ROW_MARK = "(admission)", "(discharge)", "(row)"
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,21 @@ class Variable:
     carry: bool = False
     #: The steps by which an action's values are moved later in the table.
     shift: int = 0
+    #: Codes of the events that end what its own entries start.
+    end_sources: tuple[str, ...] = ()
+    #: Whether rates with an end add up where they overlap, or the later one replaces the earlier.
+    overlap: Literal["add", "replace"] = "add"
+    #: Whether its values have no time, and hold in every step.
+    timeless: bool = False
+
+    @property
+    def is_mark(self) -> bool:
+        """Whether it only marks moments, and gets no column."""
+        return self.name.startswith("(")
+
+    @property
+    def is_drip(self) -> bool:
+        return self.aggregation == "rate" and self.overlap == "add"
 
     @property
     def is_reading(self) -> bool:
@@ -118,6 +135,7 @@ DIABETES = (
         range=(0, math.inf),
         plausible=15,
         longest_hours=7 * 24,
+        overlap="replace",
     ),
 )
 
@@ -139,6 +157,11 @@ _UNIT_SPELLINGS = {
     "mU/h": ("muh", "muhr"),
     "U/min": ("umin",),
 }
+
+
+def end_mark(name: str) -> str:
+    """The name under which the ends of a variable's drips are read."""
+    return f"(end of {name})"
 
 
 @lru_cache(maxsize=4096)

@@ -7,7 +7,8 @@ import polars as pl
 
 from orderlib.cohort.events import Events, Ledger, no_events
 from orderlib.cohort.resampling.categories import code_categories
-from orderlib.cohort.resampling.clean import clean_streams
+from orderlib.cohort.resampling.clean import clean_streams, on_one_clock
+from orderlib.cohort.resampling.stays import Stays
 from orderlib.cohort.settings import parse_duration
 from orderlib.cohort.variables import Variable
 from orderlib.errors import InputError
@@ -32,9 +33,19 @@ class End:
 
 
 def find_ends(
-    parts: list[Events], table: pl.DataFrame, settings: Settings, terminal: str, reward: str | None
+    parts: list[Events],
+    table: pl.DataFrame,
+    stays: Stays | None,
+    settings: Settings,
+    terminal: str,
+    reward: str | None,
 ) -> list[End]:
-    """Each patient's first entry of `terminal` that is not 0. `table` holds the exported patients' steps."""
+    """Each patient's first entry of `terminal` that is not 0. `table` holds the exported patients' steps.
+
+    An entry after a discharge belongs to the stay before it.
+    """
+    if settings.counts_steps:
+        raise InputError(f'A true end needs steps of some length, and step is "{settings.step}". Change one.')
     variables = {each.name: each for each in settings.all_variables()}
     starts = table.with_row_index("row").group_by("patient", maintain_order=True).first()
     starts = starts.select("patient", pl.col("row").cast(pl.Int64), start="time").with_row_index("number")
@@ -42,7 +53,7 @@ def find_ends(
 
     def entries(variable: Variable) -> pl.DataFrame:
         since = (pl.col("time") - pl.col("start")).dt.total_microseconds() // length
-        rows = _stream(parts, variable, settings).join(starts, on="patient", maintain_order="left")
+        rows = _stream(parts, variable, stays, settings).join(starts, on="patient", maintain_order="left")
         return rows.select("number", "value", step=pl.col("row") + since)
 
     marks = entries(variables[terminal]).filter(pl.col("value") != 0)
@@ -60,10 +71,13 @@ def find_ends(
     ]
 
 
-def _stream(parts: list[Events], variable: Variable, settings: Settings) -> pl.DataFrame:
+def _stream(parts: list[Events], variable: Variable, stays: Stays | None, settings: Settings) -> pl.DataFrame:
     """A variable's cleaned entries. Where none has a value, each is an event and counts as 1."""
     events = pl.concat([no_events(), *(part.table for part in parts if part.format)])
     events = events.filter(pl.col("variable") == variable.name, pl.col("unrecorded").is_null())
+    events = on_one_clock(events.drop_nulls("time"), settings, Ledger())
+    if stays:
+        events = events.with_columns(stays.leading_to(events)).drop_nulls("patient")
     if events.is_empty():
         return events.select(pl.col("patient").cast(pl.String), "time", "value")
     events = events.with_columns(pl.col("patient").cast(pl.Enum(sorted(events["patient"].unique()))))

@@ -14,6 +14,7 @@ from orderlib.cohort.pipeline import build_cohort
 from orderlib.cohort.settings import CLOCK_CONTEXT
 from orderlib.cohort.sources import find_sources, read_source
 from orderlib.cohort.step_table import Cohort, Trajectories
+from orderlib.cohort.variables import names_source
 from orderlib.errors import InputError, OrderWarning
 from orderlib.export.ends import find_ends
 from orderlib.export.given import NOTATION, with_given
@@ -81,7 +82,7 @@ def export_transitions(
 
     sources = find_sources(path, settings)
     parts = [read_source(source, settings) for source in sources]
-    cohort = build_cohort(parts, settings)
+    cohort = build_cohort(parts, settings).with_nights()
     summary, used = cohort.summary, [each for each in cohort.summary.variables if each.used]
     read = {name for part in parts if part.format for name in part.table["variable"].unique()}
     _check_columns(cohort, {use: name for use, name in added.items() if name not in read}, column)
@@ -106,11 +107,15 @@ def export_transitions(
         column_reward(reward) if isinstance(reward, str) else reward or glucose_reward,
         state=state,
         spare={each.name: table[each.name].cast(pl.Float64).to_numpy() for each in summary.variables},
-        ends=find_ends(parts, table, settings, terminal, column) if terminal else (),
+        ends=find_ends(parts, table, cohort.stays, settings, terminal, column) if terminal else (),
         terminal_reward=terminal_reward or 0.0,
     )
     labels = {name: words for name, words in cohort.labels.items() if name in cohort.columns}
     transitions = with_labels(transitions, labels)
+    if cohort.stays:
+        stays, persons = transitions.episode_patients, cohort.stays.persons
+        owners = tuple(persons[stay] for stay in stays)
+        transitions = replace(transitions, episode_patients=owners, episode_stays=stays)
 
     dropped = summary.usable_steps - int(state.usable.sum())
     notes += [*summary.warnings, *_hole_warnings(state, series, dropped), *_loss_warnings(transitions)]
@@ -155,6 +160,10 @@ def _with_columns(settings: Settings, wanted: dict[str, str | None]) -> tuple[Se
     variables: dict[str, object] = dict(settings.variables)
     for use, name in added.items():
         variables[name] = {"role": "unused", "aggregation": "sum" if use == "terminal" else "mean"}
+        if any(
+            names_source(name, code) for code in settings.stay_end
+        ):  # Or the discharge alone would take it.
+            variables[name] = {"role": "unused", "aggregation": "count", "source": name}
     try:
         return load_settings(None, **dict(settings) | {"variables": variables}), added
     except InputError as error:

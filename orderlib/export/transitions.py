@@ -50,6 +50,7 @@ class Transitions:
     notation: tuple[str, ...] = ()  #: how to read a formula
     loss_names: tuple[str, ...] = ()  #: what was left out, by cause
     loss_counts: tuple[int, ...] = ()
+    episode_stays: tuple[str, ...] = ()  #: each episode's stay, where the cohort is cut into stays
 
     def __repr__(self) -> str:
         episodes, moves = len(self.episode_patients), int((self.timeouts == 0).sum())

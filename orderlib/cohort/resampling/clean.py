@@ -100,7 +100,9 @@ def _with_sound_ends(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> 
     else:
         rows = ledger.drop(rows, wrong, "impossible end")
     if variable.is_drip:  # Without its end it would pass for a rate that holds until the next.
-        rows = ledger.drop(rows, (end == time) & pl.col("unrecorded").is_null(), "drip that ends as it starts")
+        rows = ledger.drop(
+            rows, (end == time) & pl.col("unrecorded").is_null(), "drip that ends as it starts"
+        )
     instant = wrong | (value.is_not_null() & (end == time))
     return rows.with_columns(end=pl.when(~instant).then(end))
 

@@ -67,7 +67,9 @@ def resample(
     events = events.join(grid.spans, on="patient", how="left", maintain_order="left")
     events = events.with_columns(step=at // grid.length)
     silence = None if max_silence is None else max_silence // _MICROSECOND
-    if variable.aggregation == "rate":
+    if variable.timeless:
+        table = _static(events, variable, grid)
+    elif variable.aggregation == "rate":
         table = _rates(events, variable, grid, silence, ledger)
     else:
         table = _entries(events, variable, grid, silence, ledger)
@@ -79,6 +81,13 @@ def _on_grid(grid: Grid, *parts: pl.DataFrame) -> pl.DataFrame:
     for part in parts:
         table = table.join(part, on=_KEY, how="left", maintain_order="left")
     return table
+
+
+def _static(events: pl.DataFrame, variable: Variable, grid: Grid) -> pl.DataFrame:
+    """A value without a time holds in all of its patient's rows."""
+    values = events.group_by("patient").agg(_combined(variable, grid).alias("value"))
+    table = grid.rows.join(values, on="patient", how="left", maintain_order="left")
+    return table.select(value if variable.empty == "unknown" else value.fill_null(0.0), readings=pl.lit(0))
 
 
 def _entries(
@@ -173,10 +182,30 @@ def _warn_of_silence(table: pl.DataFrame, variable: Variable, grid: Grid, ledger
         )
 
 
+def _added_up(drips: pl.DataFrame) -> pl.DataFrame:
+    """Drips as stretches that do not overlap, each with the sum of the rates, or null if one is unknown."""
+    edges = pl.concat(
+        drips.select(
+            "patient",
+            at=edge,
+            running=pl.lit(sign, pl.Int64),
+            unknown=sign * value.is_null().cast(pl.Int64),
+            value=sign * value.fill_null(0.0),
+        )
+        for edge, sign in ((at, 1), (until, -1))
+    )
+    totals = pl.col("running", "unknown", "value")
+    edges = (
+        edges.sort("patient", "at", "value").group_by("patient", "at", maintain_order=True).agg(totals.sum())
+    )
+    edges = edges.with_columns(totals.cum_sum().over("patient"), until=at.shift(-1).over("patient"))
+    return edges.filter(pl.col("running") > 0).with_columns(value=pl.when(pl.col("unknown") == 0).then(value))
+
+
 def _rates(
     events: pl.DataFrame, variable: Variable, grid: Grid, silence: int | None, ledger: Ledger
 ) -> pl.DataFrame:
-    """The amount that a rate per hour delivers. A temporary rate overrides, then the schedule resumes."""
+    """The amount that a rate per hour delivers. Rates with an end override, then the schedule resumes."""
     start, stop = first * grid.length, (last + 1) * grid.length
     schedule = events.filter(until.is_null()).with_columns(next=at.shift(-1).over("patient"))
     temporary = events.filter(until.is_not_null())
@@ -186,6 +215,8 @@ def _rates(
             "dropped",
             "outside the patient's rows",
         )
+    if variable.is_drip:
+        temporary = _added_up(temporary)
     overlapping = temporary.filter(at < until.shift().over("patient"))
     ledger.count(overlapping, "repaired", "temporary rate that ends the one before")
 

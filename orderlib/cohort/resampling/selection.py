@@ -62,6 +62,7 @@ def describe_patients(
     table: pl.DataFrame,
     is_usable: pl.Series,
     ids: list[str],
+    persons: dict[str, str],
     needs: list[dict[str, str]],
     settings: CohortSettings,
     ledger: Ledger,
@@ -97,6 +98,7 @@ def describe_patients(
         patients.append(
             PatientSummary(
                 id=who,
+                person=persons.get(who),
                 steps=steps,
                 usable_steps=kept,
                 gaps=max(stretches - 1, 0),

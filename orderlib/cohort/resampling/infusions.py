@@ -1,0 +1,152 @@
+"""Drips whose start and end are two events become one event that lasts."""
+
+import math
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from itertools import groupby
+
+import polars as pl
+
+from orderlib.cohort.events import TIME, Ledger
+from orderlib.cohort.variables import Variable, end_mark
+from orderlib.errors import InputError
+from orderlib.phrases import counted, listed
+
+#: A charted amount may differ this much from rate times duration, and still be that drip's.
+_ROUNDING = 0.02
+#: The ends hold amounts if this share of them agrees with rate times duration.
+_AGREEING = 0.8
+_HOUR = timedelta(hours=1)
+
+name, value, end = pl.col("variable"), pl.col("value"), pl.col("end")
+
+
+@dataclass(slots=True)
+class _Drip:
+    start: datetime
+    rate: float | None
+    stay: str | None
+    end: datetime | None = None
+    closing_value: float | None = None
+    guessed: bool = False
+
+    def misfit(self, time: datetime, closing: float | None) -> float:
+        """How far an end's value is from this drip's amount, or from its rate, as a share."""
+        if self.rate is None or closing is None:
+            return math.inf
+        amount = self.rate * ((time - self.start) / _HOUR)
+        return min(abs(closing - amount), abs(closing - self.rate)) / max(abs(closing), 1e-12)
+
+
+def paired(events: pl.DataFrame, variable: Variable, stays: pl.Series | None, ledger: Ledger) -> pl.DataFrame:
+    """The events with the variable's ends joined to their starts. `stays` has each event's stay."""
+    is_end = name == end_mark(variable.name)
+    own = is_end | ((name == variable.name) & end.is_null())
+    rows = events.with_columns(stay=pl.lit(None, pl.String) if stays is None else stays).filter(own)
+    if not rows.select(is_end.any()).item():
+        raise InputError(
+            f"No file has an entry under {listed(variable.end_sources)}, the end of {variable.name}. "
+            f"Correct variables.{variable.name}.end_source."
+        )
+    rows = without_copies_in_other_files(rows, ledger)
+    rows = rows.with_columns(is_end=is_end).sort("patient", "time", "value")
+    drips, unmatched = _match(rows)
+    lone = rows[unmatched].with_columns(variable=pl.lit(variable.name))
+    ledger.count(lone, "dropped", "end without a start")
+
+    starts = rows.filter(~pl.col("is_end")).with_columns(
+        end=pl.Series([each.end for each in drips], dtype=TIME),
+        closing=pl.Series([each.closing_value for each in drips], dtype=pl.Float64),
+        guessed=pl.Series([each.guessed for each in drips], dtype=pl.Boolean),
+    )
+    _report(starts, variable, ledger)
+    if variable.aggregation == "rate":
+        if stays is not None:
+            starts = ledger.drop(starts, end.is_null() & pl.col("stay").is_null(), "outside every stay")
+        starts = _with_rates_from_amounts(starts, ledger)
+        starts = starts.with_columns(end.fill_null(pl.col("time") + variable.longest_hours * _HOUR))
+    else:
+        starts = starts.with_columns(value.fill_null(pl.col("closing")))
+    return pl.concat([events.filter(~own), starts.select(events.columns)])
+
+
+def _match(rows: pl.DataFrame) -> tuple[list[_Drip], list[int]]:
+    """A drip for each start, in the rows' order, and the rows of ends that close none.
+
+    At one stamp, ends close the drips that were running, so that a change of rate is no overlap. Only those
+    left over close a drip that starts there.
+    """
+    drips: list[_Drip] = []
+    unmatched = []
+    entries = rows.with_row_index().select("patient", "time", "index", "is_end", "value", "stay").iter_rows()
+    for _, record in groupby(entries, key=lambda entry: entry[0]):
+        running: list[_Drip] = []
+        for time, group in groupby(record, key=lambda entry: entry[1]):
+            stamp = [entry[2:] for entry in group]
+            ends = [(row, closing) for row, is_end, closing, _ in stamp if is_end]
+            _close(running, ends, time)
+            begun = [_Drip(time, rate, stay) for _, is_end, rate, stay in stamp if not is_end]
+            if begun and begun[0].stay:  # A drip that an earlier stay left running takes no end of this one.
+                running = [each for each in running if each.stay in (None, begun[0].stay)]
+            drips += begun
+            running += begun
+            _close(running, ends, time)
+            unmatched += [row for row, _ in ends]
+    return drips, unmatched
+
+
+def _close(running: list[_Drip], ends: list[tuple[int, float | None]], time: datetime) -> None:
+    """Take pairs out of both lists: first those that agree in value, then the likeliest."""
+    while running and ends:
+        misfit, at, which = min(
+            (drip.misfit(time, closing), at, which)
+            for at, drip in enumerate(running)
+            for which, (_, closing) in enumerate(ends)
+        )
+        if misfit > _ROUNDING:
+            # A start without a rate is a push, which is soon over. Otherwise the oldest drip ends first.
+            pushes = [at for at, drip in enumerate(running) if drip.rate is None]
+            at, which = pushes[-1] if pushes else 0, 0
+            running[at].guessed = len(pushes or running) > len(ends)
+        drip = running.pop(at)
+        drip.end, drip.closing_value = time, ends.pop(which)[1]
+
+
+def _with_rates_from_amounts(starts: pl.DataFrame, ledger: Ledger) -> pl.DataFrame:
+    """Where the ends prove to hold amounts in the rate's own unit, they give the rates that are blank."""
+    hours = (end - pl.col("time")).dt.total_microseconds() / (_HOUR / timedelta(microseconds=1))
+    implied = pl.when(hours > 0).then(pl.col("closing") / hours)
+    agreeing = starts.select(((implied - value).abs() <= _ROUNDING * value.abs()).mean()).item()
+    if (agreeing or 0) < _AGREEING:
+        return starts
+    blank = starts.filter(value.is_null() & implied.is_not_null())
+    ledger.count(blank, "repaired", "blank rate taken from the amount at its end")
+    return starts.with_columns(value.fill_null(implied))
+
+
+def _report(starts: pl.DataFrame, variable: Variable, ledger: Ledger) -> None:
+    endless, guessed = starts.filter(end.is_null()), starts.filter("guessed")
+    fate = "runs to the end of its series" if variable.aggregation == "rate" else "is booked at its start"
+    ledger.count(endless, "repaired", f"start without an end, so it {fate}")
+    ledger.count(guessed, "repaired", "end that fits several drips")
+    if endless.height:
+        ledger.warn(
+            f"{variable.name} has {counted(endless.height, 'start')} without an end "
+            f"({listed(endless['patient'].unique().sort())}), and each {fate}. "
+            f"Check that variables.{variable.name}.end_source names every code."
+        )
+    if guessed.height:
+        ledger.warn(
+            f"{variable.name} has {counted(guessed.height, 'end')} that could belong to several drips "
+            f"({listed(guessed['patient'].unique().sort())}). The oldest was ended, or the newest without "
+            "a rate. A table with an end column leaves no doubt."
+        )
+
+
+def without_copies_in_other_files(rows: pl.DataFrame, ledger: Ledger) -> pl.DataFrame:
+    """Two equal drips in one file add up. In two files they are one drip, exported twice."""
+    same = ["patient", "variable", "time", "end", "value"]
+    if rows["file"].n_unique() < 2:
+        return rows
+    rows = rows.with_columns(repeat=pl.int_range(pl.len()).over(*same, "file"))
+    return ledger.drop(rows, ~pl.struct(*same, "repeat").is_first_distinct(), "equal copy").drop("repeat")

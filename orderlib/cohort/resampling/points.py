@@ -1,0 +1,56 @@
+"""Steps that are counted and not timed: the beeps of a diary, or the rows of a table.
+
+Events move to a clock on which each step lasts `step_length`, so that resampling is that of any cohort.
+"""
+
+from dataclasses import dataclass
+from datetime import timedelta
+
+import polars as pl
+
+from orderlib.cohort.events import GRID_ORIGIN, Ledger
+from orderlib.cohort.settings import CohortSettings
+from orderlib.cohort.variables import ROW_MARK
+
+time = pl.col("time")
+
+
+@dataclass(frozen=True)
+class Points:
+    """The way back from that clock. Beeps have `first` and `per_day`, and rows have `stamps`."""
+
+    length: timedelta
+    first: int = 0
+    per_day: int = 1
+    stamps: pl.DataFrame | None = None
+
+    def written_times(self, table: pl.DataFrame) -> pl.Series:
+        """The time of each of the table's rows. A beep's is its day, with its number as the minutes."""
+        if self.stamps is not None:
+            return table.join(self.stamps, on=["patient", "time"], how="left", maintain_order="left")["was"]
+        number = (time - GRID_ORIGIN).dt.total_seconds() // int(self.length.total_seconds())
+        since = pl.duration(days=number // self.per_day, minutes=number % self.per_day + self.first)
+        return table.select(pl.lit(GRID_ORIGIN) + since).to_series()
+
+
+def on_counted_clock(
+    events: pl.DataFrame, settings: CohortSettings, ledger: Ledger
+) -> tuple[pl.DataFrame, Points]:
+    """A day has a step for every beep from the cohort's lowest number to its highest."""
+    length = settings.step_length
+    if settings.step == "beep":
+        beep = (time - time.dt.truncate("1d")).dt.total_minutes()
+        first, last = (each or 0 for each in events.select(first=beep.min(), last=beep.max()).row(0))
+        points = Points(length, first, last - first + 1)
+        number = (time.dt.truncate("1d") - GRID_ORIGIN).dt.total_days() * points.per_day + beep - first
+    else:
+        number = time.rank("dense").over("patient").cast(pl.Int64) - 1
+    moved = pl.lit(GRID_ORIGIN) + pl.duration(seconds=number * int(length.total_seconds()))
+    events = events.with_columns(time=moved, was=time)
+    if settings.step == "row":
+        stamps = events.select(pl.col("patient").cast(pl.String), "time", "was").unique()
+        points = Points(length, stamps=stamps)
+    lasting = pl.col("end").is_not_null() & pl.col("unrecorded").is_null()
+    ledger.count(events.filter(lasting), "repaired", "end not used, since steps are counted")
+    events = events.with_columns(end=pl.when(pl.col("unrecorded")).then(time))
+    return events.filter(pl.col("variable") != ROW_MARK).drop("was"), points
