@@ -53,10 +53,10 @@ def find_sources(path: Path, settings: CohortSettings) -> list[Source]:
         held = f" Passed over: {listed(search.passed_over)}." if search.passed_over else ""
         raise InputError(f"{path} holds no patient files.{held} Put a cohort there: {FORMATS}.")
     sources = [Source(kind, label, tuple(members)) for (kind, label), members in sorted(groups.items())]
-    notes = [f"Not read, as no patient data of a known kind: {listed(search.passed_over)}."]
-    sources[0] = replace(
-        sources[0], notes=tuple(notes[: len(search.passed_over)]), skipped=tuple(search.skipped)
-    )
+    notes = search.notes
+    if search.passed_over:
+        notes = [f"Not read, as no patient data of a known kind: {listed(search.passed_over)}.", *notes]
+    sources[0] = replace(sources[0], notes=tuple(notes), skipped=tuple(search.skipped))
     return sources
 
 

@@ -9,29 +9,30 @@ from orderlib.cohort.files.datafile import MAX_FILES, DataFile, files_in_zip, fi
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import names_source
 from orderlib.errors import InputError
+from orderlib.phrases import listed
 
+#: Beside another table of the same name, a file of these kinds is taken for that table saved twice.
+SECOND_SUFFIXES = (*formats.JSON_SUFFIXES, *formats.STATISTICAL_SUFFIXES, ".psv")
 TABLE_SUFFIXES = (
     *formats.TEXT_SUFFIXES,
-    *formats.JSON_SUFFIXES,
     *formats.WORKBOOK_SUFFIXES,
     *formats.PARQUET_SUFFIXES,
+    *SECOND_SUFFIXES,
 )
 _OTHER_DATA_SUFFIXES = (
-    ".sav",
-    ".dta",
-    ".sas7bdat",
-    ".xpt",
-    ".rds",
-    ".feather",
-    ".7z",
-    ".rar",
-    ".tar",
-    ".tgz",
+    *(".rds", ".rda", ".rdata", ".mat", ".npy", ".npz", ".pkl", ".pickle", ".h5", ".hdf5", ".edf", ".fit"),
+    *(".feather", ".arrow", ".avro", ".orc", ".db", ".sqlite", ".duckdb", ".mdb", ".accdb", ".dbf"),
+    *(".numbers", ".sas7bcat", ".7z", ".rar", ".tar", ".tgz", ".bz2", ".xz", ".zst"),
 )
+#: Read only when they are named directly.
+_UNCERTAIN_SUFFIXES = (".dat", ".data", ".asc", ".xlsb")
 _UNFINISHED_SUFFIXES = (".part", ".partial", ".crdownload", ".filepart")
 _PAPERS = ("readme", "license", "licence", "changelog", "citation", "sha256sums", "md5sums")
-_OWN_OUTPUTS = ("gamma.parquet",)
-FORMATS = "OhioT1DM XML, T1D-UOM, MEDS, or tables as CSV, TSV, Excel or Parquet, zipped or not"
+_OWN_OUTPUTS = ("gamma.parquet", "result.json")
+_MEDS_METADATA = (("metadata", "dataset.json"), ("metadata", "codes.parquet"))
+FORMATS = (
+    "OhioT1DM XML, T1D-UOM, MEDS, or tables as CSV, Excel, Parquet, JSON, Stata, SAS or SPSS, zipped or not"
+)
 
 
 def as_skipped(file: DataFile, fault: InputError) -> SkippedFile:
@@ -45,6 +46,7 @@ class Search:
         self._settings = settings
         self.named_directly = named_directly
         self.passed_over: list[str] = []
+        self.notes: list[str] = []
         self.skipped: list[SkippedFile] = []
         self.first_fault: InputError | None = None
 
@@ -73,16 +75,49 @@ class Search:
         for file in files:
             if file.suffix in _UNFINISHED_SUFFIXES:
                 self.unreadable(file, file.error("the file is still being copied. Wait, or remove it."))
-        self.passed_over += [file.name for file in files if file.suffix in _OTHER_DATA_SUFFIXES]
-        meds_roots = {
-            parent.parent for file in files for parent in file.plain.parents if parent.name == "data"
+        files = self._without_meds_extras(files)
+        unread = (*_OTHER_DATA_SUFFIXES, *_UNCERTAIN_SUFFIXES)
+        self.passed_over += [file.name for file in files if file.suffix in unread]
+        return self._without_second_copies(
+            [file for file in files if file.suffix in (".xml", *TABLE_SUFFIXES)]
+        )
+
+    def _without_meds_extras(self, files: list[DataFile]) -> list[DataFile]:
+        """MEDS keeps its events under data/ alone. Beside that lie its metadata, and labels for tasks."""
+        extras, strict = set(), set()
+        described = {file.plain.parent.parent for file in files if file.plain.parts[-2:] in _MEDS_METADATA}
+        for file in files:
+            for root in (parent.parent for parent in file.plain.parents if parent.name == "data"):
+                extras.add(root / "metadata")
+                if file.suffix in formats.PARQUET_SUFFIXES:
+                    strict |= {root} & described or {root / "tasks", root / "labels"}
+        kept, outside = [], []
+        for file in files:
+            parents = set(file.plain.parents)
+            if parents.isdisjoint(extras):
+                is_outside = any(root / "data" not in parents for root in parents & strict)
+                (outside if is_outside else kept).append(file)
+        if names := [file.name for file in outside if file.suffix in TABLE_SUFFIXES]:
+            self.notes.append(f"Not read, as MEDS keeps its events under data/ only: {listed(names)}.")
+        return kept
+
+    def _without_second_copies(self, files: list[DataFile]) -> list[DataFile]:
+        """Studies hand out one table as trial.csv, trial.dta and trial.sav. It must count once."""
+        taken = {
+            file.plain.with_suffix("") for file in files if file.suffix not in (*SECOND_SUFFIXES, ".txt")
         }
-        meds_metadata = {root / "metadata" for root in meds_roots}
-        return [
-            file
-            for file in files
-            if file.suffix in (".xml", *TABLE_SUFFIXES) and meds_metadata.isdisjoint(file.plain.parents)
-        ]
+        copies = set()
+        for file in sorted(files, key=lambda file: file.suffix in formats.JSON_SUFFIXES):
+            if file.suffix in SECOND_SUFFIXES:
+                if file.plain.with_suffix("") in taken:
+                    copies.add(file.name)
+                taken.add(file.plain.with_suffix(""))
+        if copies:
+            self.notes.append(
+                f"Not read, as the same name was read in another format: {listed(sorted(copies))}. "
+                "Rename any that holds other data."
+            )
+        return [file for file in files if file.name not in copies]
 
     def _is_wanted(self, file: DataFile) -> bool:
         name = file.plain.name.lower()

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import polars as pl
 
@@ -43,6 +43,15 @@ class Origin:
 
 
 @dataclass(frozen=True)
+class Blank:
+    """Cells of one column that held no value but a sign of why, and are now empty."""
+
+    column: int
+    places: tuple[int, ...]
+    cause: str
+
+
+@dataclass(frozen=True)
 class Sheet:
     """The rows under a header. `cells` has `place`, then trimmed text in columns "0", "1" and so on."""
 
@@ -55,6 +64,9 @@ class Sheet:
     short_lines: tuple[int, ...] = ()
     #: The lines above the header of a text file. They may name a person, so no message quotes them.
     titles: tuple[str, ...] = ()
+    blanks: tuple[Blank, ...] = ()
+    #: By column, the labels that the file gives to codes.
+    labels: dict[int, dict[str, str]] = field(default_factory=dict)
 
     def column(self, index: int) -> pl.Series:
         return self.cells[str(index)]

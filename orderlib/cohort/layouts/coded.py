@@ -1,0 +1,43 @@
+"""What workbooks and statistical files say beside their cells: errors, missing codes and value labels."""
+
+from dataclasses import replace
+
+import polars as pl
+
+from orderlib.cohort.events import Ledger
+from orderlib.cohort.files.sheet import Sheet
+from orderlib.cohort.layouts.columns import Layout
+from orderlib.cohort.settings import CohortSettings, variable_key
+from orderlib.phrases import counted, listed, printable
+
+
+def with_labels(sheet: Sheet, layout: Layout, settings: CohortSettings, ledger: Ledger) -> Sheet:
+    """Labels in place of the codes of ids, names, units and categories. Scores keep their numbers."""
+    variables = {variable.name: variable for variable in settings.all_variables()}
+    cells = sheet.cells
+    for at, labels in sheet.labels.items():
+        column, variable = sheet.column(at), variables.get(layout.columns.get(at, ""))
+        codes = sorted(labels.keys() & set(column.unique()))
+        if at == layout.patient:  # A label that two codes share would make one patient of two.
+            wanted = len({labels.get(code, code) for code in column.unique()}) == column.n_unique()
+        else:
+            wanted = at in (layout.variable, layout.unit) or bool(variable and variable.category)
+        if wanted:
+            cells = cells.with_columns(column.replace(labels))
+        elif variable and codes and variable.category is None:
+            ledger.warn(
+                f"{printable(sheet.header[at])} has labels for {counted(len(codes), 'code')} "
+                f"({listed((labels[code] for code in codes), 4)}), and was read as numbers. If they have no "
+                f"order, set {variable_key(variable.name)}.category = true. "
+                "List a code for no answer in the setting missing."
+            )
+    return replace(sheet, cells=cells)
+
+
+def count_blanks(sheet: Sheet, layout: Layout, rows: pl.DataFrame, ledger: Ledger) -> None:
+    """Count the error cells and missing codes in the columns that are read. `rows` have their `patient`."""
+    for blank in sheet.blanks:
+        if blank.column in layout.used and blank.column != layout.patient:
+            name = layout.columns.get(blank.column, sheet.header[blank.column])
+            struck = rows.filter(pl.col("place").is_in(blank.places))
+            ledger.count(struck.with_columns(variable=pl.lit(name)), "dropped", blank.cause)
