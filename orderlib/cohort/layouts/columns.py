@@ -23,6 +23,7 @@ _NAMES = {
     "end": ("end", "endtime"),
     "unit": ("unit", "units"),
     "text": ("textvalue",),
+    "stay": (),
 }
 
 
@@ -42,13 +43,14 @@ class Layout:
     end: int | None = None
     unit: int | None = None
     text: int | None = None
+    stay: int | None = None
     columns: dict[int, str] = field(default_factory=dict)
     insulin: int | None = None
 
     @property
     def used(self) -> set[int]:
         single = (self.patient, self.variable, self.value, self.end, self.unit, self.text, self.insulin)
-        return {*self.time, *self.columns, *(index for index in single if index is not None)}
+        return {*self.time, *self.columns, *(index for index in (*single, self.stay) if index is not None)}
 
 
 def name_and_unit(label: str) -> tuple[str, str | None]:
@@ -92,6 +94,7 @@ class Columns:
             "variable": settings.variable_column,
             "value": settings.value_column,
             "end": settings.end_column,
+            "stay": settings.stay_column,
         }
 
     def score(self, header: Sequence[str]) -> int:
@@ -121,7 +124,7 @@ class Columns:
         """Raises LayoutError, with the cause."""
         found = {part: self._find(header, part) for part in _NAMES}
         for part, declared in self._declared.items():
-            if declared and found[part] is None and part != "end":
+            if declared and found[part] is None and part not in ("end", "stay"):
                 raise LayoutError(f"there is no column {printable(declared)}, which {part}_column names")
         time = self._time(header, found.pop("time"))
         if self._settings.patient_from:
@@ -130,7 +133,7 @@ class Columns:
             is_meds = plain_name(header[found["value"]]) == "numericvalue"
             return Layout(MEDS if is_meds else LONG, time, **found)  # type: ignore[arg-type]
         if {"subject_id", "code"} <= set(header):  # MEDS may leave out its column of values.
-            return Layout(MEDS, time, found["patient"], found["variable"], text=found["text"])
+            return Layout(MEDS, time, found["patient"], found["variable"], text=found["text"], stay=found["stay"])
 
         columns = self._wide_columns(header, {*time, found["patient"]})
         plain = [plain_name(name) for name in header]
@@ -144,7 +147,7 @@ class Columns:
         if glupredkit:
             insulin = None if insulin in columns else insulin
             return Layout(GLUPREDKIT, time, found["patient"], columns=columns, insulin=insulin)
-        return Layout(WIDE, time, found["patient"], unit=found["unit"], columns=columns)
+        return Layout(WIDE, time, found["patient"], unit=found["unit"], stay=found["stay"], columns=columns)
 
     def _time(self, header: Sequence[str], time: int | None) -> tuple[int, ...]:
         """One column, or those of the date and of the time of day."""

@@ -10,6 +10,7 @@ from orderlib.cohort.events import Ledger
 from orderlib.cohort.files.sheet import Sheet
 from orderlib.cohort.layouts.advice import PATIENT_HINT
 from orderlib.cohort.layouts.columns import Layout
+from orderlib.cohort.layouts.stays_and_beeps import are_counted, counted_times, with_stays
 from orderlib.cohort.settings import CohortSettings
 from orderlib.phrases import counted, printable
 
@@ -31,7 +32,9 @@ def timed_rows(sheet: Sheet, layout: Layout, settings: CohortSettings, ledger: L
     if not nobody.is_empty():
         cause = "the row has no patient id. Fill in the id on every row; merged cells leave it out."
         raise sheet.origin.error(nobody["place"][0], cause)
-    rows = rows.drop_nulls("patient")
+    rows = with_stays(rows.drop_nulls("patient"), sheet, settings)
+    if are_counted(rows, sheet, layout.time, settings):
+        return rows.hstack(counted_times(rows, sheet, layout.time, settings))
     rows = rows.hstack(parse_times(rows["stamp"], rows["place"], sheet.origin, settings.time_format))
     if sheet.name:  # A workbook's times are fractions of a day, and 08:00 may be stored as 07:59:59.997.
         rows = rows.with_columns(pl.col("time").dt.round("1s"))

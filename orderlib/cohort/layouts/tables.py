@@ -24,6 +24,7 @@ from orderlib.cohort.layouts.columns import (
     variables_named,
 )
 from orderlib.cohort.layouts.rows import cell, time_cells, timed_rows
+from orderlib.cohort.layouts.stays_and_beeps import row_marks, without_untimed
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import GLUCOSE, Variable
 from orderlib.phrases import counted, listed
@@ -68,10 +69,8 @@ def read_table(file: DataFile, settings: CohortSettings) -> Events:
         read = _wide if layout.columns else _long
         events = read(rows, sheet, layout, settings, ledger)
         _warn_of_sheet(sheet, layout, rows, events["label"], ledger)
-        timeless = events["time"].null_count()
-        if timeless:
-            ledger.warn(f"{file.name}: dropped {counted(timeless, 'value')} without a time.")
-        events = ledger.drop(events, pl.col("time").is_null(), "no time")
+        events = without_untimed(events, file.name, settings, ledger)
+        tables.append(row_marks(rows, settings))
         tables.append(as_events(events.with_columns(file=pl.lit(sheet.name))))
     return Events(known[0][1].format, pl.concat(tables), ledger)
 
@@ -130,10 +129,13 @@ def _long(
     words = [f"{name} {word}" for name, variable in variables.items() for word in variable.words]
     is_word = (pl.col("variable") + " " + cell(layout.text).str.to_lowercase()).is_in(words)
     is_word |= pl.col("variable").is_in([name for name, variable in variables.items() if variable.category])
+    # In GENDER//F the code is the value.
+    by_code = [name for name, each in variables.items() if each.category and "*" in "".join(each.sources)]
+    code_as_label = pl.when(pl.col("variable").is_in(by_code)).then(pl.col("code").str.extract(r"//(.+)$"))
     ends = rows.select(time_cells(cell(layout.end))).to_series() if layout.end is not None else None
     rows = rows.select(
         *("patient", "variable", "place", "time", "zoned"),
-        text=pl.coalesce(cell(layout.value), pl.when(is_word).then(cell(layout.text))),
+        text=pl.coalesce(cell(layout.value), pl.when(is_word).then(cell(layout.text)), code_as_label),
         unit=pl.coalesce(cell(layout.unit), "code_unit", header_unit_of_glucose),
     )
     if ends is not None:
