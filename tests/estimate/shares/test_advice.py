@@ -72,7 +72,7 @@ def test_every_cause_has_words():
             1,
             False,
             ("fades", 3),
-            "within the estimated order, 1, but a forecast gains from more. Memory fades",
+            "order is 1: that holds most of the memory, but not quite enough. Memory fades",
         ),
         (3, False, ("fades", 3), "The estimated order is 3: steps that far back have a small effect. Memory"),
     ],
