@@ -3,7 +3,7 @@
 import re
 from dataclasses import replace
 from datetime import datetime, timedelta
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import polars as pl
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
@@ -236,6 +236,17 @@ class CohortSettings(BaseModel):
                 f"tables names the variable {name!r}; add it under [variables], or choose from "
                 + ", ".join(known)
             )
+        for variable in self.all_variables():
+            given = [each for table in self.tables for each in table.variables.get(variable.name, ())]
+            given += [self.variables[variable.name]] if variable.name in self.variables else []
+            is_instant = variable.aggregation == "count" or (
+                variable.is_reading and variable.empty == "unknown"
+            )
+            if is_instant and any(each.end_column or each.duration_column for each in given):
+                raise ValueError(
+                    f"{variable.name} is a reading or a count, and has no use for an end; remove its "
+                    'end_column or duration_column, or set aggregation = "rate" or "sum"'
+                )
         return self
 
     @model_validator(mode="after")
@@ -286,6 +297,18 @@ class CohortSettings(BaseModel):
         if self.counts_steps:
             return False
         return all(each.time_format not in ELAPSED_SECONDS for each in (self, *self.tables))
+
+    @property
+    def drops_rows(self) -> bool:
+        """Whether `drop_rows` is set anywhere."""
+        sources = [each for table in self.tables for given in table.variables.values() for each in given]
+        places: list[Any] = [self, *self.tables, *self.variables.values(), *sources]
+        return any(place.drop_rows for place in places)
+
+    def sources_in_tables(self, name: str) -> tuple[str, ...]:
+        """The columns or codes that `[[tables]]` names for a variable."""
+        given = (each for table in self.tables for each in table.variables.get(name, ()))
+        return tuple(source for each in given for source in each.source)
 
     def all_variables(self) -> tuple[Variable, ...]:
         """The preset's variables as the settings change them, those that the settings add, and the marks."""

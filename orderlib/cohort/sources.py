@@ -10,7 +10,7 @@ from orderlib.cohort.counts import SkippedFile
 from orderlib.cohort.events import Events, Ledger, no_events
 from orderlib.cohort.files.datafile import DataFile
 from orderlib.cohort.files.search import FORMATS, Search, as_skipped
-from orderlib.cohort.layouts.recognise import READERS, Kind, group_files
+from orderlib.cohort.layouts.recognise import Kind, group_files, read_file
 from orderlib.cohort.settings import CohortSettings
 from orderlib.errors import InputError
 from orderlib.phrases import listed
@@ -29,7 +29,7 @@ class Source:
 
     def digest(self) -> str:
         """Changes with the files' content and their names within the cohort, wherever the cohort lies."""
-        parts = [self.kind, *self.notes, *(file.name for file in self.skipped)]
+        parts = [self.kind, self.label, *self.notes, *(file.name for file in self.skipped)]
         for file in self.files:
             try:
                 parts += [file.name, file.digest()]
@@ -66,7 +66,7 @@ def read_source(source: Source, settings: CohortSettings) -> Events:
     result, frames = Events("", no_events(), ledger), [no_events()]
     for file in source.files:
         try:
-            result = READERS[source.kind](file, settings)
+            result = read_file(source.kind, source.label, file, settings)
         except InputError as fault:
             if not settings.skip_unreadable:
                 raise

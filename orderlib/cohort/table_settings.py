@@ -85,6 +85,7 @@ class TableSettings(BaseModel):
     patient_column: str | None = None
     patient_from: Literal["file", "folder", "sheet"] | None = None
     time_column: Names = Field(default=(), max_length=2)
+    stay_column: str | None = None
     end_column: str | None = None
     variable_column: str | None = None
     value_column: str | None = None
@@ -108,6 +109,6 @@ class TableSettings(BaseModel):
 
     @property
     def overrides(self) -> dict[str, Any]:
-        """The cohort's settings that it replaces."""
+        """The cohort's settings that it replaces. "" takes one back, as for a wide table among long ones."""
         own = ("file", "sheet", "header", "ignore", "variables")
-        return {name: value for name, value in self if value and name not in own}
+        return {name: value or None for name, value in self if (value or value == "") and name not in own}

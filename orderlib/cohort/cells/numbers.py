@@ -1,5 +1,8 @@
 """Numbers as people write them. A decimal mark is proved by the file or declared, never guessed."""
 
+import re
+from collections.abc import Sequence
+
 import polars as pl
 
 from orderlib.cohort.events import FINAL_UNIT, Ledger
@@ -33,10 +36,7 @@ def parse_values(
     """
     text, decimal = pl.col("text"), settings.decimal
     if settings.missing:
-        codes = [word.strip().lower() for word in settings.missing]
-        spelt = text.str.to_lowercase()
-        is_code = spelt.is_in(codes) | spelt.str.replace(r"[.,]0{1,2}$", "").is_in(codes)
-        rows = rows.with_columns(text=pl.when(~is_code).then(text))
+        rows = rows.with_columns(text=pl.when(~is_listed(text, settings.missing)).then(text))
     rows = _with_labels(rows, variables)
     plain = text.cast(pl.Float64, strict=False)
     rows = rows.with_columns(value=pl.when(plain.abs() < _LARGEST).then(plain))
@@ -67,6 +67,13 @@ def parse_values(
         value=pl.coalesce("meaning", "value"),
         unit=pl.when(is_word).then(pl.lit(FINAL_UNIT)).otherwise(pl.coalesce("suffix", "unit")),
     ).drop("meaning", "bound", "suffix")
+
+
+def is_listed(text: pl.Expr, words: Sequence[str]) -> pl.Expr:
+    """Whether a cell is one of these words or codes, in any letter case, and with -1.0 as -1."""
+    codes = [word.strip().lower() for word in words]
+    spelt = text.str.to_lowercase()
+    return spelt.is_in(codes) | spelt.str.replace(r"[.,]0{1,2}$", "").is_in(codes)
 
 
 def _lowered(text: pl.Expr) -> pl.Expr:
@@ -138,6 +145,8 @@ def _numbers(
             f"or give it a number in variables.{name}.words. For labels without order, set "
             f"variables.{name}.category = true."
         )
+        if re.fullmatch(r"[\d.,]+ ?/ ?[\d.,]+", text):
+            cause = f"{{value}} holds two numbers. Say which is {name}, with variables.{name}.part = 1 or 2."
         raise origin.error(place, cause, text)
     return cells
 

@@ -4,6 +4,7 @@ from datetime import datetime, timedelta
 
 import polars as pl
 
+from orderlib.cohort.cells.durations import clock_seconds
 from orderlib.cohort.events import GRID_ORIGIN, TIME
 from orderlib.cohort.files.sheet import Origin
 from orderlib.cohort.settings import ELAPSED_SECONDS
@@ -83,7 +84,10 @@ def _by_format(cells: pl.Series, time_format: str, origin: Origin) -> pl.DataFra
     text = pl.col("text")
     if time_format in _NUMERIC:
         zero, unit, zoned = _NUMERIC[time_format]
-        seconds = (text.str.replace(",", ".").cast(pl.Float64, strict=False) * unit).round()
+        seconds = text.str.replace(",", ".").cast(pl.Float64, strict=False) * unit
+        if time_format == "hours":
+            seconds = pl.coalesce(seconds, clock_seconds(text))
+        seconds = seconds.round()
         seconds = pl.when(seconds.abs() < _MAX_SECONDS).then(seconds).cast(pl.Int64)
         time, dateonly = pl.lit(zero) + pl.duration(seconds=seconds), False
     elif "%" not in time_format:
@@ -204,6 +208,11 @@ def _is_compact(numeric: pl.DataFrame, day_first: bool) -> bool:
 
 
 def _cure(text: str, declared: str | None, day_first: bool) -> str:
+    if declared != "hours" and pl.select(clock_seconds(pl.lit(text))).item() is not None:
+        return (
+            'If it counts hours and minutes from some start, set time_format = "hours". If it is a time of '
+            "day, name the date's column too in time_column."
+        )
     if declared:
         return f"Expected the format {printable(declared)}." + (
             "" if day_first else " Correct it, or change time_format."

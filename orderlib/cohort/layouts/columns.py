@@ -4,8 +4,10 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from orderlib.cohort.layouts.feeds import Feed
 from orderlib.cohort.measures import trailing_unit
 from orderlib.cohort.settings import CohortSettings
+from orderlib.cohort.table_settings import SourceSettings
 from orderlib.cohort.variables import Variable, known_unit, names_source, plain_name
 from orderlib.phrases import listed, printable
 
@@ -25,6 +27,8 @@ _NAMES = {
     "text": ("textvalue",),
     "stay": (),
 }
+#: The schema of MEDS is open, so no further column displaces these.
+_MEDS_NAMES = {"patient": "subject_id", "time": "time", "variable": "code", "value": "numeric_value"}
 
 
 class LayoutError(Exception):
@@ -46,11 +50,30 @@ class Layout:
     stay: int | None = None
     columns: dict[int, str] = field(default_factory=dict)
     insulin: int | None = None
+    #: What is taken from a wide table's `columns`. One column may feed several variables.
+    feeds: tuple[tuple[int, Feed], ...] = ()
+    #: The columns that select rows, or hold one variable's own values, ends or durations.
+    helpers: tuple[int, ...] = ()
+    #: Of a device's export: whose it is, and how its times are usually written.
+    person: str | None = None
+    usual_times: tuple[str, ...] = ()
 
     @property
     def used(self) -> set[int]:
         single = (self.patient, self.variable, self.value, self.end, self.unit, self.text, self.insulin)
-        return {*self.time, *self.columns, *(index for index in (*single, self.stay) if index is not None)}
+        return {
+            *self.time,
+            *self.columns,
+            *self.helpers,
+            *(index for index in (*single, self.stay) if index is not None),
+        }
+
+
+def _is_meds(header: Sequence[str]) -> bool:
+    """Without `numeric_value`, a column `value` makes it a long table."""
+    return {"subject_id", "time", "code"} <= set(header) and (
+        "numeric_value" in header or "value" not in map(plain_name, header)
+    )
 
 
 def name_and_unit(label: str) -> tuple[str, str | None]:
@@ -82,12 +105,20 @@ def variables_named(label: str, variables: Sequence[Variable]) -> list[Variable]
     ]
 
 
-class Columns:
-    """Finds layouts under one set of settings."""
+def feeds_named(label: str, feeds: Sequence[Feed]) -> list[Feed]:
+    """The feeds that a column's name or a code is a source of."""
+    named = {id(each) for each in variables_named(label, [feed.variable for feed in feeds])}
+    return [feed for feed in feeds if id(feed.variable) in named]
 
-    def __init__(self, settings: CohortSettings) -> None:
+
+class Columns:
+    """Finds layouts under one set of settings. `device` names the export that they describe, if any."""
+
+    def __init__(self, settings: CohortSettings, feeds: Sequence[Feed] = (), device: str = "") -> None:
         self._settings = settings
-        self._variables = settings.all_variables()
+        self._device = device
+        self._feeds = feeds or [Feed(variable, SourceSettings()) for variable in settings.all_variables()]
+        self._variables = [feed.variable for feed in self._feeds]
         self._declared = {
             "patient": settings.patient_column,
             "time": settings.time_column[-1] if settings.time_column else None,
@@ -116,6 +147,8 @@ class Columns:
         """The columns that could play `part`."""
         if declared := self._declared.get(part):
             return [index for index, name in enumerate(header) if names_source(name, declared)]
+        if part in _MEDS_NAMES and _is_meds(header):
+            return [index for index, name in enumerate(header) if name == _MEDS_NAMES[part]]
         plain = [plain_name(name_and_unit(name)[0]) for name in header]
         best = next((name for name in _NAMES[part] if name in plain), None)
         return [index for index, name in enumerate(plain) if name == best]
@@ -129,13 +162,28 @@ class Columns:
         time = self._time(header, found.pop("time"))
         if self._settings.patient_from:
             found["patient"] = None
+        if self._device:
+            patient = found["patient"] if self._settings.patient_column else None
+            feeds = self._wide_feeds(header, {*time, patient})
+            return Layout(
+                self._device,
+                time,
+                patient,
+                unit=found["unit"],
+                stay=found["stay"],
+                columns=_names(feeds),
+                feeds=feeds,
+            )
         if found["variable"] is not None and found["value"] is not None:
             is_meds = plain_name(header[found["value"]]) == "numericvalue"
             return Layout(MEDS if is_meds else LONG, time, **found)  # type: ignore[arg-type]
         if {"subject_id", "code"} <= set(header):  # MEDS may leave out its column of values.
-            return Layout(MEDS, time, found["patient"], found["variable"], text=found["text"], stay=found["stay"])
+            return Layout(
+                MEDS, time, found["patient"], found["variable"], text=found["text"], stay=found["stay"]
+            )
 
-        columns = self._wide_columns(header, {*time, found["patient"]})
+        feeds = self._wide_feeds(header, {*time, found["patient"]})
+        columns = _names(feeds)
         plain = [plain_name(name) for name in header]
         insulin = plain.index("insulin") if "insulin" in plain else None
         glupredkit = (
@@ -146,15 +194,25 @@ class Columns:
         )
         if glupredkit:
             insulin = None if insulin in columns else insulin
-            return Layout(GLUPREDKIT, time, found["patient"], columns=columns, insulin=insulin)
-        return Layout(WIDE, time, found["patient"], unit=found["unit"], stay=found["stay"], columns=columns)
+            return Layout(GLUPREDKIT, time, found["patient"], columns=columns, insulin=insulin, feeds=feeds)
+        end = found["end"] if self._settings.end_column else None
+        return Layout(
+            WIDE,
+            time,
+            found["patient"],
+            end=end,
+            unit=found["unit"],
+            stay=found["stay"],
+            feeds=feeds,
+            columns=columns,
+        )
 
     def _time(self, header: Sequence[str], time: int | None) -> tuple[int, ...]:
         """One column, or those of the date and of the time of day."""
         if time is None:
             raise LayoutError("no column is known to hold the time")
         declared = self._settings.time_column
-        if len(declared) == 1:
+        if len(declared) == 1 or (not declared and _is_meds(header) and "numeric_value" in header):
             return (time,)
         name = declared[0] if declared else "date"
         dates = [index for index, cell in enumerate(header) if names_source(cell, name) and index != time]
@@ -162,22 +220,30 @@ class Columns:
             raise LayoutError(f"there is no column {printable(name)}, which time_column names")
         return (*dates[:1], time)
 
-    def _wide_columns(self, header: Sequence[str], taken: set[int | None]) -> dict[int, str]:
-        columns: dict[int, str] = {}
+    def _wide_feeds(self, header: Sequence[str], taken: set[int | None]) -> tuple[tuple[int, Feed], ...]:
+        found: list[tuple[int, Feed]] = []
         for index, label in enumerate(header):
-            named = [] if index in taken or not label else variables_named(label, self._variables)
-            if len(named) > 1:
+            named = [] if index in taken or not label else feeds_named(label, self._feeds)
+            if sum(not feed.shares_column for feed in named) > 1:
                 raise LayoutError(
                     f"{printable(label)} is the source of {listed(each.name for each in named)}"
                 )
-            for variable in named:
-                rivals = [header[other] for other, name in columns.items() if name == variable.name]
-                if label in rivals or (rivals and not variable.sources):
+            for feed in named:
+                if feed.entry.value_column:
                     raise LayoutError(
-                        f"both {listed(rivals)} and {printable(label)} could be {variable.name}. "
-                        f"Rename one, or choose with variables.{variable.name}.source"
+                        f"{feed.name} has a value_column, and the table is wide. Make that its source"
                     )
-                columns[index] = variable.name
-        if not columns:
+                rivals = [header[other] for other, each in found if each is feed]
+                if label in rivals or (rivals and not feed.variable.sources):
+                    raise LayoutError(
+                        f"both {listed(rivals)} and {printable(label)} could be {feed.name}. "
+                        f"Rename one, or choose with variables.{feed.name}.source"
+                    )
+                found.append((index, feed))
+        if not found and not self._device:
             raise LayoutError("no column is known to hold a variable")
-        return columns
+        return tuple(found)
+
+
+def _names(feeds: Sequence[tuple[int, Feed]]) -> dict[int, str]:
+    return {index: feed.name for index, feed in feeds}

@@ -2,25 +2,35 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Literal
 
 from orderlib.cohort.events import Events
-from orderlib.cohort.files import formats
 from orderlib.cohort.files.datafile import DataFile
-from orderlib.cohort.files.search import TABLE_SUFFIXES, Search
-from orderlib.cohort.files.sheet import Sheet
+from orderlib.cohort.files.search import SECOND_SUFFIXES, TABLE_SUFFIXES, Search
+from orderlib.cohort.files.sheet import NoTable, Sheet
 from orderlib.cohort.layouts import ohio, tables, uom
-from orderlib.cohort.layouts.columns import Columns, Layout
+from orderlib.cohort.layouts.columns import Columns
+from orderlib.cohort.layouts.devices import DEVICES
+from orderlib.cohort.layouts.persons import SAME_NAME, SPLIT_FOLDERS, export_folder, persons_of
+from orderlib.cohort.layouts.plans import Plans, Table
+from orderlib.cohort.layouts.unused_settings import Header, refuse_unused
 from orderlib.cohort.settings import CohortSettings
+from orderlib.cohort.table_settings import TableSettings
+from orderlib.cohort.variables import names_source
 from orderlib.errors import InputError
 
-Kind = Literal["ohio", "uom", "table"]
+Kind = Literal["ohio", "uom", "table", "device"]
 READERS: dict[Kind, Callable[[DataFile, CohortSettings], Events]] = {
     "ohio": ohio.read_ohio,
     "uom": uom.read_uom,
     "table": tables.read_table,
 }
-_SPLIT_FOLDERS = {"train", "training", "test", "testing", "val", "valid", "validation", "tuning", "held_out"}
+
+
+def read_file(kind: Kind, label: str, file: DataFile, settings: CohortSettings) -> Events:
+    """The events in one file of a group. The label of a device's files is their person."""
+    return tables.read_table(file, settings, label) if kind == "device" else READERS[kind](file, settings)
 
 
 def group_files(
@@ -40,9 +50,13 @@ def group_files(
             candidates.append(file)
     if any(kind == "uom" for kind, _ in groups):  # Its sleep and demographic tables are not needed.
         candidates = [file for file in candidates if not file.plain.name.lower().startswith("uom")]
-    for file in _Tables(search, settings).among(candidates, others_found=bool(groups)):
-        groups["table", file.name].append(file)
-
+    found = _Tables(search, settings).among(candidates, others_found=bool(groups))
+    persons = persons_of(
+        {file: (each.plan.device, each.plan) for file, each in found.items() if each.plan.device}
+    )
+    for file in found:
+        key: tuple[Kind, str] = ("device", persons[file]) if file in persons else ("table", file.name)
+        groups[key].append(file)
     return groups
 
 
@@ -53,44 +67,68 @@ class _Tables:
         self._search = search
         self._settings = settings
         self._columns = Columns(settings)
+        self._plans = Plans(settings)
 
-    def among(self, files: list[DataFile], others_found: bool) -> list[DataFile]:
-        """The files that hold a table of known layout."""
-        known: dict[DataFile, Layout] = {}
+    def among(self, files: list[DataFile], others_found: bool) -> dict[DataFile, Table]:
+        """The files that hold a table of known layout, each with the header of its first."""
+        known: dict[DataFile, Table] = {}
+        written: dict[DataFile, Table] = {}
         doubtful: list[tuple[DataFile, InputError | None]] = []
+        unreadable: dict[DataFile, InputError] = {}
+        met: list[tuple[TableSettings | None, Header]] = []
         for file in files:
+            if entry := self._plans.ignoring(file):
+                met.append((entry, ()))
+                continue
             sheets: list[Sheet] = []
             try:
-                sheets = formats.read_sheets(file, self._settings, self._columns.score, preview=True)
-                sheet, layout = tables.laid_out(sheets, self._columns)[0]
+                sheets = self._plans.sheets(file, preview=True)
+                met += [(self._plans.for_sheet(sheet).entry, sheet.header) for sheet in sheets]
+                found = tables.laid_out(sheets, self._plans)
             except InputError as fault:
-                if self._is_side_file(file, sheets):
+                if isinstance(fault, NoTable) or self._is_side_file(file, sheets):
                     doubtful.append((file, fault))
                 else:
-                    self._search.unreadable(file, fault)
+                    unreadable[file] = fault
                 continue
-            if _is_own_table(sheet):
-                doubtful.append((file, None))
-            else:
-                known[file] = layout
+            for table in sorted(found, key=lambda each: each.plan.device is None)[:1]:
+                bare = replace(table, sheet=replace(table.sheet, cells=table.sheet.cells.clear()))
+                (written if _is_own_table(table.sheet) else known)[file] = bare
+        doubtful += [(file, None) for file in written]
+        for file in _rest_of_exports(known, list(unreadable)):
+            known.pop(file, None)
+            unreadable.pop(file, None)
+            self._search.passed_over.append(file.name)
+        for file, cause in unreadable.items():
+            self._search.unreadable(file, cause)
+        if (known or others_found) and not unreadable:
+            refuse_unused(self._settings, met)
         if not known and not others_found:
             # With nothing else to read, these must be what the user means.
-            own = [file for file, fault in doubtful if fault is None]
             faults = [
                 fault
                 for file, fault in doubtful
                 if fault and (self._search.named_directly or file.suffix != ".txt")
             ]
-            if own:
-                return own
+            if written:
+                return written
             self._search.first_fault = self._search.first_fault or next(iter(faults), None)
         self._search.passed_over += [file.name for file, _ in doubtful]
-        self._check_names([file for file, layout in known.items() if layout.patient is None])
-        return list(known)
+        self._check_names(
+            [
+                file
+                for file, each in known.items()
+                if each.layout.patient is None and not (each.plan.device or each.plan.settings.patient_from)
+            ]
+        )
+        return known
 
     def _is_side_file(self, file: DataFile, sheets: list[Sheet]) -> bool:
         """Notes in a text file, or a table of patients without times, such as their demographics."""
-        if file.suffix == ".txt" and not any(self._columns.score(sheet.header) > 1 for sheet in sheets):
+        if any(self._plans.for_sheet(sheet).entry for sheet in sheets):
+            return False
+        may_be_other = file.suffix == ".txt" or (bool(sheets) and file.suffix in SECOND_SUFFIXES)
+        if may_be_other and not any(self._columns.score(sheet.header) > 1 for sheet in sheets):
             return True
         return bool(sheets) and all(self._lists_patients(sheet) for sheet in sheets)
 
@@ -108,11 +146,28 @@ class _Tables:
             folders[file.plain.stem].add(file.plain.parent)
         for file in files:
             names = {folder.name.lower() for folder in folders[file.plain.stem]}
-            if self._settings.patient_from is None and len(names) > 1 and not names <= _SPLIT_FOLDERS:
-                raise file.error(
-                    "the table has no patient column, and several folders hold a file of this name. Set "
-                    'patient_from = "folder" or patient_from = "file", whichever name is the patient\'s id.'
-                )
+            if len(names) > 1 and not names <= SPLIT_FOLDERS:
+                raise file.error(SAME_NAME)
+
+
+def _rest_of_exports(known: dict[DataFile, Table], unreadable: list[DataFile]) -> list[DataFile]:
+    """The files that a device exports beside those that are read, such as finger sticks and daily totals."""
+    homes = {
+        (each.plan.device.name, export_folder(file, each.plan.device))
+        for file, each in known.items()
+        if each.plan.device
+    }
+    others = [file for file, each in known.items() if not (each.plan.device or each.plan.entry)]
+    return [
+        file
+        for file in (*others, *unreadable)
+        if any(
+            (device.name, export_folder(file, device)) in homes
+            and any(names_source(file.plain.name, pattern) for pattern in device.other_files)
+            and not (file in unreadable and file.plain.name.lower().startswith(device.file_words))
+            for device in DEVICES
+        )
+    ]
 
 
 def _is_own_table(sheet: Sheet) -> bool:

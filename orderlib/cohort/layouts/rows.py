@@ -1,5 +1,6 @@
 """Whose each row of a table is, and when: the part that long and wide tables share."""
 
+from dataclasses import replace
 from datetime import timedelta
 
 import polars as pl
@@ -10,8 +11,11 @@ from orderlib.cohort.events import Ledger
 from orderlib.cohort.files.sheet import Sheet
 from orderlib.cohort.layouts.advice import PATIENT_HINT
 from orderlib.cohort.layouts.columns import Layout
+from orderlib.cohort.layouts.feeds import column_named, selected_rows
 from orderlib.cohort.layouts.stays_and_beeps import are_counted, counted_times, with_stays
 from orderlib.cohort.settings import CohortSettings
+from orderlib.cohort.variables import names_source
+from orderlib.errors import InputError
 from orderlib.phrases import counted, printable
 
 _MAX_FOOTER_ROWS = 5
@@ -35,12 +39,51 @@ def timed_rows(sheet: Sheet, layout: Layout, settings: CohortSettings, ledger: L
     rows = with_stays(rows.drop_nulls("patient"), sheet, settings)
     if are_counted(rows, sheet, layout.time, settings):
         return rows.hstack(counted_times(rows, sheet, layout.time, settings))
-    rows = rows.hstack(parse_times(rows["stamp"], rows["place"], sheet.origin, settings.time_format))
+    rows = rows.hstack(_times(rows, sheet, layout, settings, ledger))
     if sheet.name:  # A workbook's times are fractions of a day, and 08:00 may be stored as 07:59:59.997.
         rows = rows.with_columns(pl.col("time").dt.round("1s"))
     if settings.step_length < timedelta(days=1) and rows.select(_date_alone().any()).item():
         rows = _settle_dates_alone(rows, sheet)
     return rows
+
+
+def _times(
+    rows: pl.DataFrame, sheet: Sheet, layout: Layout, settings: CohortSettings, ledger: Ledger
+) -> pl.DataFrame:
+    try:
+        return parse_times(rows["stamp"], rows["place"], sheet.origin, settings.time_format)
+    except InputError:
+        for usual in () if settings.time_format else layout.usual_times:
+            if rows["stamp"].str.to_datetime(usual, strict=False).count() == rows["stamp"].count():
+                ledger.warn(
+                    f"The dates of {sheet.origin.file.name} do not show the order of day and month, and were "
+                    f'read as {layout.format} usually writes them, "{usual}". '
+                    "If that is wrong, set time_format."
+                )
+                return parse_times(rows["stamp"], rows["place"], sheet.origin, usual)
+        raise
+
+
+def with_selected_rows(sheet: Sheet, layout: Layout, settings: CohortSettings, ledger: Ledger) -> Sheet:
+    """The sheet without the rows that the settings leave out, which may hold anything and are counted."""
+    keep, drop = (
+        {name: values for name, values in rule.items() if column_named(sheet.header, name) is not None}
+        for rule in (settings.keep_rows, settings.drop_rows)
+    )
+    if not (keep or drop):
+        return sheet
+    selected = selected_rows(sheet, keep, drop)
+    kept = replace(sheet, cells=sheet.cells.filter(selected))
+    others = sheet.cells.filter(~selected).with_columns(patient=_patient(kept, layout, settings))
+    ledger.count(
+        others.drop_nulls("patient").with_columns(variable=pl.lit("rows")), "dropped", "not selected"
+    )
+    name = sheet.origin.file.name
+    if nobody := others["patient"].null_count():
+        ledger.warn(f"{name}: {counted(nobody, 'row')} without a patient id, and not selected, went unread.")
+    if kept.cells.is_empty() and others.height:
+        ledger.warn(f"{name}: keep_rows and drop_rows leave no row of it. Check their values.")
+    return kept
 
 
 def time_cells(cells: pl.Expr) -> pl.Expr:
@@ -89,7 +132,18 @@ def _patient(sheet: Sheet, layout: Layout, settings: CohortSettings) -> pl.Expr:
         # '-7 and ="007" are how exports, and our own CSV, keep an id as text in a spreadsheet.
         ids = cell(layout.patient).str.normalize("NFC")
         return ids.str.replace(r"^'([-=+@])", "${1}").str.replace(r'^="(\w+)"$', "${1}")
+    if layout.person is not None:
+        return pl.lit(layout.person)
     file = sheet.origin.file
+    for index, name in enumerate(sheet.header) if settings.patient_column else ():
+        if (
+            names_source(name, settings.patient_column or "")
+            and sheet.column(index).drop_nulls().n_unique() > 1
+        ):
+            raise file.error(
+                f"patient_column has no effect beside patient_from, and {printable(name)} holds several ids, "
+                "which patient_from would blend. Remove one of the two settings."
+            )
     if settings.patient_from == "sheet" and sheet.name:
         return pl.lit(sheet.name.strip())
     if settings.patient_from == "folder":

@@ -1,32 +1,35 @@
 """Long and wide tables, MEDS and GluPredKit among them, in any file that holds a table."""
 
+from dataclasses import replace
 from datetime import timedelta
 
 import polars as pl
 
 from orderlib.cohort.cells.numbers import parse_values
 from orderlib.cohort.cells.precision import coarse_times
-from orderlib.cohort.cells.times import parse_times
-from orderlib.cohort.events import Events, Ledger, as_events
+from orderlib.cohort.events import FINAL_UNIT, Events, Ledger, as_events, no_events
 from orderlib.cohort.files.datafile import DataFile
 from orderlib.cohort.files.decoding import LEGACY_ENCODING
-from orderlib.cohort.files.formats import read_sheets
 from orderlib.cohort.files.sheet import Sheet
-from orderlib.cohort.layouts.advice import unknown_layout
+from orderlib.cohort.layouts.advice import NUMBER, unknown_layout
+from orderlib.cohort.layouts.coded import count_blanks, with_labels
 from orderlib.cohort.layouts.columns import (
     GLUPREDKIT,
-    WIDE,
-    Columns,
+    MEDS,
     Layout,
     LayoutError,
+    feeds_named,
     name_and_unit,
     stated_unit,
-    variables_named,
 )
-from orderlib.cohort.layouts.rows import cell, time_cells, timed_rows
+from orderlib.cohort.layouts.entries import count_left_out, long_entries, with_ends
+from orderlib.cohort.layouts.feeds import Feed, check_parts
+from orderlib.cohort.layouts.plans import Plan, Plans, Table
+from orderlib.cohort.layouts.rows import cell, timed_rows, with_selected_rows
 from orderlib.cohort.layouts.stays_and_beeps import row_marks, without_untimed
-from orderlib.cohort.settings import CohortSettings
-from orderlib.cohort.variables import GLUCOSE, Variable
+from orderlib.cohort.settings import ELAPSED_SECONDS, CohortSettings
+from orderlib.cohort.table_settings import SourceSettings
+from orderlib.cohort.variables import GLUCOSE, Variable, known_unit
 from orderlib.phrases import counted, listed
 
 _GLUPREDKIT_ROW = timedelta(minutes=5)
@@ -35,44 +38,77 @@ _INSULIN = Variable("total insulin")
 _NOT_DATA = ("is_test", "date_utc", "insulin_type", "action", "glucose_readings")
 
 
-def laid_out(sheets: list[Sheet], columns: Columns) -> list[tuple[Sheet, Layout]]:
-    """The sheets whose layout is known. Raises InputError where there is none."""
+def laid_out(sheets: list[Sheet], plans: Plans) -> list[Table]:
+    """The sheets to read: none where all are to be passed over. Raises InputError where none is known."""
+    planned = [(sheet, plans.for_sheet(sheet)) for sheet in sheets]
+    if any(plan.device for _, plan in planned):  # An export's other tables look like data, and are not.
+        planned = [(sheet, plan) for sheet, plan in planned if plan.device or plan.entry]
     known, unknown = [], []
-    for sheet in sheets:
+    for sheet, plan in planned:
         try:
-            known.append((sheet, columns.layout(sheet.header)))
+            known += [] if plan.ignored else [Table(sheet, plan.layout(sheet.header), plan)]
         except LayoutError as cause:
+            if plan.entry and (plan.entry.sheet or plan.entry.header):
+                raise unknown_layout(sheet, str(cause)) from None
             unknown.append((sheet, str(cause)))
-    if not known:
+    if unknown and not known:
         raise unknown_layout(*max(unknown, key=lambda pair: pair[0].cells.height * len(pair[0].header)))
     return known
 
 
-def read_table(file: DataFile, settings: CohortSettings) -> Events:
-    """The events of one file."""
-    columns, ledger = Columns(settings), Ledger()
-    sheets = read_sheets(file, settings, columns.score)
-    known = laid_out(sheets, columns)
-    if unread := {sheet.name for sheet in sheets} - {sheet.name for sheet, _ in known}:
-        ledger.warn(f"{file.name}: sheets of no known layout were not read: {listed(sorted(unread))}.")
-    if sum(layout.patient is None for _, layout in known) > 1 and settings.patient_from is None:
+def read_table(file: DataFile, settings: CohortSettings, person: str | None = None) -> Events:
+    """The events of one file. `person` says whose it is, if it is a device's export."""
+    plans, ledger = Plans(settings), Ledger()
+    sheets = plans.sheets(file)
+    known = laid_out(sheets, plans)
+    if not known:
+        return Events("", no_events(), ledger)
+    device = next((table.plan.device for table in known if table.plan.device), None)
+    unread = [each for each in sheets if not any(each is table.sheet for table in known)]
+    if device and person:
+        known = [replace(table, layout=replace(table.layout, person=person)) for table in known]
+        if rows_unread := sum(sheet.cells.height for sheet in unread):
+            ledger.counts[person, "dropped", "rows: in a table that is not read"] += rows_unread
+    elif names := sorted({sheet.name for sheet in unread if not plans.for_sheet(sheet).ignored}):
+        ledger.warn(f"{file.name}: sheets of no known layout were not read: {listed(names)}.")
+    nameless = [each for each in known if each.layout.patient is None and each.layout.person is None]
+    if len(nameless) > 1 and any(each.plan.settings.patient_from is None for each in nameless):
         raise file.error(
             'several sheets hold data and no patient column. Set patient_from = "sheet" if each is one '
             "patient's, or patient_from = \"file\" if all are the same patient's."
         )
-    if all(sheet.cells.is_empty() for sheet, _ in known):
+    may_be_empty = known[0].layout.format == MEDS or (device and device.file_words)
+    if all(table.sheet.cells.is_empty() for table in known) and not may_be_empty:
         raise file.error("the table has a header and no rows. Copy it again, or remove it.")
 
-    tables = []
-    for sheet, layout in known:
-        rows = timed_rows(sheet, layout, settings, ledger)
-        read = _wide if layout.columns else _long
-        events = read(rows, sheet, layout, settings, ledger)
-        _warn_of_sheet(sheet, layout, rows, events["label"], ledger)
+    tables = [no_events()]
+    for table in known:
+        _refuse_other_clock(table, settings)
+        layout, plan = table.layout, table.plan
+        sheet = with_selected_rows(table.sheet, layout, plan.settings, ledger)
+        sheet = with_labels(sheet, layout, plan.settings, ledger)
+        if sheet.cells.is_empty():
+            continue
+        rows = timed_rows(sheet, layout, plan.settings, ledger)
+        count_blanks(sheet, layout, rows, ledger)
+        read = _wide if layout.variable is None else _long
+        events = read(rows, sheet, layout, plan, ledger)
+        if not plan.device:
+            _warn_of_sheet(sheet, layout, rows, events["label"], ledger)
         events = without_untimed(events, file.name, settings, ledger)
         tables.append(row_marks(rows, settings))
         tables.append(as_events(events.with_columns(file=pl.lit(sheet.name))))
-    return Events(known[0][1].format, pl.concat(tables), ledger)
+    return Events(known[0].layout.format, pl.concat(tables), ledger)
+
+
+def _refuse_other_clock(table: Table, settings: CohortSettings) -> None:
+    """Elapsed times are laid out from an arbitrary day, and would never meet another table's dates."""
+    formats = [each.time_format for each in (settings, *settings.tables)]
+    if table.plan.settings.time_format not in ELAPSED_SECONDS and ELAPSED_SECONDS.keys() & formats:
+        raise table.sheet.origin.file.error(
+            "its times are read as dates, and the settings count other tables' times from some start, so the "
+            'two cannot be joined. Give this table an elapsed time_format too, such as "minutes".'
+        )
 
 
 def _warn_of_sheet(
@@ -98,10 +134,8 @@ def _warn_of_sheet(
         ledger.warn(f"Columns that no variable names were not read: {listed(filter(None, unused))}.")
 
 
-def _long(
-    rows: pl.DataFrame, sheet: Sheet, layout: Layout, settings: CohortSettings, ledger: Ledger
-) -> pl.DataFrame:
-    variables = {variable.name: variable for variable in settings.all_variables()}
+def _long(rows: pl.DataFrame, sheet: Sheet, layout: Layout, plan: Plan, ledger: Ledger) -> pl.DataFrame:
+    settings, variables = plan.settings, plan.variables
     rows = rows.with_columns(code=cell(layout.variable))
     nameless = rows.filter(pl.col("code").is_null() & cell(layout.value).is_not_null())
     if not nameless.is_empty():
@@ -109,11 +143,11 @@ def _long(
     codes = rows["code"].drop_nulls().unique().sort()
     meanings = pl.DataFrame(
         [
-            (code, variable.name, stated_unit(code))
+            (code, feed.name, stated_unit(code) or feed.unit, plan.feeds.index(feed))
             for code in codes
-            for variable in variables_named(code, list(variables.values()))
+            for feed in feeds_named(code, plan.feeds)
         ],
-        schema=dict.fromkeys(("code", "variable", "code_unit"), pl.String),
+        schema={"code": pl.String, "variable": pl.String, "code_unit": pl.String, "feed": pl.Int32},
         orient="row",
     )
     unread = rows.join(meanings, on="code", how="anti").drop_nulls("code")
@@ -121,8 +155,11 @@ def _long(
         unread.with_columns(variable=pl.lit("other variables")), "dropped", "not named in the settings"
     )
     ledger.unread.update(unread["code"].unique())
+    numeric = unread.filter(cell(layout.value).str.contains(NUMBER))
+    ledger.numbers.update(dict(numeric.group_by("code").len().iter_rows()))
 
     rows = rows.join(meanings, on="code", maintain_order="left")
+    rows = long_entries(rows, sheet, layout, plan, ledger)
     header_unit = None if layout.value is None else name_and_unit(sheet.header[layout.value])[1]
     header_unit_of_glucose = pl.when(pl.col("variable") == GLUCOSE.name).then(pl.lit(header_unit, pl.String))
     # MEDS keeps words apart from numbers, and most of them are free text.
@@ -132,17 +169,18 @@ def _long(
     # In GENDER//F the code is the value.
     by_code = [name for name, each in variables.items() if each.category and "*" in "".join(each.sources)]
     code_as_label = pl.when(pl.col("variable").is_in(by_code)).then(pl.col("code").str.extract(r"//(.+)$"))
-    ends = rows.select(time_cells(cell(layout.end))).to_series() if layout.end is not None else None
     rows = rows.select(
-        *("patient", "variable", "place", "time", "zoned"),
-        text=pl.coalesce(cell(layout.value), pl.when(is_word).then(cell(layout.text)), code_as_label),
+        *("patient", "variable", "place", "time", "zoned", "end", "factor"),
+        text=pl.coalesce("text", pl.when(is_word).then(cell(layout.text)), code_as_label),
         unit=pl.coalesce(cell(layout.unit), "code_unit", header_unit_of_glucose),
     )
-    if ends is not None:
-        rows = rows.with_columns(
-            end=parse_times(ends, rows["place"], sheet.origin, settings.time_format)["time"]
-        )
-    return parse_values(_counted_as_one(rows, variables), variables, sheet.origin, settings, ledger)
+    return _scaled(parse_values(_counted_as_one(rows, variables), variables, sheet.origin, settings, ledger))
+
+
+def _scaled(cells: pl.DataFrame) -> pl.DataFrame:
+    """A word stands for its final number, and takes no factor."""
+    factor = pl.when(pl.col("unit").ne_missing(FINAL_UNIT)).then("factor").fill_null(1.0)
+    return cells.with_columns(pl.col("value") * factor).drop("factor")
 
 
 def _counted_as_one(rows: pl.DataFrame, variables: dict[str, Variable]) -> pl.DataFrame:
@@ -153,31 +191,47 @@ def _counted_as_one(rows: pl.DataFrame, variables: dict[str, Variable]) -> pl.Da
     )
 
 
-def _wide(
-    rows: pl.DataFrame, sheet: Sheet, layout: Layout, settings: CohortSettings, ledger: Ledger
-) -> pl.DataFrame:
-    variables = {variable.name: variable for variable in (*settings.all_variables(), _INSULIN)}
+def _wide(rows: pl.DataFrame, sheet: Sheet, layout: Layout, plan: Plan, ledger: Ledger) -> pl.DataFrame:
+    settings, variables = plan.settings, plan.variables | {_INSULIN.name: _INSULIN}
+    count_left_out(rows, sheet, layout, plan, ledger)
+    if not layout.feeds:
+        return no_events()
     if not _shares_stamps(rows, sheet, layout, settings):
         rows = _without_copied_rows(rows, sheet, layout, variables, ledger)
     shift = _closed_interval(rows, layout, settings, ledger)
     rows = rows.with_columns(pl.col("time") - shift)
-    columns = layout.columns | ({} if layout.insulin is None else {layout.insulin: _INSULIN.name})
+    total = [] if layout.insulin is None else [(layout.insulin, Feed(_INSULIN, SourceSettings()))]
     parts = []
-    for index, name in columns.items():
-        unit = pl.lit(stated_unit(sheet.header[index]), pl.String)
-        if name == GLUCOSE.name or len(columns) == 1:
+    for index, feed in (*layout.feeds, *total):
+        name, stated = feed.name, stated_unit(sheet.header[index])
+        if plan.device:  # Its brackets hold other things too.
+            stated = known_unit(stated or "")
+        unit = pl.lit(stated or feed.unit, pl.String)
+        if name == GLUCOSE.name or len(layout.columns) + len(total) == 1:
             unit = pl.coalesce(cell(layout.unit), unit)
-        part = rows.select(
-            "patient", "place", "time", "zoned", variable=pl.lit(name), text=cell(index), unit=unit
+        part = rows.filter(feed.selected(sheet)) if feed.selects else rows
+        check_parts(part, cell(index), feed, sheet, settings.missing)
+        part = part.with_columns(text=feed.text(cell(index), settings.missing))
+        part = with_ends(part, sheet, layout, feed, settings, filled=pl.col("text").is_not_null()).select(
+            *("patient", "place", "time", "zoned", "end", "text"),
+            variable=pl.lit(name),
+            unit=unit,
+            factor=pl.lit(feed.factor, pl.Float64),
         )
         if variables[name].aggregation == "count":
             part = _counted_as_one(part.drop_nulls("text"), variables)
         parts.append(part)
-    cells = parse_values(pl.concat(parts), variables, sheet.origin, settings, ledger)
+    cells = pl.concat(parts)
+    if plan.device and settings.decimal is None:  # No device marks thousands.
+        marks = [mark for mark in ".," if cells["text"].str.contains(mark, literal=True).any()]
+        settings = settings.model_copy(update={"decimal": marks[0] if len(marks) == 1 else None})
+    cells = _scaled(parse_values(cells, variables, sheet.origin, settings, ledger))
     if layout.insulin is not None:
-        cells = _split_insulin(cells, set(columns.values()), ledger)
+        cells = _split_insulin(cells, set(layout.columns.values()), ledger)
 
     events = [as_events(cells.filter(pl.col("value").is_not_null() | pl.col("label").is_not_null()))]
+    if plan.device:  # Its rows are events, so an empty cell says nothing.
+        return events[0]
     for (name,), column in cells.partition_by("variable", as_dict=True).items():
         blanks = column.filter(pl.col("value").is_null()).drop_nulls("time")
         if variables[str(name)].aggregation == "rate":
@@ -221,7 +275,7 @@ def _closed_interval(
 ) -> timedelta:
     """The length of the interval that each row's stamp closes; zero where stamps open theirs."""
     time = pl.col("time")
-    if settings.stamps == "start" or (settings.stamps is None and layout.format == WIDE):
+    if settings.stamps == "start" or (settings.stamps is None and layout.format != GLUPREDKIT):
         return timedelta(0)
     if settings.stamps == "end":
         spacing = rows.select(time.diff().over("patient", order_by="time")).filter(time > timedelta(0))

@@ -1,0 +1,85 @@
+"""Applies feeds to a table's timed rows, and counts the values that none of them takes."""
+
+import polars as pl
+
+from orderlib.cohort.cells.times import parse_times
+from orderlib.cohort.events import TIME, Ledger
+from orderlib.cohort.files.sheet import Sheet
+from orderlib.cohort.layouts.columns import Layout
+from orderlib.cohort.layouts.feeds import Feed, check_parts
+from orderlib.cohort.layouts.plans import Plan
+from orderlib.cohort.layouts.rows import cell, time_cells
+from orderlib.cohort.settings import CohortSettings
+
+_LEFT_OUT = "in a row that is not selected"
+
+
+def with_ends(
+    rows: pl.DataFrame,
+    sheet: Sheet,
+    layout: Layout,
+    feed: Feed | None,
+    settings: CohortSettings,
+    filled: pl.Expr,
+) -> pl.DataFrame:
+    """The rows with `end`, from the feed's column or else the table's. Only `filled` rows are read."""
+    if feed and feed.entry.duration_column:
+        lengths = feed.durations(rows, sheet, filled, settings.missing)
+        return rows.with_columns(end=(pl.col("time") + lengths).cast(TIME))
+    index = feed.column(sheet, feed.entry.end_column) if feed and feed.entry.end_column else layout.end
+    if index is None:
+        return rows.with_columns(end=pl.lit(None, TIME))
+    cells = rows.select(pl.when(filled).then(time_cells(cell(index)))).to_series()
+    # The starts may be what shows the order of day and month.
+    together = pl.concat([cells, rows["stamp"]]) if len(layout.time) == 1 else cells
+    places = pl.concat([rows["place"]] * 2).head(len(together))
+    ends = parse_times(together, places, sheet.origin, settings.time_format)["time"].head(rows.height)
+    return rows.with_columns(end=ends.dt.round("1s") if sheet.name else ends)
+
+
+def long_entries(
+    rows: pl.DataFrame, sheet: Sheet, layout: Layout, plan: Plan, ledger: Ledger
+) -> pl.DataFrame:
+    """A long table's rows, each with the number of its `feed`, and now with `text`, `end` and `factor`."""
+    settings, every = plan.settings, pl.col("place").is_not_null()
+    special = {
+        number: feed
+        for number in rows["feed"].unique().sort()
+        if (feed := plan.feeds[number]).helper_columns or feed.shares_column or feed.factor != 1
+    }
+    plain = rows.filter(~pl.col("feed").is_in(list(special))) if special else rows
+    plain = plain.with_columns(text=cell(layout.value), factor=pl.lit(None, pl.Float64))
+    parts = [with_ends(plain, sheet, layout, None, settings, every)]
+    for number, feed in special.items():
+        part = rows.filter(pl.col("feed") == number, feed.selected(sheet))
+        own = feed.column(sheet, feed.entry.value_column)
+        cells = cell(layout.value if own is None else own)
+        check_parts(part, cells, feed, sheet, settings.missing)
+        part = part.with_columns(
+            text=feed.text(cells, settings.missing), factor=pl.lit(feed.factor, pl.Float64)
+        )
+        parts.append(with_ends(part, sheet, layout, feed, settings, every))
+    if not special:
+        return parts[0]
+    entries = pl.concat(parts).sort("place", maintain_order=True)
+    left_out = rows.join(entries, on="place", how="anti").unique("place", keep="first")
+    ledger.count(left_out, "dropped", _LEFT_OUT)
+    return entries
+
+
+def count_left_out(rows: pl.DataFrame, sheet: Sheet, layout: Layout, plan: Plan, ledger: Ledger) -> None:
+    """Count the cells of a wide table that no feed takes, and an export's rows that give nothing."""
+    if not (plan.device or any(feed.selects for _, feed in layout.feeds)):
+        return
+    taken = [(at, feed.name, feed.selected(sheet) & cell(at).is_not_null()) for at, feed in layout.feeds]
+    is_read = pl.any_horizontal(pl.col("place").is_null(), *(takes for _, _, takes in taken))
+    for index, name in dict(reversed([(at, name) for at, name, _ in taken])).items():
+        elsewhere = pl.any_horizontal(takes for at, other, takes in taken if at == index or other == name)
+        # In a row that is read, a word only says what kind of row it is.
+        is_value = cell(index).is_not_null() & (cell(index).str.contains(r"\d") | ~is_read)
+        ledger.count(
+            rows.filter(is_value & ~elsewhere).with_columns(variable=pl.lit(name)), "dropped", _LEFT_OUT
+        )
+    if plan.device:
+        idle = rows.filter(pl.col("place").is_not_null(), *(cell(at).is_null() for at in layout.columns))
+        ledger.count(idle.with_columns(variable=pl.lit("rows")), "dropped", "of a kind that is not read")

@@ -1,0 +1,128 @@
+"""A feed takes one variable's values from a table: which rows, which part of the cell, and until when."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+from orderlib.cohort.cells.durations import parse_durations, unit_in_header
+from orderlib.cohort.cells.numbers import MISSING, is_listed
+from orderlib.cohort.files.sheet import Sheet, trimmed
+from orderlib.cohort.table_settings import RowValues, SourceSettings
+from orderlib.cohort.variables import Variable, names_source
+from orderlib.phrases import listed, printable
+
+_WHOLE_NUMBER = r"^(-?\d+)[.,]0+$"
+
+
+@dataclass(frozen=True, eq=False)
+class Feed:
+    """`variable` has the sources and words that hold in this table."""
+
+    variable: Variable
+    entry: SourceSettings
+    #: The unit and the further factor that hold in this table alone.
+    unit: str | None = None
+    factor: float = 1.0
+    #: Whether a column that it names may be absent, and then counts as empty.
+    lenient: bool = False
+
+    @property
+    def name(self) -> str:
+        return self.variable.name
+
+    @property
+    def selects(self) -> bool:
+        return bool(self.entry.keep_rows or self.entry.drop_rows)
+
+    @property
+    def shares_column(self) -> bool:
+        """Whether it takes only some of its column, so that another variable may take the rest."""
+        return self.selects or self.entry.part is not None
+
+    @property
+    def helper_columns(self) -> list[str]:
+        """The columns that it needs beside its source."""
+        entry = self.entry
+        single = (entry.value_column, entry.end_column, entry.duration_column)
+        return [*entry.keep_rows, *entry.drop_rows, *filter(None, single)]
+
+    def column(self, sheet: Sheet, name: str | None) -> int | None:
+        """The place of one of its `helper_columns`."""
+        if name is None:
+            return None
+        index = column_named(sheet.header, name)
+        if index is None and not self.lenient:
+            raise sheet.origin.file.error(
+                f"there is no column {printable(name)}, which the settings of {self.name} name. Correct "
+                f"them, or move them to a [[tables]] entry. The columns are: {listed(sheet.header, 60)}"
+            )
+        return index
+
+    def selected(self, sheet: Sheet) -> pl.Expr:
+        """Whether a row is one that it reads."""
+        for name in (*self.entry.keep_rows, *self.entry.drop_rows):
+            self.column(sheet, name)
+        return selected_rows(sheet, self.entry.keep_rows, self.entry.drop_rows)
+
+    def text(self, cells: pl.Expr, missing: Sequence[str]) -> pl.Expr:
+        """Its part of each cell."""
+        if self.entry.part is None:
+            return cells
+        filled = pl.when(~is_listed(cells, [*MISSING, *missing])).then(cells)  # n/a has no parts.
+        return trimmed(filled.str.split(self.entry.separator).list.get(self.entry.part - 1, null_on_oob=True))
+
+    def durations(
+        self, rows: pl.DataFrame, sheet: Sheet, filled: pl.Expr, missing: Sequence[str]
+    ) -> pl.Series:
+        """How long each of the `filled` rows lasts."""
+        index = self.column(sheet, self.entry.duration_column)
+        if index is None:
+            return pl.Series([None] * rows.height, dtype=pl.Duration("us"))
+        cells = rows.select(pl.when(filled).then(str(index))).to_series()
+        unit = self.entry.duration_unit or unit_in_header(sheet.header[index])
+        return parse_durations(cells, rows["place"], sheet.origin, unit, missing)
+
+
+def column_named(header: Sequence[str], name: str) -> int | None:
+    return next((index for index, label in enumerate(header) if names_source(label, name)), None)
+
+
+def selected_rows(sheet: Sheet, keep: RowValues, drop: RowValues) -> pl.Expr:
+    """Whether a row fits every column of `keep`, and none of `drop`. An absent column is empty."""
+    kept = [_holds(sheet, name, values) for name, values in keep.items()]
+    dropped = [~_holds(sheet, name, values) for name, values in drop.items()]
+    return pl.all_horizontal(pl.col("place").is_not_null(), *kept, *dropped)
+
+
+def _holds(sheet: Sheet, name: str, values: Sequence[str]) -> pl.Expr:
+    index = column_named(sheet.header, name)
+    if index is None:
+        return pl.lit("" in values)
+    # Spellings are compared once each, as a column of types has few.
+    found = sheet.column(index).drop_nulls().unique()
+    wanted = _loosely(pl.Series([value for value in values if value], dtype=pl.String))
+    pattern = "|".join(".*".join(map(pl.escape_regex, value.split("*"))) for value in wanted)
+    fitting = found.filter(_loosely(found).str.contains(f"^(?:{pattern})$"))
+    return pl.col(str(index)).is_in(fitting.implode()).fill_null("" in values)
+
+
+def _loosely(texts: pl.Series) -> pl.Series:
+    """Letter case and spacing do not matter, and 3.0 is 3."""
+    plain = texts.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\s_]+", " ").str.strip_chars()
+    return plain.str.replace(_WHOLE_NUMBER, "${1}")
+
+
+def check_parts(rows: pl.DataFrame, cells: pl.Expr, feed: Feed, sheet: Sheet, missing: Sequence[str]) -> None:
+    """Refuse a number that stands alone in a column of parts: nothing shows which part it is."""
+    if feed.entry.part is None:
+        return
+    alone = ~cells.str.contains(feed.entry.separator, literal=True) & cells.str.contains(r"\d")
+    whole = rows.filter(alone & ~is_listed(cells, missing)).select("place", cells)
+    if not whole.is_empty():
+        place, text = whole.row(0)
+        cause = (
+            f'{{value}} has no "{printable(feed.entry.separator)}", so it does not show which part is '
+            f"{feed.name}. Correct it, list it in the setting missing, or set its separator."
+        )
+        raise sheet.origin.error(place, cause, text)

@@ -1,0 +1,194 @@
+"""Which settings hold for a table: the cohort's, then a device's description, then a `[[tables]]` entry."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from orderlib.cohort.files.datafile import DataFile
+from orderlib.cohort.files.formats import read_sheets
+from orderlib.cohort.files.sheet import Sheet
+from orderlib.cohort.layouts.columns import Columns, Layout
+from orderlib.cohort.layouts.devices import DEVICES, Device
+from orderlib.cohort.layouts.feeds import Feed, column_named
+from orderlib.cohort.settings import CohortSettings
+from orderlib.cohort.table_settings import SourceSettings, TableSettings
+from orderlib.cohort.variables import DIABETES, LONG_ACTING, Variable, names_source, plain_name
+
+_PRESET = {variable.name for variable in (*DIABETES, LONG_ACTING)}
+#: A row that names all of a device's columns is its header, whatever a title line may hold.
+_DEVICE_SCORE = 100
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How one table is read."""
+
+    settings: CohortSettings
+    feeds: tuple[Feed, ...]
+    device: Device | None = None
+    entry: TableSettings | None = None
+
+    @cached_property
+    def columns(self) -> Columns:
+        return Columns(self.settings, self.feeds, self.device.name if self.device else "")
+
+    def layout(self, header: Sequence[str]) -> Layout:
+        """Raises LayoutError, with the cause."""
+        layout = self.columns.layout(header)
+        names = [*self.settings.keep_rows, *self.settings.drop_rows]
+        names += [name for feed in self.feeds for name in feed.helper_columns]
+        helpers = tuple(at for name in names if (at := column_named(header, name)) is not None)
+        return replace(layout, helpers=helpers, usual_times=self.device.usual_times if self.device else ())
+
+    @property
+    def ignored(self) -> bool:
+        return self.entry is not None and self.entry.ignore
+
+    @property
+    def variables(self) -> dict[str, Variable]:
+        """The variables, each with the words of all its feeds."""
+        found: dict[str, Variable] = {}
+        for feed in self.feeds:
+            earlier = found.get(feed.name, feed.variable)
+            found[feed.name] = replace(feed.variable, words=earlier.words | feed.variable.words)
+        return found
+
+
+@dataclass(frozen=True)
+class Table:
+    """A sheet of known layout."""
+
+    sheet: Sheet
+    layout: Layout
+    plan: Plan
+
+
+class Plans:
+    """Finds each table's plan under one cohort's settings."""
+
+    def __init__(self, settings: CohortSettings) -> None:
+        self._settings = settings
+        self._variables = settings.all_variables()
+        self._own = {name.lower(): entry for name, entry in settings.variables.items()} | settings.variables
+        self._devices = DEVICES if settings.preset == "diabetes" else ()
+        self._plans = {id(entry): self._plan(entry) for entry in (None, *settings.tables)}
+
+    def sheets(self, file: DataFile, preview: bool = False) -> list[Sheet]:
+        """The file's tables, or their first rows."""
+        entries = [entry for entry in self._settings.tables if _fits_file(entry, file)]
+        plans = [self._plans[id(entry)] for entry in (None, *entries)]
+
+        def score(row: Sequence[str]) -> int:
+            if self._is_device_header(row):
+                return _DEVICE_SCORE
+            named = [len(entry.header) for entry in entries if _has_columns(row, entry.header)]
+            return max(plan.columns.score(row) for plan in plans) + max(named, default=0)
+
+        encoding = next((entry.encoding for entry in entries if entry.encoding), self._settings.encoding)
+        return read_sheets(file, self._settings.model_copy(update={"encoding": encoding}), score, preview)
+
+    def ignoring(self, file: DataFile) -> TableSettings | None:
+        """The entry that has the whole file passed over, unopened."""
+        first = next((entry for entry in self._settings.tables if _fits_file(entry, file)), None)
+        return first if first and first.ignore and not (first.sheet or first.header) else None
+
+    def for_sheet(self, sheet: Sheet) -> Plan:
+        entry = next((entry for entry in self._settings.tables if _fits(entry, sheet)), None)
+        plan = self._plans[id(entry)]
+        codes = plan.settings.variable_column
+        if codes and column_named(sheet.header, codes) is not None:  # The user reads it as a long table.
+            return plan
+        for device in self._devices:
+            for table in device.tables:
+                if _fits(table, sheet):
+                    return self._device_plan(device, table, entry, sheet.header)
+        return plan
+
+    def _is_device_header(self, row: Sequence[str]) -> bool:
+        cells = [cell for cell in row[:500] if cell.strip()[:1].isalpha()]
+        return len(cells) > 1 and any(
+            _has_columns(cells, table.header) for device in self._devices for table in device.tables
+        )
+
+    def _plan(self, entry: TableSettings | None) -> Plan:
+        feeds = (feed for variable in self._variables for feed in self._feeds(variable, entry))
+        return Plan(_overridden(self._settings, entry), tuple(feeds), entry=entry)
+
+    def _feeds(self, variable: Variable, table: TableSettings | None, lenient: bool = False) -> list[Feed]:
+        """The keys that a table gives for a variable replace the variable's own, and the others hold."""
+        own: SourceSettings = self._own.get(variable.name, SourceSettings())
+        if table is None or variable.name not in table.variables:
+            return [Feed(variable, own)]
+        feeds = []
+        for given in table.variables[variable.name]:
+            changes = given.model_dump(exclude_defaults=True)
+            if given.end_column or given.duration_column:
+                changes = {"end_column": None, "duration_column": None} | changes
+            if lenient:  # The user's selection adds to a description's.
+                changes |= {
+                    key: getattr(given, key) | getattr(own, key) for key in ("keep_rows", "drop_rows")
+                }
+            words = {word.strip().lower(): number for word, number in given.words.items()}
+            here = replace(
+                variable,
+                sources=given.source or variable.sources,
+                words=words | variable.words if lenient else variable.words | words,
+                category=False if words or given.unit or given.scale else variable.category,
+            )
+            factor = given.scale / variable.scale if given.scale else 1.0
+            feeds.append(Feed(here, own.model_copy(update=changes), given.unit, factor, lenient))
+        return feeds
+
+    def _device_plan(
+        self, device: Device, table: TableSettings, entry: TableSettings | None, header: Sequence[str]
+    ) -> Plan:
+        feeds = []
+        for variable in self._variables:
+            by_user = self._feeds(variable, entry)
+            described = self._feeds(variable, table, lenient=True) if variable.name in table.variables else []
+            chosen = _sources_in(header, by_user)
+            if (entry and variable.name in entry.variables) or variable.name not in _PRESET:
+                feeds += by_user
+            else:  # A source of the user's wins, unless it only names what the description reads.
+                feeds += described if chosen <= _sources_in(header, described) else by_user
+
+        cleared = dict.fromkeys(("variable_column", "value_column", "end_column"))
+        settings = _overridden(_overridden(self._settings.model_copy(update=cleared), table), entry)
+        ids = Columns(settings, feeds).candidates(header, "patient")
+        # Where an export has a column "id", that is the record's.
+        named = [header[at] for at in ids if settings.patient_column or plain_name(header[at]) != "id"]
+        settings = settings.model_copy(update={"patient_column": next(iter(named), None)})
+        return Plan(settings, tuple(feeds), device, entry)
+
+
+def _overridden(settings: CohortSettings, table: TableSettings | None) -> CohortSettings:
+    if table is None:
+        return settings
+    changes = table.overrides
+    if changes.keys() & {"patient_column", "patient_from"}:
+        changes = {"patient_column": None, "patient_from": None} | changes
+    for key in changes.keys() & {"keep_rows", "drop_rows"}:
+        changes[key] = getattr(settings, key) | changes[key]
+    return settings.model_copy(update=changes)
+
+
+def _sources_in(header: Sequence[str], feeds: Sequence[Feed]) -> set[str]:
+    sources = [source for feed in feeds for source in feed.variable.sources]
+    return {label for label in header if any(names_source(label, source) for source in sources)}
+
+
+def _has_columns(header: Sequence[str], names: Sequence[str]) -> bool:
+    return all(column_named(header, name) is not None for name in names)
+
+
+def _fits_file(entry: TableSettings, file: DataFile) -> bool:
+    spellings = (file.name, str(file.plain), *file.name.split("/"), file.plain.name, file.plain.stem)
+    return not entry.file or any(names_source(each, pattern) for pattern in entry.file for each in spellings)
+
+
+def _fits(entry: TableSettings, sheet: Sheet) -> bool:
+    return (
+        _fits_file(entry, sheet.origin.file)
+        and (not entry.sheet or any(names_source(sheet.name, pattern) for pattern in entry.sheet))
+        and _has_columns(sheet.header, entry.header)
+    )
