@@ -71,6 +71,11 @@ class CohortSummary(_Frozen):
         return tuple(patient for patient in self.patients if patient.included)
 
     @property
+    def has_stays(self) -> bool:
+        """Whether `patients` lists stays."""
+        return any(patient.person for patient in self.patients)
+
+    @property
     def persons(self) -> int:
         """How many people enter the estimate: fewer than `included` where some have several stays."""
         return len({patient.person or patient.id for patient in self.included})

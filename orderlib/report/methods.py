@@ -25,6 +25,8 @@ def _data(result: OrderResult, cohort: CohortSummary, diagnostics: Diagnostics) 
     patients = counted(result.patients, "simulated patient" if cohort.simulated else "patient")
     left_out = len(cohort.patients) - len(cohort.included)
     more = f" ({left_out:,} more could not be used)" if left_out else ""
+    if cohort.has_stays:
+        patients += f" in {counted(len(cohort.included), 'stay')}"
     action = f"the action was {joined(diagnostics.actions)}" if diagnostics.actions else "there was no action"
     sentences = [
         f"Records of {patients}{more} were aggregated to steps of {duration(cohort.step)}, "

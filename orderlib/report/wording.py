@@ -44,6 +44,8 @@ def scope(exact: bool, searched_lag: int, given: Sequence[str]) -> str:
 
 def duration(step: str, steps: int = 1) -> str:
     """The length of so many steps: "8 hours" for two of "4h"."""
+    if step in ("beep", "row"):
+        return counted(steps, step)
     match = re.fullmatch(r"(\d+)(min|h|d)", step)
     return counted(int(match[1]) * steps, _UNITS[match[2]]) if match else f"{steps} × {step}"
 

@@ -14,6 +14,8 @@ from orderlib.phrases import counted, listed
 
 #: A charted amount may differ this much from rate times duration, and still be that drip's.
 _ROUNDING = 0.02
+#: While a push is running, an end goes to another drip only if it fits this well.
+_EXACT = 1e-4
 #: The ends hold amounts if this share of them agrees with rate times duration.
 _AGREEING = 0.8
 _HOUR = timedelta(hours=1)
@@ -28,14 +30,15 @@ class _Drip:
     stay: str | None
     end: datetime | None = None
     closing_value: float | None = None
+    fits: bool = False
     guessed: bool = False
 
-    def misfit(self, time: datetime, closing: float | None) -> float:
-        """How far an end's value is from this drip's amount, or from its rate, as a share."""
+    def misfit(self, time: datetime, closing: float | None, amounts: bool) -> float:
+        """How far an end's value is from this drip's amount, or else from its rate, as a share."""
         if self.rate is None or closing is None:
             return math.inf
-        amount = self.rate * ((time - self.start) / _HOUR)
-        return min(abs(closing - amount), abs(closing - self.rate)) / max(abs(closing), 1e-12)
+        expected = self.rate * ((time - self.start) / _HOUR) if amounts else self.rate
+        return abs(closing - expected) / max(abs(closing), 1e-12)
 
 
 def paired(events: pl.DataFrame, variable: Variable, stays: pl.Series | None, ledger: Ledger) -> pl.DataFrame:
@@ -50,7 +53,11 @@ def paired(events: pl.DataFrame, variable: Variable, stays: pl.Series | None, le
         )
     rows = without_copies_in_other_files(rows, ledger)
     rows = rows.with_columns(is_end=is_end).sort("patient", "time", "value")
-    drips, unmatched = _match(rows)
+    # An end may hold the amount given, or repeat the start's value. The reading that fits more often wins.
+    readings = (True, False) if rows.filter("is_end")["value"].count() else (False,)
+    drips, unmatched = max(
+        (_match(rows, amounts) for amounts in readings), key=lambda found: sum(each.fits for each in found[0])
+    )
     lone = rows[unmatched].with_columns(variable=pl.lit(variable.name))
     ledger.count(lone, "dropped", "end without a start")
 
@@ -70,7 +77,7 @@ def paired(events: pl.DataFrame, variable: Variable, stays: pl.Series | None, le
     return pl.concat([events.filter(~own), starts.select(events.columns)])
 
 
-def _match(rows: pl.DataFrame) -> tuple[list[_Drip], list[int]]:
+def _match(rows: pl.DataFrame, amounts: bool) -> tuple[list[_Drip], list[int]]:
     """A drip for each start, in the rows' order, and the rows of ends that close none.
 
     At one stamp, ends close the drips that were running, so that a change of rate is no overlap. Only those
@@ -84,32 +91,33 @@ def _match(rows: pl.DataFrame) -> tuple[list[_Drip], list[int]]:
         for time, group in groupby(record, key=lambda entry: entry[1]):
             stamp = [entry[2:] for entry in group]
             ends = [(row, closing) for row, is_end, closing, _ in stamp if is_end]
-            _close(running, ends, time)
+            _close(running, ends, time, amounts)
             begun = [_Drip(time, rate, stay) for _, is_end, rate, stay in stamp if not is_end]
             if begun and begun[0].stay:  # A drip that an earlier stay left running takes no end of this one.
                 running = [each for each in running if each.stay in (None, begun[0].stay)]
             drips += begun
             running += begun
-            _close(running, ends, time)
+            _close(running, ends, time, amounts)
             unmatched += [row for row, _ in ends]
     return drips, unmatched
 
 
-def _close(running: list[_Drip], ends: list[tuple[int, float | None]], time: datetime) -> None:
+def _close(running: list[_Drip], ends: list[tuple[int, float | None]], time: datetime, amounts: bool) -> None:
     """Take pairs out of both lists: first those that agree in value, then the likeliest."""
     while running and ends:
         misfit, at, which = min(
-            (drip.misfit(time, closing), at, which)
+            (drip.misfit(time, closing, amounts), at, which)
             for at, drip in enumerate(running)
             for which, (_, closing) in enumerate(ends)
         )
-        if misfit > _ROUNDING:
-            # A start without a rate is a push, which is soon over. Otherwise the oldest drip ends first.
-            pushes = [at for at, drip in enumerate(running) if drip.rate is None]
+        # A start without a rate is a push, which is soon over. Otherwise the oldest drip ends first.
+        pushes = [at for at, drip in enumerate(running) if drip.rate is None]
+        fits = misfit <= (_EXACT if pushes else _ROUNDING)
+        if not fits:
             at, which = pushes[-1] if pushes else 0, 0
             running[at].guessed = len(pushes or running) > len(ends)
         drip = running.pop(at)
-        drip.end, drip.closing_value = time, ends.pop(which)[1]
+        drip.end, drip.closing_value, drip.fits = time, ends.pop(which)[1], fits
 
 
 def _with_rates_from_amounts(starts: pl.DataFrame, ledger: Ledger) -> pl.DataFrame:

@@ -66,7 +66,7 @@ def test_a_temporary_basal_still_overrides(files):
 def test_a_wide_table_ends_its_drips(files):
     pulses = "".join(f"a,{at(60 * hour)},,{70 + hour},\n" for hour in range(STEPS))
     text = f"id,time,end,pulse,drip\n{pulses}a,{at(0)},{at(60)},,9\na,{at(180)},{at(240)},,2\n"
-    cohort = files.csv(text, preset="none", variables={"pulse": {}, "drip": RATE})
+    cohort = files.csv(text, preset="none", end_column="end", variables={"pulse": {}, "drip": RATE})
     assert cohort.table["drip"].to_list() == [9, 0, 0, 2, 0]
 
 
@@ -94,6 +94,16 @@ def test_what_cannot_be_paired_is_counted(files):
 def test_the_amount_at_an_end_gives_a_blank_rate(files):
     cohort = as_events(files, ("on", 0, 6), ("on", 70, ""), ("off", 71, 50), ("off", 120, 12))
     assert cohort.table["drip"].to_list() == [6, 56, 0, 0, 0]
+
+
+def test_the_end_of_a_push_does_not_end_a_drip_of_that_rate(files):
+    cohort = as_events(files, ("on", 0, 100), ("on", 70, ""), ("off", 71, 100), ("off", 180, 300))
+    assert cohort.table["drip"].to_list() == [100, 200, 100, 0, 0]
+
+
+def test_an_end_may_repeat_its_rate(files):
+    cohort = as_events(files, ("on", 0, 30), ("on", 60, 4), ("off", 120, 4), ("off", 180, 30))
+    assert cohort.table["drip"].to_list() == [30, 34, 30, 0, 0]
 
 
 def test_an_amount_is_spread_from_its_start_to_its_end(files):

@@ -17,7 +17,7 @@ VARIABLES = {
     "latest": {"aggregation": "last"},
     "dose": {"aggregation": "sum", "role": "action"},
     "calls": {"aggregation": "count"},
-    "drip": {"aggregation": "rate"},
+    "drip": {"aggregation": "rate", "overlap": "replace"},
 }
 
 
