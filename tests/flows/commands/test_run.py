@@ -74,7 +74,7 @@ def test_a_run_gives_the_librarys_numbers_and_logs_them(mdp_order, workspace, tm
 
 def test_work_is_reused_by_content(mdp_order, workspace, tmp_path):
     cohort, out = write_cohort(tmp_path / "cohort"), tmp_path / "out"
-    assert work_done(mdp_order("run", cohort, "--out", out)) == (4, 3)
+    assert work_done(mdp_order("run", cohort, "--out", out)) == (4, 4)
     first = numbers(out)
 
     (cohort / "mdp-order.toml").write_text(QUICK + "tau = 0.4\neta = 2\nridge = 0.2")
@@ -82,13 +82,13 @@ def test_work_is_reused_by_content(mdp_order, workspace, tmp_path):
     assert numbers(out)[2] != first[2]
 
     write_patient(cohort, 900)
-    assert work_done(mdp_order("run", cohort)) == (1, 3)
+    assert work_done(mdp_order("run", cohort)) == (1, 4)
     assert mlflow_runs(workspace)[-1].data.tags["changes"] == "patients added: 900"
 
     (cohort / "900-ws-training.xml").unlink()
     write_cohort(cohort, lag=1)
     changed = mdp_order("run", cohort, "--out", out)
-    assert (work_done(changed), numbers(out)[0]) == ((4, 2), 1)
+    assert (work_done(changed), numbers(out)[0]) == ((4, 3), 1)
     assert "Warning: The order of cohort went from 2 to 1" in changed.err
     assert mlflow_runs(workspace)[-1].data.tags["order_changed"] == "2 to 1"
 
@@ -97,10 +97,10 @@ def test_damage_force_and_clearing_each_cause_the_same_numbers_to_be_computed(md
     cohort, out = write_cohort(tmp_path / "cohort"), tmp_path / "out"
     mdp_order("run", cohort, "--out", out)
     first = numbers(out)
-    assert (work_done(mdp_order("run", cohort, "--out", out, "--force")), numbers(out)) == ((4, 3), first)
+    assert (work_done(mdp_order("run", cohort, "--out", out, "--force")), numbers(out)) == ((4, 4), first)
     for entry in workspace.cache.iterdir():
         entry.write_bytes(entry.read_bytes()[:-9] + bytes(9))
-    assert (work_done(mdp_order("run", cohort, "--out", out)), numbers(out)) == ((4, 3), first)
+    assert (work_done(mdp_order("run", cohort, "--out", out)), numbers(out)) == ((4, 4), first)
     assert mdp_order("cache", "--clear").code == 0
     assert list(workspace.cache.iterdir()) == []
 

@@ -71,7 +71,7 @@ def test_a_reviewer_gets_from_the_runs_table_to_the_report(browse, ui, mdp_order
         report = tab.frame_locator("iframe[sandbox]")
         assert "order is 2" in report.locator("h1").inner_text()
         assert "ward <b>*A*" in report.locator("body").inner_text()
-        assert report.locator("#curves").locator("svg, img").first.bounding_box()["height"] > 100
+        assert report.locator("#verdict").locator("svg, img").first.bounding_box()["height"] > 100
 
     browse(steps)
 
