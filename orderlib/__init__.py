@@ -9,14 +9,16 @@ if TYPE_CHECKING:
     from orderlib.api import estimate_order
     from orderlib.estimate.result import OrderResult
     from orderlib.export import export_transitions
+    from orderlib.reading import read_cohort
 
-__all__ = ["InputError", "OrderResult", "OrderWarning", "estimate_order", "export_transitions"]
+__all__ = ["InputError", "OrderResult", "OrderWarning", "estimate_order", "export_transitions", "read_cohort"]
 
 # Imported on first use, so that the command line starts without loading LightGBM.
 _HOMES = {
     "estimate_order": "orderlib.api",
     "OrderResult": "orderlib.estimate.result",
     "export_transitions": "orderlib.export",
+    "read_cohort": "orderlib.reading",
 }
 
 

@@ -2,38 +2,42 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
+from orderlib.cohort.settings import variable_key
 from orderlib.errors import InputError, OrderWarning
 from orderlib.estimate.inputs.frames import split_frame
+from orderlib.estimate.inputs.indexes import check_indexes
 from orderlib.estimate.inputs.shifts import Shift
 from orderlib.estimate.panel import build_panel
 from orderlib.estimate.result import OrderResult
-from orderlib.estimate.search import estimate
+from orderlib.estimate.search import estimate, local_runner
 from orderlib.estimate.settings import EstimatorSettings, Method, checked
+from orderlib.preparation.averaging import LastReadings, check_averaging
 from orderlib.preparation.carried import carried_states
 from orderlib.preparation.late_actions import late_actions
-
-_DEFAULT = EstimatorSettings()
+from orderlib.reading import LoadedCohort
+from orderlib.settings import idle_settings, refuse_idle_settings
 
 
 def estimate_order(
     states: Any,
     actions: Any = None,
-    method: Method = _DEFAULT.method,
-    max_order: int = _DEFAULT.max_order,
-    seed: int = _DEFAULT.seed,
+    method: Method | None = None,
+    max_order: int | None = None,
+    seed: int | None = None,
     *,
-    splits: int = 1,
+    splits: int | None = None,
     n_jobs: int = 1,
     context: Any = None,
     categories: Any = None,
     carry: Any = None,
     shift: Shift = None,
     data: Any = None,
-    patient: str | None = None,
-    time: str | None = None,
+    patient: str | Sequence[str] | None = None,
+    time: str | Sequence[str] | None = None,
     **settings: Any,
 ) -> OrderResult:
     """Estimate how many past steps the next state depends on.
@@ -42,11 +46,12 @@ def estimate_order(
         states: An array (N, T, p), or a list with an array (T_j, p) or a data frame per patient.
             A NaN is a hole in that cell; a row without any state is a gap, which no window crosses.
             A column of text, here or in `actions` or `context`, is a category.
+            Or a cohort from `read_cohort`, which brings its actions, its context and its settings.
         actions: An array (N, T), a list of (T_j,) or (T_j, d), or None. Row t is the action taken in state t.
-        method: "debiased", or "plugin" for the paper's formula.
-        max_order: K, the largest order considered.
+        method: "debiased", the default, or "plugin" for the paper's formula.
+        max_order: K, the largest order considered; 6 by default.
         seed: Seeds the patient splits and the random directions.
-        splits: How many patient splits are pooled.
+        splits: How many patient splits are pooled; 1 by default, and for a cohort what its settings say.
         n_jobs: Threads; -1 for one per core. The numbers do not depend on it.
         context: Outside variables to condition on, such as the hour of day, shaped like `states`.
         categories: Variables whose codes have no order: names, or positions of state columns.
@@ -54,9 +59,9 @@ def estimate_order(
         shift: Steps by which to move the actions later, or a dict of them by name. 1 mends a table whose
             row t holds the action of step t + 1.
         data: One pandas or polars frame of all patients. `states`, `actions` and `context` then name columns.
-        patient: The column of `data` that tells patients apart.
-        time: The column of `data` that orders the rows; a skipped step is then a gap. Dates and times
-            let `given` find the hour and the weekday.
+        patient: The column or index level of `data` that tells patients apart, or a list of them.
+        time: The column or index level that orders the rows; a skipped step is then a gap. Dates and times
+            let `given` find the hour and the weekday. Two names are a day and a prompt's number within it.
         settings: `given`, `tau`, `eta`, `ridge`, `ridge_exponent`, `reach`, `directions` or `learner`.
 
     Returns:
@@ -66,14 +71,26 @@ def estimate_order(
     Raises:
         InputError: The data or a setting cannot be used. The message says why.
     """
-    chosen = checked(
-        EstimatorSettings,
-        {"method": method, "max_order": max_order, "seed": seed, "splits": splits, **settings},
-    )
     if not isinstance(n_jobs, int) or n_jobs == 0 or n_jobs < -1:
         raise InputError(
             f"n_jobs = {n_jobs!r} is not allowed. Give a number of threads, or -1 for one per core."
         )
+    threads = (os.cpu_count() or 1) if n_jobs == -1 else n_jobs
+    named = {"method": method, "max_order": max_order, "seed": seed, "splits": splits}
+    settings |= {name: value for name, value in named.items() if value is not None}
+    if isinstance(states, LoadedCohort):
+        described = {"actions": actions, "context": context, "categories": categories, "carry": carry}
+        described |= {"shift": shift, "data": data, "patient": patient, "time": time}
+        if extra := [name for name, value in described.items() if value is not None]:
+            raise InputError(
+                f"{extra[0]} has no effect on a cohort, whose settings say what its columns are. Leave it "
+                "out, and change the settings given to read_cohort."
+            )
+        return _issued(*_from_cohort(states, settings, threads))
+    if isinstance(states, os.PathLike) or isinstance(data, LoadedCohort):
+        raise InputError("Pass a cohort first and alone: estimate_order(read_cohort(path)).")
+
+    chosen = _chosen({"splits": 1} | settings)
     clock = None
     if data is not None:
         patients = split_frame(data, (states, actions, context), patient, time)
@@ -83,7 +100,8 @@ def estimate_order(
     panel = build_panel(
         states, actions, context, categories=categories, carry=carry, clock=clock, shift=shift
     )
-    result = estimate(panel, chosen, threads=(os.cpu_count() or 1) if n_jobs == -1 else n_jobs)
+    check_indexes(states, actions, context)
+    result = estimate(panel, chosen, threads)
 
     def remedy(action: str) -> str:
         moved = dict(shift) if isinstance(shift, Mapping) else dict.fromkeys(panel.action_names, shift or 0)
@@ -92,6 +110,37 @@ def estimate_order(
 
     late = late_actions(result.shares.remembered, panel.action_names, remedy)
     result = result.remarked(warnings=[*carried_states(panel), *late])
-    for text in panel.notes + result.warnings:
-        warnings.warn(text, OrderWarning, stacklevel=2)
+    return _issued(result, (*idle_settings(chosen), *panel.notes))
+
+
+def _chosen(values: dict[str, Any]) -> EstimatorSettings:
+    chosen = checked(EstimatorSettings, values)
+    refuse_idle_settings(chosen)
+    return chosen
+
+
+def _from_cohort(
+    loaded: LoadedCohort, changes: dict[str, Any], threads: int
+) -> tuple[OrderResult, tuple[str, ...]]:
+    """What `mdp-order run` finds, and the notes to issue with it."""
+    cohort, settings = loaded.cohort, loaded.settings
+    chosen = _chosen(settings.model_dump(include=set(EstimatorSettings.model_fields)) | changes)
+    panel, last = cohort.panel(settings), None
+    if cohort.last_readings:
+        with suppress(InputError):  # Last readings that never vary leave nothing to check.
+            last = LastReadings(tuple(cohort.last_readings), cohort.without_averaging().panel(settings))
+    result = estimate(panel, chosen, threads)
+    result = check_averaging(result, last, local_runner(chosen, threads))
+    shifts = {variable.name: variable.shift for variable in settings.all_variables()}
+    late = late_actions(
+        result.shares.remembered,
+        panel.action_names,
+        lambda name: f"set {variable_key(name)}.shift = {shifts[name] + 1}",
+    )
+    return result.remarked(warnings=late), idle_settings(chosen)
+
+
+def _issued(result: OrderResult, notes: tuple[str, ...]) -> OrderResult:
+    for text in notes + result.warnings:
+        warnings.warn(text, OrderWarning, stacklevel=3)
     return result

@@ -9,13 +9,16 @@ from pydantic import Field, ValidationError
 from pydantic_core import ErrorDetails
 
 from orderlib.cohort.files.decoding import decode
-from orderlib.cohort.settings import CohortSettings, Duration, VariableSettings
+from orderlib.cohort.settings import CohortSettings, Duration, VariableSettings, variable_key
+from orderlib.cohort.table_settings import SourceSettings, TableSettings
 from orderlib.errors import InputError
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.phrases import printable
 
 #: Names under which a cohort's folder may hold its own settings.
 SETTINGS_FILES = ("mdp-order.toml", "settings.toml")
+#: Settings that may name people. With `pseudonyms`, a result does not hold them as they were written.
+NAMING_SETTINGS = ("exclude_patients", "ignore_files", "sheet", "tables", "keep_rows", "drop_rows")
 _MAX_BYTES = 1 << 20
 
 
@@ -28,6 +31,7 @@ class Settings(EstimatorSettings, CohortSettings):
         default=None, description="How long after a patient's last step a true end may come"
     )
     name: str = Field(default="", max_length=100, description="The cohort's name in MLflow and the report")
+    pseudonyms: bool = Field(default=False, description="Keep ids and file names out of what a run records")
 
 
 def find_config(path: Path) -> Path | None:
@@ -43,13 +47,37 @@ def load_settings(config: Path | None = None, **flags: object) -> Settings:
     written = {} if config is None else read_toml(Path(config))
     given = {name: value for name, value in flags.items() if value is not None}
     try:
-        return Settings.model_validate(written | given)
+        settings = Settings.model_validate(written | given)
     except ValidationError as error:
         problems = []
         for problem in error.errors():
             from_flag = config is None or (problem["loc"] and problem["loc"][0] in given)
             problems.append(_explain(problem) if from_flag else f"{config}: {_explain(problem)}")
         raise InputError("\n".join(dict.fromkeys(problems))) from None
+    if config is not None:  # Stored results are loaded without a file, and stay readable.
+        refuse_idle_settings(settings, f"{config}: ")
+    return settings
+
+
+def refuse_idle_settings(settings: EstimatorSettings, place: str = "") -> None:
+    """Raise InputError for a setting that the others leave without effect."""
+    if settings.method == "plugin" and settings.given not in ("auto", ()):
+        raise InputError(
+            f'{place}given has no effect with method = "plugin", which is conditional on context alone. '
+            'Remove it, or use method = "debiased".'
+        )
+    for name, entry in settings.variables.items() if isinstance(settings, CohortSettings) else ():
+        if entry.carry and entry.role == "unused" and name not in getattr(settings, "context", ()):
+            raise InputError(
+                f'{place}{variable_key(name)}.carry has no effect with role = "unused". Remove one of them.'
+            )
+
+
+def idle_settings(settings: EstimatorSettings) -> tuple[str, ...]:
+    """Warnings of settings that have no effect, and that files may hold all the same."""
+    if settings.method != "plugin" and settings.learner != EstimatorSettings().learner:
+        return ('The setting learner has no effect, as only method = "plugin" takes one. Remove it.',)
+    return ()
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -71,10 +99,19 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def _explain(problem: ErrorDetails) -> str:
     place = [str(part) for part in problem["loc"]]
+    if place[:1] == ["tables"] and len(place) > 1 and place[1].isdigit():
+        place[1] = str(int(place[1]) + 1)  # Entries are counted from 1.
     key = printable(".".join(place))
     cause = problem["msg"].removeprefix("Value error, ")
-    if place[:1] == ["variables"] and len(place) > 1 and place[-1] in Settings.model_fields:
-        return f"{place[-1]} stands under [variables]. Move it above the first line in square brackets."
+    is_own = len(place) > 2 and problem["type"] != "extra_forbidden"  # Some keys serve in both places.
+    if (
+        place[:1] in (["variables"], ["tables"])
+        and len(place) > 1
+        and place[-1] in Settings.model_fields
+        and not is_own
+    ):
+        section = "[variables]" if place[0] == "variables" else "[[tables]]"
+        return f"{place[-1]} stands under {section}. Move it above the first line in square brackets."
     if problem["type"] == "extra_forbidden":
         return f"there is no setting {key}. {_suggest(place, problem['input'])}"
     if not place:
@@ -85,6 +122,8 @@ def _explain(problem: ErrorDetails) -> str:
 
 def _suggest(place: list[str], value: object) -> str:
     known = list(Settings.model_fields if len(place) == 1 else VariableSettings.model_fields)
+    if place[0] == "tables":
+        known = list(TableSettings.model_fields if len(place) == 3 else SourceSettings.model_fields)
     if len(place) == 1 and isinstance(value, dict) and value.keys() & set(known):
         return f"Settings need no section: remove the line [{printable(place[0])}]."
     word = place[-1].lower().replace("-", "_")

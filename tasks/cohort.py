@@ -11,10 +11,11 @@ from orderlib.cohort.sources import Source, read_source
 from orderlib.errors import InputError
 from orderlib.estimate.panel import Panel
 from orderlib.preparation.averaging import LastReadings
-from orderlib.settings import Settings
+from orderlib.settings import Settings, idle_settings
 from orderlib.tasks.runtime.stage import stage
 from orderlib.tasks.workspace.cache import Cache
 from orderlib.tasks.workspace.digests import code_digest, digest
+from orderlib.tasks.workspace.pseudonyms import discreet
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +39,11 @@ def read_sources(
     """Read and keep each source, given by the digest that its content had when it was found."""
     found = {}
     for source_digest, source in sources.items():
-        found[source_digest] = read_source(source, settings)
-        # Otherwise the new content would be kept under the digest of the old.
-        if source.digest() != source_digest:
-            raise InputError(f"{source.label} changed while it was read. Run again once it is complete.")
+        with discreet(settings):
+            found[source_digest] = read_source(source, settings)
+            # Otherwise the new content would be kept under the digest of the old.
+            if source.digest() != source_digest:
+                raise InputError(f"{source.label} changed while it was read. Run again once it is complete.")
         cache.put(source_key(source_digest, settings), found[source_digest])
         advance()
     return found
@@ -49,10 +51,12 @@ def read_sources(
 
 @stage("resample")
 def resample(events: list[Events], settings: Settings) -> Prepared:
-    cohort = build_cohort(events, settings)
-    panel, last = cohort.panel(settings), None
+    with discreet(settings):
+        cohort = build_cohort(events, settings)
+        panel, last = cohort.panel(settings), None
     if cohort.last_readings:
         # Last readings that never vary leave nothing to check, and are no reason to refuse the means.
         with suppress(InputError):
             last = LastReadings(tuple(cohort.last_readings), cohort.without_averaging().panel(settings))
-    return Prepared(cohort.summary, panel, last)
+    warnings = (*cohort.summary.warnings, *idle_settings(settings))
+    return Prepared(cohort.summary.model_copy(update={"warnings": warnings}), panel, last)

@@ -51,6 +51,8 @@ class Ledger:
     warnings: list[str] = field(default_factory=list)
     #: Names and codes in long tables that stand for no variable.
     unread: set[str] = field(default_factory=set)
+    #: How many numbers stand under each of those.
+    numbers: Counter[str] = field(default_factory=Counter)
 
     def count(self, rows: pl.DataFrame, outcome: Outcome, cause: str) -> None:
         """Count each of `rows` against its patient and variable."""
@@ -73,6 +75,7 @@ class Ledger:
         self.counts.update(other.counts)
         self.warnings.extend(other.warnings)
         self.unread.update(other.unread)
+        self.numbers.update(other.numbers)
 
 
 @dataclass(frozen=True)

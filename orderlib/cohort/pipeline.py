@@ -7,7 +7,7 @@ import polars as pl
 
 from orderlib.cohort.counts import CohortSummary, VariableSummary
 from orderlib.cohort.events import Events, Ledger, no_events
-from orderlib.cohort.layouts.advice import variable_lines
+from orderlib.cohort.layouts.advice import code_lines
 from orderlib.cohort.resampling.categories import code_categories
 from orderlib.cohort.resampling.clean import clean_streams, observed_periods
 from orderlib.cohort.resampling.resample import Grid, make_grid, resample
@@ -25,6 +25,8 @@ from orderlib.cohort.step_table import Cohort
 from orderlib.cohort.variables import DIABETES, LONG_ACTING, Variable
 from orderlib.cohort.warnings import quality
 from orderlib.cohort.warnings.filled import warn_of_filled_stretches
+from orderlib.cohort.warnings.idle import check_idle_settings
+from orderlib.cohort.warnings.merged import merged
 from orderlib.errors import InputError
 from orderlib.phrases import listed
 
@@ -40,7 +42,7 @@ def load_cohort(path: Path, settings: CohortSettings) -> Cohort:
     return build_cohort([read_source(source, settings) for source in find_sources(path, settings)], settings)
 
 
-def build_cohort(parts: list[Events], settings: CohortSettings) -> Cohort:
+def build_cohort(parts: list[Events], settings: CohortSettings, every_warning: bool = False) -> Cohort:
     """The cohort that the sources' events make together, however they were cut into files."""
     ledger = Ledger()
     for part in parts:
@@ -50,6 +52,7 @@ def build_cohort(parts: list[Events], settings: CohortSettings) -> Cohort:
     read = [part for part in parts if part.format]
     if not read:
         raise InputError("No file could be read.\n" + "\n".join(ledger.warnings[-10:]))
+    check_idle_settings(read, settings, ledger)
     events = pl.concat([no_events(), *(part.table for part in read)])
     events, variables, labels = code_categories(events, _variables(read, events, settings))
     series = into_series(events, variables, settings, ledger)
@@ -89,9 +92,10 @@ def build_cohort(parts: list[Events], settings: CohortSettings) -> Cohort:
     quality.warn_of_similar_ids(sorted({persons.get(who, who) for who in ids}), ledger)
 
     formats = sorted({part.format for part in read})
-    if len(formats) > 1:
+    if len(formats) > 1 and not settings.tables:
         ledger.warn(f"Files of several layouts ({listed(formats)}) were read as one cohort.")
 
+    names = [*ids, *(name for part in parts for name in part.files)]
     summary = CohortSummary(
         format=" and ".join(formats),
         step=settings.step,
@@ -102,7 +106,7 @@ def build_cohort(parts: list[Events], settings: CohortSettings) -> Cohort:
         ),
         patients=patients,
         skipped_files=skipped,
-        warnings=tuple(dict.fromkeys(ledger.warnings)),
+        warnings=tuple(dict.fromkeys(ledger.warnings)) if every_warning else merged(ledger.warnings, names),
     )
     last = {
         each.name: _last_readings(streams[each.name], each, grid, table[each.name])
@@ -148,20 +152,26 @@ def _check_sources(
     ledger: Ledger,
 ) -> None:
     """Refuse a cohort without states, and settings that name what no file has."""
-    found = sorted(ledger.unread)
+    found = sorted(ledger.unread, key=lambda name: (-ledger.numbers[name], name))
     seen = {cause.partition(":")[0] for _, _, cause in ledger.counts}
     for variable in variables:
-        if variable.sources and streams[variable.name].is_empty() and variable.name not in seen:
-            message = f"No file has values under {listed(variable.sources)}, the source of {variable.name}."
+        sources = settings.sources_in_tables(variable.name) or variable.sources
+        if sources and streams[variable.name].is_empty() and variable.name not in seen:
+            message = f"No file has values under {listed(sources)}, the source of {variable.name}."
             others = f" The files also have: {listed(found, 40)}." if found else ""
             raise InputError(f"{message} Correct variables.{variable.name}.source.{others}", safe=message)
+    if settings.drops_rows and not any(cause.endswith("not selected") for _, _, cause in ledger.counts):
+        ledger.warn("drop_rows left out no row. Check that its values are spelt as in the files.")
     if not _anchors(streams, variables):
         states = [each.name for each in variables if each.is_measured_state] or ["any state variable"]
         message = f"There are no usable readings of {listed(states)} in {listed(files, 3)}."
         if found:
+            if not settings.variables:
+                message = f"No settings say which variables to read from {listed(files, 3)}."
             advice = (
-                f"Its variables are: {listed(found, 60)}\nSave these lines as settings.toml, correct them, "
-                "and add --config settings.toml:\n\n" + "\n".join(variable_lines(found))
+                f"Its variables are, those with the most numbers first: {listed(found, 40)}\n"
+                "Save these lines as settings.toml, correct them, and add --config settings.toml:\n\n"
+                + "\n".join(code_lines(found, ledger.numbers))
             )
         else:
             advice = " ".join(dict.fromkeys(ledger.warnings))

@@ -1,5 +1,6 @@
 """What `check` prints: plain text, so that ids and names from users' files stay text."""
 
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 import polars as pl
@@ -8,12 +9,17 @@ from orderlib.cohort.counts import PatientSummary, VariableSummary
 from orderlib.cohort.step_table import Cohort
 from orderlib.phrases import counted, listed, printable
 
+#: Of more patients than this, only the worst are shown.
+_MOST_PATIENTS = 20
+_WORST_PATIENTS = 10
+_WORST_FOR_A_CAUSE = 3
 
-def describe(cohort: Cohort) -> str:
-    """The variables, each patient's span and counts, and what was dropped or repaired."""
+
+def describe(cohort: Cohort, everything: bool = False) -> str:
+    """The variables, the patients' spans and counts, and what was dropped or repaired."""
     summary = cohort.summary
     kind = f"simulated, {summary.format}" if summary.simulated else summary.format
-    title = f"{counted(len(summary.patients), 'patient')} ({kind}), in steps of {summary.step}"
+    title = f"{_whose(summary.patients)} ({kind}), in steps of {summary.step}"
     variables = [("variable", "role", "aggregation", "unit", "in the estimate")]
     variables += [_variable_row(variable) for variable in summary.variables]
 
@@ -23,30 +29,34 @@ def describe(cohort: Cohort) -> str:
     patients: list[tuple[str, ...]] = [
         ("patient", "from", "to", "steps", "usable", "gaps", "in the estimate")
     ]
-    for patient in summary.patients:
+    shown = summary.patients
+    if len(shown) > _MOST_PATIENTS and not everything:
+        shown = tuple(sorted(shown, key=_merit)[:_WORST_PATIENTS])
+    for patient in shown:
         counts = (f"{number:,}" for number in (patient.steps, patient.usable_steps, patient.gaps))
         verdict = "yes" if patient.included else f"no: {patient.reason}"
         patients.append((patient.id, *by_patient.get(patient.id, ("", "")), *counts, verdict))
 
-    changes = [row for patient in summary.patients for row in _change_rows(patient)]
     sections = [title, _aligned(variables), _aligned(patients, numbers=(3, 4, 5))]
+    if len(shown) < len(summary.patients):
+        sections[2] += "\n" + _all_patients(summary.patients, len(shown))
     sections[2:2] = [
         f"The values of {name}: {listed(labels, 12)}" for name, labels in cohort.labels.items() if labels
     ]
-    if changes:
-        sections.append(_aligned([("patient", "values", "were", "because"), *changes], numbers=(1,)))
-    else:
-        sections.append("Nothing was dropped or repaired.")
-    if summary.skipped_files:
-        sections.append("\n".join(f"Skipped {file.name}: {file.reason}" for file in summary.skipped_files))
+    sections.append(_changes(summary.patients, everything))
     holed = [each for each in summary.variables if each.holes and not (each.carry or each.static)]
     if holed:
         sections.append(_holes(holed, summary.usable_steps))
     sections.append(
-        f"In the estimate: {counted(summary.usable_steps, 'usable step')} of "
-        f"{counted(len(summary.included), 'patient')}."
+        f"In the estimate: {counted(summary.usable_steps, 'usable step')} of {_whose(summary.included)}."
     )
     return "\n\n".join(sections)
+
+
+def _whose(series: Sequence[PatientSummary]) -> str:
+    people = counted(len({each.person or each.id for each in series}), "patient")
+    stays = sum(each.person is not None for each in series)
+    return f"{counted(stays, 'stay')} of {people}" if stays else people
 
 
 def _holes(variables: list[VariableSummary], steps: int) -> str:
@@ -75,12 +85,45 @@ def _variable_row(variable: VariableSummary) -> tuple[str, str, str, str, str]:
     return variable.name, variable.role, variable.aggregation, variable.unit, verdict
 
 
-def _change_rows(patient: PatientSummary) -> list[tuple[str, ...]]:
-    return [
-        (patient.id, f"{number:,}", outcome, cause)
+def _merit(patient: PatientSummary) -> tuple[bool, float, int]:
+    return patient.included, patient.usable_steps / max(patient.steps, 1), -patient.steps
+
+
+def _all_patients(patients: Sequence[PatientSummary], shown: int) -> str:
+    usable = sorted(patient.usable_steps for patient in patients)
+    median = usable[len(usable) // 2]
+    lines = [
+        f"These are the worst {shown} of {len(patients):,}; `mdp-order check --all` shows all.",
+        f"Usable steps run from {usable[0]:,} to {usable[-1]:,}, with a median of {median:,}.",
+    ]
+    reasons = Counter(patient.reason for patient in patients if not patient.included)
+    lines += [f"Left out: {number:,} ({reason})" for reason, number in reasons.most_common(5)]
+    return "\n".join(printable(line) for line in lines)
+
+
+def _changes(patients: Sequence[PatientSummary], everything: bool) -> str:
+    """A row for each cause, the largest first; or else one for each patient and cause."""
+    changes = [
+        (patient.id, number, outcome, cause)
+        for patient in patients
         for outcome, counts in (("dropped", patient.dropped), ("repaired", patient.repaired))
         for cause, number in counts.items()
     ]
+    if not changes:
+        return "Nothing was dropped or repaired."
+    if everything:
+        each = [(who, f"{number:,}", outcome, cause) for who, number, outcome, cause in changes]
+        return _aligned([("patient", "values", "were", "because"), *each], numbers=(1,))
+    causes: dict[tuple[str, str], Counter[str]] = defaultdict(Counter)
+    for who, number, outcome, cause in changes:
+        causes[outcome, cause][who] = number
+    rows = [("values", "were", "because", "patients", "most in")]
+    for (outcome, cause), counts in sorted(causes.items(), key=lambda item: (-item[1].total(), item[0])):
+        worst = (
+            f"{printable(who, 24)} ({number:,})" for who, number in counts.most_common(_WORST_FOR_A_CAUSE)
+        )
+        rows.append((f"{counts.total():,}", outcome, cause, f"{len(counts):,}", ", ".join(worst)))
+    return _aligned(rows, numbers=(0, 3))
 
 
 def _aligned(rows: Sequence[Sequence[str]], numbers: tuple[int, ...] = ()) -> str:

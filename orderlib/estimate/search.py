@@ -28,6 +28,11 @@ Runner = Callable[[Panel, Sequence[Job]], list[Any]]
 
 def estimate(panel: Panel, settings: EstimatorSettings, threads: int = 1) -> OrderResult:
     """The search in this process."""
+    return search(panel, settings, local_runner(settings, threads))
+
+
+def local_runner(settings: EstimatorSettings, threads: int) -> Runner:
+    """Runs jobs in this process, all of them on one panel."""
     latest: dict[int, Shard] = {}
 
     def run(panel: Panel, jobs: Sequence[Job]) -> list[Any]:
@@ -41,7 +46,7 @@ def estimate(panel: Panel, settings: EstimatorSettings, threads: int = 1) -> Ord
         with ThreadPoolExecutor(threads) as pool:
             return list(pool.map(one, jobs))
 
-    return search(panel, settings, run)
+    return run
 
 
 def search(panel: Panel, settings: EstimatorSettings, run: Runner) -> OrderResult:

@@ -1,6 +1,7 @@
 """Brings each variable's values into its own unit and range. Units are converted or refused, never mixed."""
 
 import math
+import re
 from dataclasses import replace
 
 import polars as pl
@@ -33,6 +34,7 @@ _SIZE_EVIDENCE = 6
 #: Sources under an unknown label may share a unit if their medians differ by less than this factor.
 _ALIKE_SIZES = 1.5
 _NO_UNIT = {plain_name(FINAL_UNIT), "", "-", "unk", "unknown", "na", "none", "null"}
+_PER_HOUR = re.compile(r"/ ?(h|hr|hour)$", re.I)
 _SAME = (1.0, 0.0)
 _ANY = (0.0, math.inf)
 #: Where a patient's larger values lie, by unit. The preset has `plausible` for those that are too large.
@@ -102,7 +104,8 @@ def _in_one_unit(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> tupl
     if alike and variable.scale != 1:  # The scale is the user's own conversion.
         return rows, variable.unit or known[0]
     is_named = conversion(known[0], variable.unit, name) is not None
-    target = variable.unit if is_named else known[0]
+    hourly = [unit for unit in known if variable.aggregation == "rate" and _PER_HOUR.search(unit)]
+    target = variable.unit if is_named else (hourly or known)[0]
     label = pl.col("unit").cast(pl.String)
     unstated = value.is_not_null() & ~label.is_in([*known, FINAL_UNIT]).fill_null(False)
     changes = {unit: change for unit in known if (change := conversion(unit, target, name))}
@@ -121,8 +124,8 @@ def _in_one_unit(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> tupl
         rows = rows.with_columns(value=converted)
     if changes and not is_named:
         ledger.warn(
-            f"The files give {name} in {listed(known)}. All were converted to {printable(target)}, the "
-            f"commonest. To choose, set {variable_key(name)}.unit."
+            f"The files give {name} in {listed(known)}. All were converted to {printable(target)}. "
+            f"To choose, set {variable_key(name)}.unit."
         )
     elif measure(variable.unit) and not is_named and variable.aggregation != "rate":
         ledger.warn(

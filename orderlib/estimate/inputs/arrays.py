@@ -103,6 +103,8 @@ def _per_patient(given: Any, role: str, like: Series | None) -> list[Any]:
 def _read_piece(piece: Any, place: str, labels: list[Any] | None) -> _Piece:
     if not is_frame(piece):
         return _read_cells(piece, place)
+    if twice := [label for label in piece.columns if list(piece.columns).count(label) > 1]:
+        raise InputError(f"{place} has two columns called {twice[0]!r}. Rename one of them.")
     labels = list(piece.columns) if labels is None else labels
     if set(piece.columns) != set(labels):
         raise InputError(

@@ -1,5 +1,7 @@
 """One long data frame of all patients, cut into the series that the estimator takes."""
 
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +10,7 @@ import polars as pl
 
 from orderlib.errors import InputError
 from orderlib.estimate.inputs.arrays import is_frame
+from orderlib.estimate.inputs.indexes import index_levels, is_pandas, time_level
 
 #: A gap gets an empty row for each step that it skips, within these bounds for one gap and for all.
 _LONGEST_GAP = 10_000
@@ -22,34 +25,102 @@ class Patients:
     clock: list[np.ndarray] | None  #: (T, 2) hour and weekday, where the times are dates or times of day
 
 
-def split_frame(data: Any, roles: tuple[Any, ...], patient: str | None, time: str | None) -> Patients:
+def split_frame(data: Any, roles: tuple[Any, ...], patient: Any, time: Any) -> Patients:
     """`roles` has the column names of the states, the actions and the context."""
-    if not is_frame(data):
+    if not (isinstance(data, pl.DataFrame) or (is_frame(data) and is_pandas(data))):
         raise InputError(f"data must be a pandas or polars frame; got a {type(data).__name__}.")
-    names = [_column_names(role) for role in roles]
+    names = [_column_names(role, "states, actions and context") for role in roles]
+    ids, times = (_column_names(key, "patient and time") for key in (patient, time))
     variables = [name for role in names for name in role]
-    wanted = list(dict.fromkeys([*variables, *(key for key in (patient, time) if key is not None)]))
-    if missing := [name for name in wanted if name not in data.columns]:
-        raise InputError(f"data has no column {missing[0]!r}. Its columns are: {list(data.columns)}.")
-    if isinstance(data, pl.DataFrame):
-        table = data.select(wanted)
-    else:
-        if twice := [name for name in wanted if list(data.columns).count(name) > 1]:
-            raise InputError(f"data has two columns called {twice[0]!r}. Rename one of them.")
-        table = pl.DataFrame({name: _from_pandas(data[name], name in variables) for name in wanted})
-    if table.is_empty():
+    if not names[0]:
+        raise InputError("With data=, states must name at least one of its columns.")
+    columns = {name: _column(data, name) for name in (*variables, *ids, *times)}
+    if len(data) == 0:
         raise InputError("data has no rows.")
-    for key in (patient, time):
-        if key is not None and table[key].null_count():
-            raise InputError(
-                f"The column {key!r} is empty in {table[key].null_count()} rows. Fill or drop them."
-            )
+    level = time_level(data, [columns[name] for name in ids], times) if is_pandas(data) else None
+    stamps = [index_levels(data)[level]] if level else [columns[name] for name in times]
+    times = [level] if level else times
 
-    series = [table] if patient is None else table.sort(patient, maintain_order=True).partition_by(patient)
-    if time is not None:
-        series = _mark_gaps([each.sort(time) for each in series], time)
-    by_role = [[each.select(role) for each in series] if role else None for role in names]
-    return Patients(by_role, None if time is None else _clock([each[time] for each in series]))
+    # Under numbers, so that no name of the user's can clash with "patient" and "time".
+    places = {name: str(at) for at, name in enumerate(dict.fromkeys(variables))}
+    table = pl.DataFrame({at: _as_polars(columns[name], is_variable=True) for name, at in places.items()})
+    if times:
+        table = table.with_columns(time=_steps([_key(*pair) for pair in zip(stamps, times, strict=True)]))
+    series = [table]
+    if ids:
+        keys = pl.DataFrame([_key(columns[name], name) for name in ids])
+        table = table.with_columns(patient=keys.select(pl.struct(pl.all()).rank("dense")).to_series())
+        series = table.sort("patient", maintain_order=True).partition_by("patient")
+    if times:
+        place = f"The {'index level' if level else 'column'} {' with '.join(map(repr, times))}"
+        series = _mark_gaps([each.sort("time") for each in series], place)
+    by_role = [
+        [each.select(pl.col(places[name]).alias(name) for name in role) for each in series] if role else None
+        for role in names
+    ]
+    return Patients(by_role, _clock([each["time"] for each in series]) if times else None)
+
+
+def _column(data: Any, name: str) -> Any:
+    """A column, or else a level of a pandas index."""
+    labels = list(data.columns)
+    if labels.count(name) > 1:
+        raise InputError(f"data has two columns called {name!r}. Rename one of them.")
+    if name in labels:
+        return data[name].reset_index(drop=True) if is_pandas(data) else data[name]
+    levels = index_levels(data) if is_pandas(data) else {}
+    if name in levels:
+        return levels[name]
+    in_index = f" Its index has: {list(levels)}." if levels.keys() - {"index"} else ""
+    raise InputError(f"data has no column {name!r}. Its columns are: {labels}.{in_index}")
+
+
+def _key(column: Any, name: str) -> pl.Series:
+    """A column of ids or times, which must be filled in."""
+    if str(column.dtype).startswith("period"):
+        column = column.dt.start_time
+    key = _as_polars(column, is_variable=False).alias(name)
+    if key.dtype.is_nested() or key.dtype == pl.Object:
+        raise InputError(f"The column {name!r} holds {key.dtype}. Give it one id or time in each row.")
+    empty = key.null_count() + (int((~key.is_finite()).sum()) if key.dtype.is_float() else 0)
+    if empty:
+        raise InputError(f"The column {name!r} is empty in {empty} rows. Fill or drop them.")
+    return key
+
+
+def _steps(columns: list[pl.Series]) -> pl.Series:
+    """One column of times, or a day and a number within it, which leaves a gap over each night."""
+    times = [_as_times(column) for column in columns]
+    if len(times) == 1:
+        return times[0]
+    day, number = (each.to_physical() if each.dtype == pl.Date else each for each in times[:2])
+    if len(times) > 2 or not all(each.dtype.is_numeric() and (each % 1 == 0).all() for each in (day, number)):
+        raise InputError(
+            f"time names {[column.name for column in columns]}. Give one column of times, or two of whole "
+            "numbers: the day, and the number of the prompt within it."
+        )
+    days, within = (each.cast(pl.Float64).to_numpy() for each in (day, number))
+    return pl.Series((days - days.min()) * (np.ptp(within) + 2) + within)
+
+
+def _as_times(column: pl.Series) -> pl.Series:
+    if column.dtype.is_numeric() or column.dtype.is_temporal():
+        return column
+    if column.dtype in (pl.String, pl.Categorical, pl.Enum):
+        text = column.cast(pl.String).str.strip_chars()
+        if text.str.contains(r"^\d{4}-\d\d-\d\d").all():
+            with suppress(pl.exceptions.PolarsError):
+                zone = "UTC" if text.str.contains(r":\d\d.*(Z|[-+][\d:]+)$").all() else None
+                is_date = (text.str.len_chars() == 10).all()
+                return text.str.to_date() if is_date else text.str.to_datetime(time_zone=zone)
+    raise InputError(
+        f"The column {column.name!r} holds {column.dtype}. Convert it to dates, times or step numbers. Text "
+        "must be ISO 8601 in one form, such as 2031-03-14 08:00."
+    )
+
+
+def _as_polars(column: Any, is_variable: bool) -> pl.Series:
+    return column if isinstance(column, pl.Series) else _from_pandas(column, is_variable)
 
 
 def _from_pandas(column: Any, is_variable: bool) -> pl.Series:
@@ -63,7 +134,7 @@ def _from_pandas(column: Any, is_variable: bool) -> pl.Series:
             return _as_text(column).cast(pl.Categorical)
     try:
         return pl.Series(pl.from_pandas(column))
-    except (TypeError, ValueError, pl.exceptions.PolarsError):
+    except (TypeError, ValueError, OverflowError, NotImplementedError, pl.exceptions.PolarsError):
         return _as_text(column)
 
 
@@ -84,26 +155,26 @@ def _clock(times: list[pl.Series]) -> list[np.ndarray] | None:
     return np.split(clock, np.cumsum([len(each) for each in times])[:-1])
 
 
-def _column_names(role: Any) -> list[str]:
-    names = [] if role is None else [role] if isinstance(role, str) else list(role)
+def _column_names(given: Any, arguments: str) -> list[str]:
+    is_list = isinstance(given, Iterable) and not isinstance(given, str) and getattr(given, "ndim", 1) == 1
+    names = [] if given is None else list(given) if is_list else [given]
     if not all(isinstance(name, str) for name in names):
-        raise InputError("With data=, states, actions and context are names of its columns.")
+        raise InputError(f"With data=, {arguments} are names of its columns.")
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"The column {twice[0]!r} is named twice. Name it once.")
     return names
 
 
-def _mark_gaps(series: list[pl.DataFrame], time: str) -> list[pl.DataFrame]:
+def _mark_gaps(series: list[pl.DataFrame], place: str) -> list[pl.DataFrame]:
     """The step is the usual short distance between rows, give or take a quarter; a longer one is a gap."""
-    kind = series[0][time].dtype
-    if not (kind.is_numeric() or kind.is_temporal()):
-        raise InputError(f"The column {time!r} holds {kind}. Convert it to dates, times or step numbers.")
-    distances = [np.diff(each[time].to_physical().to_numpy()).astype(float) for each in series]
+    distances = [np.diff(each["time"].to_physical().to_numpy()).astype(float) for each in series]
     pooled = np.concatenate(distances)
     if not len(pooled):
         return series
     step = np.quantile(pooled, 0.25, method="lower")
     if pooled.min() <= 0.75 * step:
         raise InputError(
-            f"The column {time!r} repeats a time within a patient, or is not on a regular grid. "
+            f"{place} repeats a time within a patient, or is not on a regular grid. "
             "Name the patient column, and resample to one row per patient and step."
         )
     gaps = int(np.sum(pooled > 1.25 * step))

@@ -1,0 +1,49 @@
+"""Settings that found nothing to act on in the files."""
+
+from collections.abc import Sequence
+from pathlib import PurePath
+
+import polars as pl
+
+from orderlib.cohort.events import Events, Ledger
+from orderlib.cohort.settings import CohortSettings
+from orderlib.errors import InputError
+
+_WORKBOOKS = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
+
+
+def check_idle_settings(read: Sequence[Events], settings: CohortSettings, ledger: Ledger) -> None:
+    """An error where the table would be wrong for it, and a warning where the table is the same."""
+    formats = {part.format for part in read}
+    suffixes = {suffix.lower() for part in read for name in part.files for suffix in PurePath(name).suffixes}
+    idle = {}
+    if settings.sheet and not suffixes & _WORKBOOKS:
+        idle["sheet"] = "no workbook was read"
+    if settings.patient_from == "sheet" and not suffixes & _WORKBOOKS:
+        idle["patient_from"] = "no workbook was read, and the files' names are the ids"
+    if settings.patient_from and settings.patient_column:
+        idle["patient_column"] = f"patient_from takes the id from the {settings.patient_from}'s name"
+    if formats <= {"long table", "MEDS"} and settings.stamps == "end":
+        idle["stamps"] = "no wide table was read"
+    if formats == {"wide table"}:
+        for key in ("variable_column", "value_column"):
+            if getattr(settings, key):
+                idle[key] = "a long table needs both variable_column and value_column"
+    if settings.end_column and not any(part.table["end"].count() for part in read):
+        idle["end_column"] = "no event has an end under that name"
+        _refuse_endless_rates(read, settings)
+    for key, cause in idle.items():
+        ledger.warn(f"The setting {key} has no effect, as {cause}. Correct it, or remove it.")
+
+
+def _refuse_endless_rates(read: Sequence[Events], settings: CohortSettings) -> None:
+    """A rate that is never set to 0 relies on its ends. A pump's basal rate has none."""
+    for name, entry in settings.variables.items():
+        if entry.aggregation != "rate" or name == "basal":
+            continue
+        rates = pl.concat(part.table.filter(pl.col("variable") == name)["value"] for part in read)
+        if rates.count() and not (rates == 0).any():
+            raise InputError(
+                f"The setting end_column has no effect: no event has an end under {settings.end_column!r}, "
+                f"so {name} would never stop. Correct the column's name, or remove the setting."
+            )

@@ -1,0 +1,78 @@
+"""Each finding once, settings without effect, and proposals that the data support."""
+
+import tomllib
+
+import pytest
+from cohort_files import load, warned, write
+
+from orderlib import InputError
+from orderlib.cohort.printout import describe
+from orderlib.settings import Settings, idle_settings, load_settings
+
+TABLE = "id,time,glucose,drip\n{0},2031-03-14 08:00,High,5\n{0},2031-03-14 09:00,120,6\n"
+
+
+def test_many_patients_take_few_lines(tmp_path):
+    for number in range(25):
+        write(
+            tmp_path / f"bed {number}.csv",
+            TABLE.format(f"p{number}") + f"p{number},,100,\n" * (1 + number % 2),
+        )
+    cohort = load(tmp_path)
+    (timeless,) = (text for text in cohort.summary.warnings if "without a time" in text)
+    assert "Likewise 24 more times: bed 1.csv" in timeless
+    assert describe(cohort).count("word such as High") == 1 and "the worst 10 of 25" in describe(cohort)
+    assert describe(cohort, everything=True).count("word such as High") == 25
+
+
+@pytest.mark.parametrize(
+    ("settings", "key"),
+    [
+        ({"sheet": "Events"}, "sheet"),
+        ({"end_column": "Until"}, "end_column"),
+        ({"patient_from": "file", "patient_column": "id"}, "patient_column"),
+    ],
+)
+def test_a_harmless_setting_without_effect_is_warned_of(files, settings, key):
+    assert warned(files.csv(TABLE.format("a"), **settings), f"{key} has no effect")
+    assert "learner has no effect" in idle_settings(Settings(learner="forest"))[0]
+
+
+def test_a_harmful_one_is_an_error(files):
+    with pytest.raises(InputError, match="drip would never stop"):
+        files.csv(TABLE.format("a"), end_column="Until", variables={"drip": {"aggregation": "rate"}})
+    with pytest.raises(InputError, match="patient_from would blend"):
+        files.csv(TABLE.format("a") + "b,2031-03-14 08:00,90,1\n", patient_from="file", patient_column="id")
+    with pytest.raises(InputError, match=r"s\.toml: given has no effect"):
+        load_settings(write(files.path / "s.toml", 'given = "hour"'), method="plugin")
+
+
+def proposed(files, header, row):
+    with pytest.raises(InputError) as caught:
+        files.csv("\n".join([header, *(row(at) for at in range(12))]))
+    return tomllib.loads(str(caught.value).partition("settings.toml:\n\n")[2])
+
+
+def test_a_model_is_no_patient_and_a_row_id_no_time(files):
+    found = proposed(files, "time_row_id,Device name,Pulse", lambda at: f"{at},Monitor {at // 6},{60 + at}")
+    assert found.keys() == {"preset", "step", "variables"} and list(found["variables"]) == ["pulse"]
+
+
+def test_an_icu_table_gets_no_diabetes_preset(files):
+    header = "rowid,Stay no,Minute,Glucose,Fentanyl bolus,Bicarbonate"
+    found = proposed(files, header, lambda at: f"{at},{at // 6},{at % 6 * 30},{90 + at},{at % 2},24")
+    assert (found["patient_column"], found["time_column"], found["time_format"]) == (
+        "Stay no",
+        "Minute",
+        "minutes",
+    )
+    assert (found["preset"], list(found["variables"])) == (
+        "none",
+        ["glucose", "fentanyl_bolus", "bicarbonate"],
+    )
+
+
+def test_the_most_frequent_numeric_codes_come_first(files):
+    entries = ["A,seen"] * 6 + ["B,1"] * 2 + ["C,2"] * 4
+    found = proposed(files, "id,time,code,value", lambda at: f"a,2031-03-14 {at:02}:00,{entries[at]}")
+    assert list(found["variables"]) == ["c", "b"]
