@@ -38,6 +38,12 @@ from orderlib.tasks.tracking.tracked_run import tracked_run
 from orderlib.tasks.workspace.cache import Cache
 from orderlib.tasks.workspace.digests import digest
 from orderlib.tasks.workspace.folder import Workspace
+from orderlib.tasks.workspace.pseudonyms import (
+    discreet,
+    real_path,
+    recorded_cohort,
+    recorded_settings,
+)
 
 
 @dataclass(frozen=True)
@@ -73,16 +79,16 @@ def estimate_cohort(
     cache = Cache.of(workspace, force)
     name = cohort_name(path)
     with tracked_run(workspace, cohort_experiment(), cohort_log.opening_log(name, path), tell) as run, cache:
-        settings = load_settings(config or find_config(path), **(flags or {}))
+        settings = flow_settings(path, config, flags)
         name = settings.name.strip() or name
-        run.note(cohort_log.settings_log(name, settings))
+        run.note(cohort_log.settings_log(name, recorded_settings(settings)))
         sources = sources_by_digest(path, settings)
         dataset = Dataset(name=name, digest=digest(sorted(sources)), path=str(path))
 
         events = read_cohort(sources, settings, cache)
         with _naming(path):
             prepared = resample(events, settings)
-            cohort, panel = prepared.summary, prepared.panel
+            cohort, panel = recorded_cohort(prepared.summary, path, settings), prepared.panel
             del events
             fitter = Fitter(cache)
             result = fitter.estimate(prepared, settings, "Fitting")
@@ -93,14 +99,14 @@ def estimate_cohort(
             result,
             name=name,
             cohort=cohort,
-            settings=settings,
+            settings=recorded_settings(settings),
             data_digest=dataset.digest,
             panel=panel,
             rivals=[as_method_result(result), *rivals] if rivals else (),
             folder=run.files,
         )
         if out:
-            save(run.files, out)
+            save(run.files, real_path(out))
         get_run_logger().info("%s", result.verdict)
 
         logged: Receipt | Outage
@@ -114,8 +120,13 @@ def estimate_cohort(
     return Outcome(title, result, rivals, (*record.warnings, *history), logged)
 
 
+def flow_settings(path: Path, config: Path | None, flags: dict[str, Any] | None) -> Settings:
+    return load_settings(real_path(config) if config else find_config(real_path(path)), **(flags or {}))
+
+
 def sources_by_digest(path: Path, settings: Settings) -> dict[str, Source]:
-    return {source.digest(): source for source in find_sources(path, settings)}
+    with discreet(settings):
+        return {source.digest(): source for source in find_sources(real_path(path), settings)}
 
 
 def read_cohort(sources: dict[str, Source], settings: Settings, cache: Cache) -> list[Events]:

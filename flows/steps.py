@@ -12,11 +12,11 @@ from orderlib.cohort.events import Events
 from orderlib.cohort.sources import Source
 from orderlib.errors import InputError
 from orderlib.estimate.result import OrderResult
-from orderlib.flows.estimate import Fitter, read_cohort, sources_by_digest
+from orderlib.flows.estimate import Fitter, flow_settings, read_cohort, sources_by_digest
 from orderlib.flows.execution.parallel import task_runner
 from orderlib.flows.execution.terminal import tell
 from orderlib.preparation.steps import StepRow, parse_steps, refused_row, step_row
-from orderlib.settings import Settings, find_config, load_settings
+from orderlib.settings import Settings
 from orderlib.tasks import steps as tasks
 from orderlib.tasks.cohort import resample
 from orderlib.tasks.report import save
@@ -31,6 +31,7 @@ from orderlib.tasks.tracking.tracked_run import tracked_run
 from orderlib.tasks.workspace.cache import Cache
 from orderlib.tasks.workspace.digests import digest
 from orderlib.tasks.workspace.folder import Workspace
+from orderlib.tasks.workspace.pseudonyms import real_path, recorded_cohort, recorded_settings
 
 
 @dataclass(frozen=True)
@@ -74,14 +75,14 @@ def compare_steps(
     cache = Cache.of(workspace, force)
     name, steps = cohort_name(path), parse_steps(steps)
     with tracked_run(workspace, cohort_experiment(), tasks.opening_log(name, path), tell) as run, cache:
-        settings = load_settings(config or find_config(path), **(flags or {}))
+        settings = flow_settings(path, config, flags)
         name = settings.name.strip() or name
-        run.note(tasks.settings_log(name, settings, steps))
+        run.note(tasks.settings_log(name, recorded_settings(settings), steps))
         sources = sources_by_digest(path, settings)
         dataset = Dataset(name=name, digest=digest(sorted(sources)), path=str(path))
 
         reader = _Reader(sources, cache)
-        trials = [_try_step(reader, settings.model_copy(update={"step": step})) for step in steps]
+        trials = [_try_step(reader, path, settings.model_copy(update={"step": step})) for step in steps]
         if all(trial.fault for trial in trials):
             raise _no_step(path, trials)
 
@@ -90,7 +91,7 @@ def compare_steps(
         title = f"{name} (simulated)" if simulated else name
         tasks.write_comparison(rows, settings.tolerance, simulated, run.files)
         if out:
-            save(run.files, out)
+            save(run.files, real_path(out))
 
         children = [_child(title, trial, dataset) for trial in trials]
         logged: Receipt | Outage
@@ -115,7 +116,7 @@ class _Reader:
         return self._events[settings.reading_step]
 
 
-def _try_step(reader: _Reader, settings: Settings) -> Trial:
+def _try_step(reader: _Reader, path: Path, settings: Settings) -> Trial:
     try:
         prepared = resample(reader.events(settings), settings)
         result = Fitter(reader.cache).estimate(prepared, settings, f"Fitting at {settings.step}")
@@ -124,7 +125,9 @@ def _try_step(reader: _Reader, settings: Settings) -> Trial:
         if not isinstance(fault, InputError):
             raise
         return Trial(settings, refused_row(settings.step, fault.safe), fault=fault)
-    return Trial(settings, step_row(settings.step, result), (prepared.summary, result))
+    return Trial(
+        settings, step_row(settings.step, result), (recorded_cohort(prepared.summary, path, settings), result)
+    )
 
 
 def _no_step(path: Path, trials: list[Trial]) -> InputError:
@@ -146,4 +149,4 @@ def _child(name: str, trial: Trial, dataset: Dataset) -> RunLog:
         found = cohort_log.result_log(
             f"{name} at {trial.row.step}", result, cohort, dataset, trial.warnings, ()
         )
-    return tasks.child_log(name, trial.row, trial.settings, found)
+    return tasks.child_log(name, trial.row, recorded_settings(trial.settings), found)

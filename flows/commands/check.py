@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from orderlib.errors import InputError
+from orderlib.phrases import printable
 
 if TYPE_CHECKING:
     from orderlib.estimate.panel import Panel
@@ -16,27 +17,38 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("path", type=Path, metavar="PATH", help="a cohort's folder, file or zip")
     parser.add_argument("--config", type=Path, metavar="FILE", help="settings, as TOML")
     parser.add_argument("--hourly", type=Path, metavar="FILE.csv", help="write the resampled table there")
+    parser.add_argument(
+        "--pseudonyms", action="store_true", default=None, help="show whom each pseudonym means"
+    )
+    parser.add_argument("--all", action="store_true", help="show every patient, count and warning")
 
 
 def run(args: argparse.Namespace) -> int:
     from orderlib.cohort.pipeline import build_cohort
     from orderlib.cohort.printout import describe
     from orderlib.cohort.sources import find_sources, read_source
-    from orderlib.settings import find_config, load_settings
+    from orderlib.settings import find_config, idle_settings, load_settings
+    from orderlib.tasks.workspace.folder import Workspace
+    from orderlib.tasks.workspace.pseudonyms import Pseudonyms, privacy_advice
 
     config = args.config or find_config(args.path)
-    settings = load_settings(config)
+    settings = load_settings(config, pseudonyms=args.pseudonyms)
     sources = find_sources(args.path, settings)
     if args.hourly:
         _refuse_to_overwrite(args.hourly, [config, *(file.path for each in sources for file in each.files)])
-    cohort = build_cohort([read_source(source, settings) for source in sources], settings)
+    cohort = build_cohort([read_source(source, settings) for source in sources], settings, args.all)
 
-    warnings = list(cohort.summary.warnings)
-    lines = [describe(cohort)]
+    warnings = [*cohort.summary.warnings, *idle_settings(settings)]
+    lines = [describe(cohort, args.all)]
     try:
         lines.append(_reach(cohort.panel(settings), settings))
     except InputError as shortfall:
         warnings.append(f"No order can be estimated yet. {shortfall}")
+    warnings += privacy_advice(sources, settings)
+    if settings.pseudonyms:
+        key = Pseudonyms.of(Workspace.open()).key(cohort.summary, args.path)
+        lines.append("\nWhat `run` records in place of each name:")
+        lines += [f"{pseudonym:<18}  {printable(real)}" for real, pseudonym in key.items()]
     if args.hourly:
         try:
             cohort.write_csv(args.hourly)

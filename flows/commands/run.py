@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from orderlib.tasks.runtime.stage import Outage
     from orderlib.tasks.tracking.outbox import Receipt
 
-FLAGS = ("seed", "method", "max_order", "splits", "compare")
+FLAGS = ("seed", "method", "max_order", "splits", "compare", "pseudonyms")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,6 +37,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--max-order", type=int, metavar="K", help="the largest order considered")
     add("--splits", type=int, metavar="N", help="how many patient splits to pool")
     add("--compare", action="store_true", default=None, help="run the rival methods too")
+    add("--pseudonyms", action="store_true", default=None, help="record no patient id and no file name")
     add("--steps", nargs="+", metavar="STEP", help="compare these lengths of step, such as 30min 1h 4h")
     add("--dask", metavar="local|ADDRESS", help="fit on a Dask cluster instead of threads")
     add("--force", action="store_true", help="read and fit again, whatever the cache holds")
@@ -48,6 +49,8 @@ def run(args: argparse.Namespace) -> int:
     from orderlib.flows.servers.session import session
     from orderlib.preparation.steps import parse_steps
     from orderlib.settings import find_config, load_settings
+    from orderlib.tasks.workspace.folder import Workspace
+    from orderlib.tasks.workspace.pseudonyms import Pseudonyms, privacy_advice
 
     # Whatever can be refused at once is refused before a server starts.
     flags = {name: getattr(args, name) for name in FLAGS if getattr(args, name) is not None}
@@ -55,14 +58,24 @@ def run(args: argparse.Namespace) -> int:
     if steps and args.compare:
         raise InputError("--steps and --compare do not go together. Choose the step first, then compare.")
     config = args.config or find_config(args.path)
-    find_sources(args.path, load_settings(config, **flags))
+    settings = load_settings(config, **flags)
+    for advice in privacy_advice(find_sources(args.path, settings), settings):
+        warn(advice)
     check_out(args.out)
     check_dask(args.dask)
     if config and not args.config:
         tell(f"Using the settings in {config}")
 
     path = absolute(args.path)
-    options = (config and absolute(config), flags, args.out and absolute(args.out), args.force)
+    config, out = config and absolute(config), args.out and absolute(args.out)
+    if settings.pseudonyms:
+        alias = Pseudonyms.of(Workspace.open()).alias
+        path, config, out = (
+            alias(path, "cohort"),
+            config and alias(config, "file"),
+            out and alias(out, "file"),
+        )
+    options = (config, flags, out, args.force)
     if steps:
         with session():
             from orderlib.flows.steps import compare_steps

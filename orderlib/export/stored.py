@@ -14,7 +14,7 @@ from orderlib.errors import InputError
 from orderlib.estimate.settings import Cause, EstimatorSettings
 from orderlib.phrases import counted, listed, percent, printable
 from orderlib.saved import Saved
-from orderlib.settings import Settings, find_config, load_settings, read_toml
+from orderlib.settings import NAMING_SETTINGS, Settings, find_config, load_settings, read_toml
 
 #: The newest format of result.json whose keys below mean what they are taken for.
 RESULT_FORMAT = 1
@@ -114,11 +114,25 @@ def read_result(place: Path) -> Stored:
         ) from None
 
 
+def _hidden_settings(values: dict[str, Any], place: Path, config: Path | None) -> dict[str, Any]:
+    """What the result holds only as pseudonyms, as the settings file has it."""
+    hidden = [key for key in NAMING_SETTINGS if values.get(key)]
+    written = read_toml(config) if config and hidden else {}
+    if absent := [key for key in hidden if key not in written]:
+        raise InputError(
+            f"The result {place} holds {', '.join(absent)} only as pseudonyms. "
+            "Give the run's settings with --config."
+        )
+    return {key: written[key] for key in hidden}
+
+
 def stored_settings(stored: Stored, place: Path, path: Path, config: Path | None) -> Settings:
     """The result's settings, under those of `config`. A result without any leaves them to the cohort."""
     values = {key: value for key, value in stored.settings.items() if key in _READING}
     if not values:
         return load_settings(config or find_config(path))
+    if stored.settings.get("pseudonyms"):
+        values |= _hidden_settings(values, place, config or find_config(path))
     try:
         settings = load_settings(None, **values)
     except InputError as error:
