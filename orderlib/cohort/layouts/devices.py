@@ -36,7 +36,7 @@ DEXCOM = Device(
     "Dexcom Clarity",
     (
         _table(
-            ["Timestamp (YYYY-MM-DD*", "Event Type", "Glucose Value (*"],
+            ["Timestamp*", "Event Type", "Glucose Value (*"],
             {
                 "glucose": {"source": "Glucose Value (*", "keep_rows": {"Event Type": "EGV"}},
                 "carbs": "Carb Value (*",

@@ -73,13 +73,13 @@ def count_left_out(rows: pl.DataFrame, sheet: Sheet, layout: Layout, plan: Plan,
         return
     taken = [(at, feed.name, feed.selected(sheet) & cell(at).is_not_null()) for at, feed in layout.feeds]
     is_read = pl.any_horizontal(pl.col("place").is_null(), *(takes for _, _, takes in taken))
+    has_digit = {at: cell(at).str.contains(r"\d").fill_null(False) for at in layout.columns}
     for index, name in dict(reversed([(at, name) for at, name, _ in taken])).items():
         elsewhere = pl.any_horizontal(takes for at, other, takes in taken if at == index or other == name)
-        # In a row that is read, a word only says what kind of row it is.
-        is_value = cell(index).is_not_null() & (cell(index).str.contains(r"\d") | ~is_read)
-        ledger.count(
-            rows.filter(is_value & ~elsewhere).with_columns(variable=pl.lit(name)), "dropped", _LEFT_OUT
-        )
+        # A word may only say what kind of row it is.
+        is_value = has_digit[index] | (cell(index).is_not_null() & ~is_read & (plan.device is None))
+        left_out = rows.filter(is_value & ~elsewhere)
+        ledger.count(left_out.with_columns(variable=pl.lit(name)), "dropped", _LEFT_OUT)
     if plan.device:
-        idle = rows.filter(pl.col("place").is_not_null(), *(cell(at).is_null() for at in layout.columns))
-        ledger.count(idle.with_columns(variable=pl.lit("rows")), "dropped", "of a kind that is not read")
+        idle = rows.filter(~pl.any_horizontal(is_read, *has_digit.values()))
+        ledger.count(idle.with_columns(variable=pl.lit("rows")), "dropped", "hold no value that is read")

@@ -108,9 +108,9 @@ def _holds(sheet: Sheet, name: str, values: Sequence[str]) -> pl.Expr:
 
 
 def _loosely(texts: pl.Series) -> pl.Series:
-    """Letter case and spacing do not matter, and 3.0 is 3."""
+    """Letter case, spacing and a full stop after a word do not matter, and 3.0 is 3."""
     plain = texts.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\s_]+", " ").str.strip_chars()
-    return plain.str.replace(_WHOLE_NUMBER, "${1}")
+    return plain.str.replace(_WHOLE_NUMBER, "${1}").str.replace(r"(\pL)\.$", "${1}")
 
 
 def check_parts(rows: pl.DataFrame, cells: pl.Expr, feed: Feed, sheet: Sheet, missing: Sequence[str]) -> None:

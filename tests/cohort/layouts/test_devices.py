@@ -146,6 +146,13 @@ def test_an_export_in_one_file(tmp_path, text, name, others):
     assert counts(cohort, "dropped", "") > 0
 
 
+def test_a_retyped_export_keeps_its_readings_and_counts_a_blank_dose(tmp_path):
+    text = DEXCOM.replace(" (YYYY-MM-DDThh:mm:ss)", "").replace("EGV", "egv.", 1).replace("18.00", "")
+    cohort = load(write(tmp_path / "p1.csv", text))
+    assert core(cohort) == EXPECTED
+    assert counts(cohort, "dropped", "rows: hold no value") == 1
+
+
 def test_glooko_zips_are_one_person_each(tmp_path):
     for who in ("x", "y"):
         zipped(tmp_path / f"{who}.zip", {name: _TITLE + text for name, text in GLOOKO.items()})
