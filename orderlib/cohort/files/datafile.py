@@ -26,11 +26,13 @@ MAX_FILES = 100_000
 _SMALL_BYTES = 32 << 20
 _CHUNK_BYTES = 1 << 20
 _LITTER_PREFIXES = (".", "~$", "__MACOSX", "__pycache__", "$RECYCLE.BIN")
+#: InputError is a ValueError too, so it must be let through first.
 READ_FAULTS = (
     OSError,
     EOFError,
     RuntimeError,
-    UnicodeDecodeError,
+    ValueError,
+    OverflowError,
     zipfile.BadZipFile,
     zlib.error,
     lzma.LZMAError,
@@ -77,6 +79,8 @@ class DataFile:
                     archive = zipfile.ZipFile(io.BytesIO(stream.read()) if depth else stream)
                     stream = stack.enter_context(stack.enter_context(archive).open(member))
                 yield stream
+        except InputError:
+            raise
         except READ_FAULTS as fault:
             reason = getattr(fault, "strerror", None) or "it is damaged, cut short or locked by a password"
             raise self.error(f"the file cannot be read: {reason}. Copy or unpack it again.") from None

@@ -21,6 +21,7 @@ from orderlib.cohort.files.sheet import (
 from orderlib.cohort.files.statistical import STATISTICAL_KINDS, read_statistical, statistical_kind
 from orderlib.cohort.files.workbook import read_workbook
 from orderlib.cohort.settings import CohortSettings
+from orderlib.errors import InputError
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".psv", ".txt")
 JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
@@ -64,6 +65,8 @@ def _parquet(file: DataFile, preview: bool) -> Sheet:
         table.validate(full=True)
         frame = pl.DataFrame(pyarrow.table({str(at): _plain(each) for at, each in enumerate(table.columns)}))
         cells = frame.select(_as_text(at, kind).alias(str(at)) for at, kind in enumerate(frame.dtypes))
+    except InputError:
+        raise
     except (pyarrow.ArrowException, pl.exceptions.PolarsError, pl.exceptions.PanicException, *READ_FAULTS):
         raise file.error("the Parquet file is damaged or cut short. Write it again.") from None
     return make_sheet(Origin(file, "row", typed=True), table.column_names, cells.with_row_index("place", 1))

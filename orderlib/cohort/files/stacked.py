@@ -53,7 +53,9 @@ def _after_breaks(text: str, split: Split, score: Score) -> Iterator[Section]:
         for line, below in pairwise(lines[: _MOST_TITLES + 2]):
             names = _filled(split(line))
             if len(names) != 1 or _NUMBER.search(line) or "---" in line:
-                known = bool(rules) or bool(_TIME_WORD.search(line)) or score(names) > 1
+                known = bool(rules) or (
+                    not _has_holes(split(line)) and (bool(_TIME_WORD.search(line)) or score(names) > 1)
+                )
                 if known and _is_header(line, names) and (len(names) > 2 or _NUMBER.search(below)):
                     yield Section(gap.start() + 1, offset, names, _label(split(rules[-1])) if rules else None)
                 break
@@ -81,6 +83,12 @@ def _filled(cells: Sequence[str]) -> tuple[str, ...]:
 
 def _is_header(line: str, names: Sequence[str]) -> bool:
     return len(set(names)) > 1 and not _NUMBER.search(line) and not line.startswith("#")
+
+
+def _has_holes(cells: Sequence[str]) -> bool:
+    """A row of words alone is data that lacks its time, if it lacks anything."""
+    words = "\0".join(cell.strip().lower() for cell in cells).strip("\0").split("\0")
+    return not {"", "na", "n/a", "nan", "nat", "null", "none", "-", "."}.isdisjoint(words)
 
 
 def _label(rule: Sequence[str]) -> str:

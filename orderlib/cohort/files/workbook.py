@@ -21,6 +21,7 @@ from orderlib.cohort.files.sheet import (
     make_sheet,
 )
 from orderlib.cohort.settings import CohortSettings
+from orderlib.errors import InputError
 from orderlib.phrases import listed, printable
 
 if TYPE_CHECKING:
@@ -48,6 +49,8 @@ def read_workbook(file: DataFile, settings: CohortSettings, score: Score, previe
             name: _grid(book, name, preview, hidden_too=bool(settings.sheet))
             for name in settings.sheet or book.sheet_names
         }
+    except InputError:
+        raise
     except (fastexcel.FastExcelError, *READ_FAULTS):
         raise file.error(
             "the workbook is damaged, cut short or locked by a password. Save it again."
@@ -102,8 +105,12 @@ def _check_workbook_size(file: DataFile, data: bytes) -> None:
     for member in archive.namelist():
         if "worksheets/" in member:
             content = archive.read(member)
-            letters = re.findall(rb'c r="([A-Z]{2,3})\d', content)
-            columns = max((26 ** (len(name) - 1) * (name[0] - 63) for name in set(letters)), default=26)
-            last_row = re.search(rb'r="(\d+)"', content[content.rfind(b"row r=") :])
-            if last_row and columns * int(last_row[1]) > MAX_SHEET_CELLS:
+            letters = re.findall(rb' r="([A-Za-z]{2,30})', content)
+            columns = max(
+                (26 ** (len(name) - 1) * (name.upper()[0] - 63) for name in set(letters)), default=26
+            )
+            rows = max(
+                (int(row[1]) for row in re.finditer(rb' r="[A-Za-z]*(\d{4,30})', content)), default=999
+            )
+            if columns * rows > MAX_SHEET_CELLS:
                 raise file.error("a sheet reaches over too many cells. Clear those far from the table.")

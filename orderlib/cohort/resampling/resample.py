@@ -4,6 +4,7 @@ Totals are conserved, unknown is not zero, and nothing is interpolated. Times ar
 microseconds from the grid's origin, and steps are numbered from it.
 """
 
+import math
 from dataclasses import dataclass
 from datetime import timedelta
 
@@ -73,7 +74,13 @@ def resample(
         table = _rates(events, variable, grid, silence, ledger)
     else:
         table = _entries(events, variable, grid, silence, ledger)
-    return table.select(value.round(_DECIMALS) + 0.0, "readings")
+    return table.select(value.round(_decimals(events)) + 0.0, "readings")
+
+
+def _decimals(events: pl.DataFrame) -> int:
+    """More for a variable whose values are all tiny, such as a concentration in mol/L."""
+    largest = events.select(value.abs().max()).item()
+    return _DECIMALS - int(math.log10(largest)) if largest and 1e-200 < largest < 1e-3 else _DECIMALS
 
 
 def _on_grid(grid: Grid, *parts: pl.DataFrame) -> pl.DataFrame:
