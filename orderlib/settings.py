@@ -66,8 +66,10 @@ def refuse_idle_settings(settings: EstimatorSettings, place: str = "") -> None:
             f'{place}given has no effect with method = "plugin", which is conditional on context alone. '
             'Remove it, or use method = "debiased".'
         )
-    for name, entry in settings.variables.items() if isinstance(settings, CohortSettings) else ():
-        if entry.carry and entry.role == "unused" and name not in getattr(settings, "context", ()):
+    if not isinstance(settings, Settings):
+        return
+    for name, entry in settings.variables.items():
+        if entry.carry and entry.role == "unused" and name not in settings.context:
             raise InputError(
                 f'{place}{variable_key(name)}.carry has no effect with role = "unused". Remove one of them.'
             )

@@ -46,8 +46,8 @@ def warn_of_zeros(stream: pl.DataFrame, variable: Variable, ledger: Ledger) -> N
     if (stream["value"] == 0).sum() < _LEAST_STEPS:
         return
     zero, entries = pl.col("zero"), pl.col("entries").sum()
-    days = stream.drop_nulls("value").group_by("patient", day=pl.col("time").dt.date())
-    days = days.agg(zero=(value == 0).all(), entries=pl.len()).sort("patient", "day")
+    by_day = stream.drop_nulls("value").group_by("patient", day=pl.col("time").dt.date())
+    days = by_day.agg(zero=(value == 0).all(), entries=pl.len()).sort("patient", "day")
     days = days.with_columns(always=zero.all().over("patient"), run=pl.struct(patient, zero).rle_id())
     others = days.filter(~pl.col("always"))
     if others.is_empty() or (~others["zero"]).sum() < _USUALLY_NOT_ZERO * others.height:
