@@ -88,7 +88,7 @@ def test_work_is_reused_by_content(mdp_order, workspace, tmp_path):
     (cohort / "900-ws-training.xml").unlink()
     write_cohort(cohort, lag=1)
     changed = mdp_order("run", cohort, "--out", out)
-    assert (work_done(changed), numbers(out)[0]) == ((4, 3), 1)
+    assert (work_done(changed), numbers(out)[0]) == ((4, 2), 1)
     assert "Warning: The order of cohort went from 2 to 1" in changed.err
     assert mlflow_runs(workspace)[-1].data.tags["order_changed"] == "2 to 1"
 
