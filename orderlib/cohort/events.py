@@ -53,6 +53,8 @@ class Ledger:
     unread: set[str] = field(default_factory=set)
     #: How many numbers stand under each of those.
     numbers: Counter[str] = field(default_factory=Counter)
+    #: Whether some table has a column of ends, be it empty.
+    has_end_column: bool = False
 
     def count(self, rows: pl.DataFrame, outcome: Outcome, cause: str) -> None:
         """Count each of `rows` against its patient and variable."""
@@ -76,6 +78,7 @@ class Ledger:
         self.warnings.extend(other.warnings)
         self.unread.update(other.unread)
         self.numbers.update(other.numbers)
+        self.has_end_column |= other.has_end_column
 
 
 @dataclass(frozen=True)

@@ -90,6 +90,7 @@ def read_table(file: DataFile, settings: CohortSettings, person: str | None = No
         if sheet.cells.is_empty():
             continue
         rows = timed_rows(sheet, layout, plan.settings, ledger)
+        ledger.has_end_column |= layout.end is not None
         count_blanks(sheet, layout, rows, ledger)
         read = _wide if layout.variable is None else _long
         events = read(rows, sheet, layout, plan, ledger)
@@ -103,8 +104,7 @@ def read_table(file: DataFile, settings: CohortSettings, person: str | None = No
 
 def _refuse_other_clock(table: Table, settings: CohortSettings) -> None:
     """Elapsed times are laid out from an arbitrary day, and would never meet another table's dates."""
-    formats = [each.time_format for each in (settings, *settings.tables)]
-    if table.plan.settings.time_format not in ELAPSED_SECONDS and ELAPSED_SECONDS.keys() & formats:
+    if table.plan.settings.time_format not in ELAPSED_SECONDS and settings.has_elapsed_times:
         raise table.sheet.origin.file.error(
             "its times are read as dates, and the settings count other tables' times from some start, so the "
             'two cannot be joined. Give this table an elapsed time_format too, such as "minutes".'

@@ -31,7 +31,8 @@ def check_idle_settings(read: Sequence[Events], settings: CohortSettings, ledger
                 idle[key] = "a long table needs both variable_column and value_column"
     if settings.end_column and not any(part.table["end"].count() for part in read):
         idle["end_column"] = "no event has an end under that name"
-        _refuse_endless_rates(read, settings)
+        if not ledger.has_end_column:
+            _refuse_endless_rates(read, settings)
     for key, cause in idle.items():
         ledger.warn(f"The setting {key} has no effect, as {cause}. Correct it, or remove it.")
 

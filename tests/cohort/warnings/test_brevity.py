@@ -38,6 +38,12 @@ def test_a_harmless_setting_without_effect_is_warned_of(files, settings, key):
     assert "learner has no effect" in idle_settings(Settings(learner="forest"))[0]
 
 
+def test_an_empty_column_of_ends_is_no_error(files):
+    text = "id,time,Until,code,value\na,2031-03-14 08:00,,glucose,100\na,2031-03-14 08:00,,drip,5\n"
+    cohort = files.csv(text, end_column="Until", variables={"drip": {"aggregation": "rate"}})
+    assert warned(cohort, "end_column has no effect")
+
+
 def test_a_harmful_one_is_an_error(files):
     with pytest.raises(InputError, match="drip would never stop"):
         files.csv(TABLE.format("a"), end_column="Until", variables={"drip": {"aggregation": "rate"}})
