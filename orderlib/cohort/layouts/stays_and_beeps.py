@@ -57,12 +57,12 @@ def counted_times(
 
     if numbered or len(columns) == 1:
         number = _whole(rows, sheet, columns[0], _DAYS)
-        day = pl.select(pl.lit(GRID_ORIGIN, TIME) + pl.duration(days=number)).to_series()
+        day = pl.select(pl.lit(GRID_ORIGIN, TIME) + pl.duration(days=pl.lit(number))).to_series()
     else:
         day = parse_times(lead, rows["place"], sheet.origin, settings.time_format)["time"].dt.truncate("1d")
     beep = _whole(rows, sheet, columns[1], _BEEPS) if len(columns) == 2 else 0
     return day.to_frame("time").with_columns(
-        pl.col("time") + pl.duration(minutes=beep), zoned=False, dateonly=False
+        pl.col("time") + pl.duration(minutes=pl.lit(beep)), zoned=False, dateonly=False
     )
 
 

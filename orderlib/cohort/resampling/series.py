@@ -10,7 +10,7 @@ from orderlib.cohort.resampling.infusions import paired
 from orderlib.cohort.resampling.points import Points, on_counted_clock
 from orderlib.cohort.resampling.stays import Stays, book_to_stays, find_stays, for_each_stay, in_stays
 from orderlib.cohort.settings import CohortSettings
-from orderlib.cohort.variables import Variable
+from orderlib.cohort.variables import Role, Variable
 from orderlib.phrases import counted
 
 name, time = pl.col("variable"), pl.col("time")
@@ -67,7 +67,7 @@ def _without_static_values(events: pl.DataFrame, ledger: Ledger) -> tuple[pl.Dat
 
 def _as_found(variable: Variable, events: pl.DataFrame, static: bool, settings: CohortSettings) -> Variable:
     if static:
-        role = "unused" if variable.role == "unused" else "context"
+        role: Role = "unused" if variable.role == "unused" else "context"
         return replace(variable, timeless=True, role=role, carry=False, shift=0, levels=())
     entry = settings.variables.get(variable.name)
     if variable.is_drip and not (entry and entry.empty):
