@@ -296,7 +296,13 @@ class CohortSettings(BaseModel):
         """Whether the times are those of a clock and calendar, and not counted from some start."""
         if self.counts_steps:
             return False
-        return all(each.time_format not in ELAPSED_SECONDS for each in (self, *self.tables))
+        return not self.has_elapsed_times
+
+    @property
+    def has_elapsed_times(self) -> bool:
+        """Whether some table's times are counted from a start."""
+        formats = {self.time_format, *(table.time_format for table in self.tables)}
+        return not formats.isdisjoint(ELAPSED_SECONDS)
 
     @property
     def drops_rows(self) -> bool:
