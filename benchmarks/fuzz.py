@@ -91,7 +91,8 @@ def table_samples() -> dict[str, Sample]:
     wide = pl.DataFrame({"patient": "a", "time": TIMES, "glucose": [100.5 + 3 * n for n in range(12)]})
     wide = wide.with_columns(bolus=pl.int_range(12) % 3 * 1.0)
     meds = wide.select(subject_id=1, time="time", code=pl.lit("CGM//mg/dL"), numeric_value="glucose")
-    frame, labels = wide.to_pandas(), {"bolus": {0: "none"}}
+    frame = wide.to_pandas()
+    labels: dict[str, dict[int | float, str]] = {"bolus": {0: "none"}}
     long = lines(
         "patient,time,variable,value,end,unit",
         "a,{t},glucose,{g},,mg/dL\na,{t},bolus,{n},,U",

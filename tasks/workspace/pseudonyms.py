@@ -168,5 +168,6 @@ def _put(text: str, pseudonyms: dict[str, str]) -> str:
     found = sorted((real for real in pseudonyms if real in text), key=len, reverse=True)
     if not found:
         return text
-    pattern = rf"(?<!\w)({'|'.join(map(re.escape, found))})(?!\w)"
+    # An id of one word may be part of another word. A file's name may run on into its sheet's.
+    pattern = "|".join(rf"\b{real}\b" if real.isalnum() else re.escape(real) for real in found)
     return re.sub(pattern, lambda match: pseudonyms[match[0]], text)

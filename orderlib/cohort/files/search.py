@@ -91,7 +91,8 @@ class Search:
                 extras.add(root / "metadata")
                 if file.suffix in formats.PARQUET_SUFFIXES:
                     strict |= {root} & described or {root / "tasks", root / "labels"}
-        kept, outside = [], []
+        kept: list[DataFile] = []
+        outside: list[DataFile] = []
         for file in files:
             parents = set(file.plain.parents)
             if parents.isdisjoint(extras):
