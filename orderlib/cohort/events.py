@@ -55,6 +55,8 @@ class Ledger:
     numbers: Counter[str] = field(default_factory=Counter)
     #: Whether some table has a column of ends, be it empty.
     has_end_column: bool = False
+    #: The columns and values of `keep_rows` and `drop_rows` that some row holds.
+    matched: set[tuple[str, str]] = field(default_factory=set)
 
     def count(self, rows: pl.DataFrame, outcome: Outcome, cause: str) -> None:
         """Count each of `rows` against its patient and variable."""
@@ -79,6 +81,7 @@ class Ledger:
         self.unread.update(other.unread)
         self.numbers.update(other.numbers)
         self.has_end_column |= other.has_end_column
+        self.matched.update(other.matched)
 
 
 @dataclass(frozen=True)

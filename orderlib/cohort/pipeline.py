@@ -8,6 +8,7 @@ import polars as pl
 from orderlib.cohort.counts import CohortSummary, VariableSummary
 from orderlib.cohort.events import Events, Ledger, no_events
 from orderlib.cohort.layouts.advice import code_lines
+from orderlib.cohort.layouts.columns import PATIENTS
 from orderlib.cohort.resampling.categories import code_categories
 from orderlib.cohort.resampling.clean import clean_streams, observed_periods
 from orderlib.cohort.resampling.resample import Grid, make_grid, resample
@@ -92,7 +93,7 @@ def build_cohort(parts: list[Events], settings: CohortSettings, every_warning: b
     quality.warn_of_similar_ids(sorted({persons.get(who, who) for who in ids}), ledger)
 
     formats = sorted({part.format for part in read})
-    if len(formats) > 1 and not settings.tables:
+    if len(set(formats) - {PATIENTS}) > 1 and not settings.tables:
         ledger.warn(f"Files of several layouts ({listed(formats)}) were read as one cohort.")
 
     names = [*ids, *(name for part in parts for name in part.files)]
@@ -160,8 +161,6 @@ def _check_sources(
             message = f"No file has values under {listed(sources)}, the source of {variable.name}."
             others = f" The files also have: {listed(found, 40)}." if found else ""
             raise InputError(f"{message} Correct variables.{variable.name}.source.{others}", safe=message)
-    if settings.drops_rows and not any(cause.endswith("not selected") for _, _, cause in ledger.counts):
-        ledger.warn("drop_rows left out no row. Check that its values are spelt as in the files.")
     if not _anchors(streams, variables):
         states = [each.name for each in variables if each.is_measured_state] or ["any state variable"]
         message = f"There are no usable readings of {listed(states)} in {listed(files, 3)}."

@@ -307,9 +307,26 @@ class CohortSettings(BaseModel):
     @property
     def drops_rows(self) -> bool:
         """Whether `drop_rows` is set anywhere."""
+        return any(key == "drop_rows" for key, _, _ in self.selecting_values)
+
+    @property
+    def selecting_values(self) -> list[tuple[str, str, str]]:
+        """The setting, column and value of everything that selects rows, wherever it is set."""
         sources = [each for table in self.tables for given in table.variables.values() for each in given]
         places: list[Any] = [self, *self.tables, *self.variables.values(), *sources]
-        return any(place.drop_rows for place in places)
+        return [
+            (key, column, value)
+            for place in places
+            for key in ("keep_rows", "drop_rows")
+            for column, values in getattr(place, key).items()
+            for value in values
+        ]
+
+    def may_be_static(self, variable: Variable) -> bool:
+        """Whether its values may go without a time."""
+        return (
+            variable.name in self.variables and variable.role != "action" and variable.aggregation != "rate"
+        )
 
     def sources_in_tables(self, name: str) -> tuple[str, ...]:
         """The columns or codes that `[[tables]]` names for a variable."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from orderlib.cohort.events import Events, Ledger, no_events
+from orderlib.cohort.events import STAY_MARK, Events, Ledger, no_events
 from orderlib.cohort.resampling.categories import code_categories
 from orderlib.cohort.resampling.clean import clean_streams, on_one_clock
 from orderlib.cohort.resampling.stays import Stays
@@ -51,12 +51,15 @@ def find_ends(
     starts = starts.select("patient", pl.col("row").cast(pl.Int64), start="time").with_row_index("number")
     length = int(settings.step_length.total_seconds()) * 10**6
 
-    def entries(variable: Variable) -> pl.DataFrame:
+    def entries(variable: Variable, lasts: pl.DataFrame | None = None) -> pl.DataFrame:
         since = (pl.col("time") - pl.col("start")).dt.total_microseconds() // length
-        rows = _stream(parts, variable, stays, settings).join(starts, on="patient", maintain_order="left")
+        rows = _stream(parts, variable, stays, settings, lasts).join(
+            starts, on="patient", maintain_order="left"
+        )
         return rows.select("number", "value", step=pl.col("row") + since)
 
-    marks = entries(variables[terminal]).filter(pl.col("value") != 0)
+    lasts = table.group_by("patient").agg(pl.col("time").max())
+    marks = entries(variables[terminal], lasts).filter(pl.col("value") != 0)
     reach = -(-parse_duration(settings.terminal_within or settings.step) // settings.step_length)
     paid: dict[int, list[tuple[int, float]]] = {}
     adds_up = reward is not None and not variables[reward].is_reading
@@ -71,13 +74,25 @@ def find_ends(
     ]
 
 
-def _stream(parts: list[Events], variable: Variable, stays: Stays | None, settings: Settings) -> pl.DataFrame:
-    """A variable's cleaned entries. Where none has a value, each is an event and counts as 1."""
+def _stream(
+    parts: list[Events],
+    variable: Variable,
+    stays: Stays | None,
+    settings: Settings,
+    lasts: pl.DataFrame | None,
+) -> pl.DataFrame:
+    """A variable's cleaned entries. Where none has a value, each is an event and counts as 1.
+
+    Where none has a time, they take their series' time in `lasts`, if that is given.
+    """
     events = pl.concat([no_events(), *(part.table for part in parts if part.format)])
     events = events.filter(pl.col("variable") == variable.name, pl.col("unrecorded").is_null())
-    events = on_one_clock(events.drop_nulls("time"), settings, Ledger())
-    if stays:
-        events = events.with_columns(stays.leading_to(events)).drop_nulls("patient")
+    if lasts is not None and not events["time"].count():
+        events = _at_last_steps(events, stays, lasts)
+    else:
+        events = on_one_clock(events.drop_nulls("time"), settings, Ledger())
+        if stays:
+            events = events.with_columns(stays.leading_to(events)).drop_nulls("patient")
     if events.is_empty():
         return events.select(pl.col("patient").cast(pl.String), "time", "value")
     events = events.with_columns(pl.col("patient").cast(pl.Enum(sorted(events["patient"].unique()))))
@@ -92,6 +107,15 @@ def _stream(parts: list[Events], variable: Variable, stays: Stays | None, settin
         events = events.with_columns(value=pl.lit(1.0))
     stream = clean_streams(events, (variable,), settings, Ledger())[variable.name]
     return stream.select(pl.col("patient").cast(pl.String), "time", "value")
+
+
+def _at_last_steps(events: pl.DataFrame, stays: Stays | None, lasts: pl.DataFrame) -> pl.DataFrame:
+    """An outcome without a time closes the stay that it names, or else its person's last."""
+    series = pl.col("patient").cast(pl.String)
+    if stays and stays.persons:
+        latest = {person: stay for stay, person in stays.persons.items()}
+        series = series.replace(latest).str.replace(STAY_MARK, "/")
+    return events.drop("time").with_columns(series).join(lasts, on="patient")
 
 
 def last_actions(ends: list[End], acted: np.ndarray, patient: np.ndarray) -> dict[int, End]:

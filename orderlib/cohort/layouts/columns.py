@@ -12,6 +12,7 @@ from orderlib.cohort.variables import Variable, known_unit, names_source, plain_
 from orderlib.phrases import listed, printable
 
 LONG, WIDE, MEDS, GLUPREDKIT = "long table", "wide table", "MEDS", "GluPredKit"
+PATIENTS = "patient table"
 
 #: The names that each structural column goes by, the most telling first.
 _NAMES = {
@@ -37,7 +38,10 @@ class LayoutError(Exception):
 
 @dataclass(frozen=True)
 class Layout:
-    """Column numbers. A long table has `variable` and `value`; a wide one has `columns`."""
+    """Column numbers. A long table has `variable` and `value`; a wide one has `columns`.
+
+    A patient table is a wide one whose `time` is empty.
+    """
 
     format: str
     time: tuple[int, ...]
@@ -206,6 +210,20 @@ class Columns:
             feeds=feeds,
             columns=columns,
         )
+
+    def patient_layout(self, header: Sequence[str]) -> Layout | None:
+        """The header as that of a table without times, if it has ids and variables that may be static."""
+        if self._device or self._settings.patient_from or self.candidates(header, "time"):
+            return None
+        try:
+            patient, stay = self._find(header, "patient"), self._find(header, "stay")
+            found = self._wide_feeds(header, {patient})
+        except LayoutError:
+            return None
+        feeds = tuple((at, feed) for at, feed in found if self._settings.may_be_static(feed.variable))
+        if patient is None or not feeds:
+            return None
+        return Layout(PATIENTS, (), patient, stay=stay, columns=_names(feeds), feeds=feeds)
 
     def _time(self, header: Sequence[str], time: int | None) -> tuple[int, ...]:
         """One column, or those of the date and of the time of day."""

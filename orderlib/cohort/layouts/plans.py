@@ -34,7 +34,21 @@ class Plan:
 
     def layout(self, header: Sequence[str]) -> Layout:
         """Raises LayoutError, with the cause."""
-        layout = self.columns.layout(header)
+        return self._with_helpers(self.columns.layout(header), header)
+
+    def patient_layout(self, sheet: Sheet) -> Layout | None:
+        """For a table without times. Ids that repeat show a timed table whose time was not found."""
+        if self.entry and self.entry.time_column:
+            return None
+        layout = self.columns.patient_layout(sheet.header)
+        if layout is None or sheet.cells.is_empty():
+            return None
+        ids = [str(at) for at in (layout.patient, layout.stay) if at is not None]
+        if sheet.cells.drop_nulls(ids[0]).select(ids).is_duplicated().any():
+            return None
+        return self._with_helpers(layout, sheet.header)
+
+    def _with_helpers(self, layout: Layout, header: Sequence[str]) -> Layout:
         names = [*self.settings.keep_rows, *self.settings.drop_rows]
         names += [name for feed in self.feeds for name in feed.helper_columns]
         helpers = tuple(at for name in names if (at := column_named(header, name)) is not None)

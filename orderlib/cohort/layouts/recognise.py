@@ -10,6 +10,7 @@ from orderlib.cohort.files.datafile import DataFile
 from orderlib.cohort.files.search import SECOND_SUFFIXES, TABLE_SUFFIXES, Search
 from orderlib.cohort.files.sheet import NoTable, Sheet
 from orderlib.cohort.layouts import ohio, tables, uom
+from orderlib.cohort.layouts.advice import unknown_layout
 from orderlib.cohort.layouts.columns import Columns
 from orderlib.cohort.layouts.devices import DEVICES
 from orderlib.cohort.layouts.persons import SAME_NAME, SPLIT_FOLDERS, export_folder, persons_of
@@ -94,6 +95,10 @@ class _Tables:
             for table in sorted(found, key=lambda each: each.plan.device is None)[:1]:
                 bare = replace(table, sheet=replace(table.sheet, cells=table.sheet.cells.clear()))
                 (written if _is_own_table(table.sheet) else known)[file] = bare
+        if not others_found and not any(each.layout.time for each in known.values()):
+            cause = "no column is known to hold the time"
+            doubtful += [(file, unknown_layout(each.sheet, cause)) for file, each in known.items()]
+            known = {}
         doubtful += [(file, None) for file in written]
         for file in _rest_of_exports(known, list(unreadable)):
             known.pop(file, None)

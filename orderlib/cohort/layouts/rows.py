@@ -7,7 +7,7 @@ import polars as pl
 
 from orderlib.cohort.cells.numbers import MISSING
 from orderlib.cohort.cells.times import looks_like_time, parse_times
-from orderlib.cohort.events import Ledger
+from orderlib.cohort.events import TIME, Ledger
 from orderlib.cohort.files.sheet import Sheet
 from orderlib.cohort.layouts.advice import PATIENT_HINT
 from orderlib.cohort.layouts.columns import Layout
@@ -29,6 +29,15 @@ def cell(index: int | None) -> pl.Expr:
 
 def timed_rows(sheet: Sheet, layout: Layout, settings: CohortSettings, ledger: Ledger) -> pl.DataFrame:
     """The sheet's cells with `patient`, `time` and `zoned`. The time is null where a row has none."""
+    if not layout.time:
+        rows = sheet.cells.with_columns(
+            patient=_patient(sheet, layout, settings), stamp=cell(None), time=pl.lit(None, TIME), zoned=False
+        )
+        if nameless := rows["patient"].null_count():
+            ledger.warn(
+                f"{sheet.origin.file.name}: passed over {counted(nameless, 'row')} without a patient id."
+            )
+        return with_stays(rows.drop_nulls("patient"), sheet, settings)
     rows = sheet.cells.with_columns(stamp=_stamp(sheet, layout))
     rows = without_remarks(rows, sheet, layout, ledger)
     rows = rows.with_columns(patient=_patient(sheet, layout, settings))

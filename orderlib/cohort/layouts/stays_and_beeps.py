@@ -98,11 +98,7 @@ def without_untimed(
     """Drop the values without a time, except those of a variable that never has one: they are static."""
     if not events["time"].null_count():
         return events
-    may_be_static = [
-        each.name
-        for each in settings.all_variables()
-        if each.name in settings.variables and each.role != "action" and each.aggregation != "rate"
-    ]
+    may_be_static = [each.name for each in settings.all_variables() if settings.may_be_static(each)]
     static = pl.col("variable").is_in(may_be_static) & (pl.col("time").count().over("variable") == 0)
     lost = pl.col("time").is_null() & ~static
     if number := events.select(lost.sum()).item():

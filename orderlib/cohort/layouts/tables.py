@@ -1,5 +1,6 @@
 """Long and wide tables, MEDS and GluPredKit among them, in any file that holds a table."""
 
+import re
 from dataclasses import replace
 from datetime import timedelta
 
@@ -23,16 +24,20 @@ from orderlib.cohort.layouts.columns import (
     stated_unit,
 )
 from orderlib.cohort.layouts.entries import count_left_out, long_entries, with_ends
-from orderlib.cohort.layouts.feeds import Feed, check_parts
+from orderlib.cohort.layouts.feeds import Feed, check_parts, column_named, selected_rows
 from orderlib.cohort.layouts.plans import Plan, Plans, Table
 from orderlib.cohort.layouts.rows import cell, timed_rows, with_selected_rows
 from orderlib.cohort.layouts.stays_and_beeps import row_marks, without_untimed
-from orderlib.cohort.settings import ELAPSED_SECONDS, CohortSettings
+from orderlib.cohort.settings import ELAPSED_SECONDS, CohortSettings, variable_key
 from orderlib.cohort.table_settings import SourceSettings
-from orderlib.cohort.variables import GLUCOSE, Variable, known_unit
-from orderlib.phrases import counted, listed
+from orderlib.cohort.variables import GLUCOSE, Variable, known_unit, plain_name
+from orderlib.phrases import counted, listed, printable
 
 _GLUPREDKIT_ROW = timedelta(minutes=5)
+#: The plain names of a column that says when something stops.
+_END = re.compile(
+    r"(drug|infusion|time|date)?(end|ended|stop|stopped|finish|finished|until)(date)?(time|timestamp|offset|at|ts)?"
+)
 _INSULIN = Variable("total insulin")
 #: GluPredKit's own bookkeeping, and the columns that `check --hourly` derives.
 _NOT_DATA = ("is_test", "date_utc", "insulin_type", "action", "glucose_readings")
@@ -48,12 +53,15 @@ def laid_out(sheets: list[Sheet], plans: Plans) -> list[Table]:
         try:
             known += [] if plan.ignored else [Table(sheet, plan.layout(sheet.header), plan)]
         except LayoutError as cause:
+            if layout := plan.patient_layout(sheet):
+                known.append(Table(sheet, layout, plan))
+                continue
             if plan.entry and (plan.entry.sheet or plan.entry.header):
                 raise unknown_layout(sheet, str(cause)) from None
             unknown.append((sheet, str(cause)))
     if unknown and not known:
         raise unknown_layout(*max(unknown, key=lambda pair: pair[0].cells.height * len(pair[0].header)))
-    return known
+    return sorted(known, key=lambda table: not table.layout.time)
 
 
 def read_table(file: DataFile, settings: CohortSettings, person: str | None = None) -> Events:
@@ -85,6 +93,7 @@ def read_table(file: DataFile, settings: CohortSettings, person: str | None = No
     for table in known:
         _refuse_other_clock(table, settings)
         layout, plan = table.layout, table.plan
+        _note_selecting_values(table, ledger)
         sheet = with_selected_rows(table.sheet, layout, plan.settings, ledger)
         sheet = with_labels(sheet, layout, plan.settings, ledger)
         if sheet.cells.is_empty():
@@ -96,6 +105,7 @@ def read_table(file: DataFile, settings: CohortSettings, person: str | None = No
         events = read(rows, sheet, layout, plan, ledger)
         if not plan.device:
             _warn_of_sheet(sheet, layout, rows, events["label"], ledger)
+            _warn_of_unread_ends(sheet, layout, plan, events, ledger)
         events = without_untimed(events, file.name, settings, ledger)
         tables.append(row_marks(rows, settings))
         tables.append(as_events(events.with_columns(file=pl.lit(sheet.name))))
@@ -104,11 +114,47 @@ def read_table(file: DataFile, settings: CohortSettings, person: str | None = No
 
 def _refuse_other_clock(table: Table, settings: CohortSettings) -> None:
     """Elapsed times are laid out from an arbitrary day, and would never meet another table's dates."""
-    if table.plan.settings.time_format not in ELAPSED_SECONDS and settings.has_elapsed_times:
+    has_dates = table.layout.time and table.plan.settings.time_format not in ELAPSED_SECONDS
+    if has_dates and settings.has_elapsed_times:
         raise table.sheet.origin.file.error(
             "its times are read as dates, and the settings count other tables' times from some start, so the "
             'two cannot be joined. Give this table an elapsed time_format too, such as "minutes".'
         )
+
+
+def _note_selecting_values(table: Table, ledger: Ledger) -> None:
+    """Note which values of `keep_rows` and `drop_rows` some row of this table holds."""
+    sheet, plan = table.sheet, table.plan
+    places = (plan.settings, *(feed.entry for feed in plan.feeds))
+    rules = [rule for place in places for rule in (place.keep_rows, place.drop_rows)]
+    for column, value in {(name, each) for rule in rules for name in rule for each in rule[name]}:
+        if column_named(sheet.header, column) is None:
+            continue
+        if sheet.cells.select(selected_rows(sheet, {column: (value,)}, {}).any()).item():
+            ledger.matched.add((column, value))
+
+
+def _warn_of_unread_ends(
+    sheet: Sheet, layout: Layout, plan: Plan, events: pl.DataFrame, ledger: Ledger
+) -> None:
+    """A rate without an end holds until the next, which is wrong where its end stands unread beside it."""
+    ends = [
+        label
+        for at, label in enumerate(sheet.header)
+        if at not in layout.used
+        and _END.fullmatch(plain_name(name_and_unit(label)[0]))
+        and sheet.column(at).count()
+    ]
+    for name, variable in plan.variables.items() if ends else ():
+        if variable.aggregation != "rate" or variable.end_sources:
+            continue
+        rates = events.filter(pl.col("variable") == name, pl.col("value") != 0)
+        if rates.height and not rates["end"].count():
+            ledger.warn(
+                f"{sheet.origin.file.name}: each rate of {name} runs on until the next, as no setting "
+                f"names the column {printable(ends[0])}. If it says when they stop, "
+                f'set {variable_key(name)}.end_column = "{printable(ends[0])}".'
+            )
 
 
 def _warn_of_sheet(
@@ -196,7 +242,7 @@ def _wide(rows: pl.DataFrame, sheet: Sheet, layout: Layout, plan: Plan, ledger: 
     count_left_out(rows, sheet, layout, plan, ledger)
     if not layout.feeds:
         return no_events()
-    if not _shares_stamps(rows, sheet, layout, settings):
+    if layout.time and not _shares_stamps(rows, sheet, layout, settings):
         rows = _without_copied_rows(rows, sheet, layout, variables, ledger)
     shift = _closed_interval(rows, layout, settings, ledger)
     rows = rows.with_columns(pl.col("time") - shift)

@@ -42,7 +42,8 @@ def clean_streams(
         if variable.category:
             rows = _one_label_a_stamp(rows, ledger)
         elif variable.is_reading or variable.aggregation == "rate":
-            rows = _one_value_a_stamp(rows, variable, ledger)
+            sources = {*variable.sources, *settings.sources_in_tables(variable.name)}
+            rows = _one_value_a_stamp(rows, variable, len(sources) > 1, ledger)
         elif variable.aggregation == "sum":
             _warn_of_equal_amounts(rows, variable, ledger)
         if variable.is_measured_state:
@@ -116,8 +117,11 @@ def _pooled_where_coarse(rows: pl.DataFrame) -> pl.DataFrame:
     return rows.with_columns(value=pl.when(pooled).then(mean).otherwise(value))
 
 
-def _one_value_a_stamp(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> pl.DataFrame:
-    """Equal copies go, and conflicting values are averaged. The rows are sorted."""
+def _one_value_a_stamp(rows: pl.DataFrame, variable: Variable, pooled: bool, ledger: Ledger) -> pl.DataFrame:
+    """Equal copies go, and conflicting values are averaged. The rows are sorted.
+
+    Conflicts are to be expected where the settings have `pooled` several sources.
+    """
     single = end.is_null() & pl.col("seconds").is_null() & ~(pl.col("coarse") & variable.is_reading)
     patient = pl.col("patient")
     again = (single & single.shift() & (patient == patient.shift()) & (time == time.shift())).fill_null(False)
@@ -128,7 +132,7 @@ def _one_value_a_stamp(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -
     conflicts = rows.filter("again").unique("stamp")
     ledger.count(conflicts, "repaired", "conflicting stamp averaged")
     for who, number in conflicts.group_by("patient").len().sort("patient").iter_rows():
-        if number > max(_STRAY_READINGS, 0.2 * (rows["patient"] == who).sum()):
+        if not pooled and number > max(_STRAY_READINGS, 0.2 * (rows["patient"] == who).sum()):
             ledger.warn(
                 f"{listed([who])} has conflicting {rows['variable'][0]} values at {number:,} stamps. "
                 "Two patients or two devices may share this id."

@@ -46,7 +46,8 @@ def warn_of_filled_stretches(readings: pl.DataFrame, variable: Variable, ledger:
         if named := [f"{printable(patient, 40)} ({share:.0%})" for patient, share in found if share]:
             ledger.warn(
                 f"{variable.name} has {looks}: {listed(named)}. Filled-in values fake memory. "
-                "Use the readings as measured, and leave the gaps empty."
+                "Use the readings as measured, and leave the gaps empty. "
+                "A value that a device sets, as a ventilator does, may look the same and can stay."
             )
 
 

@@ -6,15 +6,17 @@ from pathlib import PurePath
 import polars as pl
 
 from orderlib.cohort.events import Events, Ledger
+from orderlib.cohort.layouts.columns import PATIENTS
 from orderlib.cohort.settings import CohortSettings
 from orderlib.errors import InputError
+from orderlib.phrases import listed, printable
 
 _WORKBOOKS = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
 
 
 def check_idle_settings(read: Sequence[Events], settings: CohortSettings, ledger: Ledger) -> None:
     """An error where the table would be wrong for it, and a warning where the table is the same."""
-    formats = {part.format for part in read}
+    formats = {part.format for part in read} - {PATIENTS}
     suffixes = {suffix.lower() for part in read for name in part.files for suffix in PurePath(name).suffixes}
     idle = {}
     if settings.sheet and not suffixes & _WORKBOOKS:
@@ -35,6 +37,22 @@ def check_idle_settings(read: Sequence[Events], settings: CohortSettings, ledger
             _refuse_endless_rates(read, settings)
     for key, cause in idle.items():
         ledger.warn(f"The setting {key} has no effect, as {cause}. Correct it, or remove it.")
+    _warn_of_unmatched_values(settings, ledger)
+
+
+def _warn_of_unmatched_values(settings: CohortSettings, ledger: Ledger) -> None:
+    unmatched: dict[tuple[str, str], list[str]] = {}
+    for key, column, value in dict.fromkeys(settings.selecting_values):
+        if (column, value) not in ledger.matched:
+            unmatched.setdefault((key, column), []).append(f'"{value}"')
+    for (key, column), values in unmatched.items():
+        ledger.warn(
+            f"{key} names {listed(values)} under {printable(column)}, which no row holds. "
+            "Check that its values are spelt as in the files."
+        )
+    left_out = any(cause.endswith("not selected") for _, _, cause in ledger.counts)
+    if settings.drops_rows and not (left_out or unmatched):
+        ledger.warn("drop_rows left out no row. Check that its values are spelt as in the files.")
 
 
 def _refuse_endless_rates(read: Sequence[Events], settings: CohortSettings) -> None:

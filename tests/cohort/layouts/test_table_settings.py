@@ -137,7 +137,7 @@ def test_a_selection_that_fits_nothing_is_told(tmp_path):
         load(path, drop_rows={"status": "bad"})
     with pytest.raises(InputError, match="no column status, which the settings of glucose name"):
         load(path, variables={"glucose": {"drop_rows": {"status": "bad"}}})
-    assert warned(load(path, drop_rows={"state": "bda"}), "drop_rows left out no row")
+    assert warned(load(path, drop_rows={"state": "bda"}), 'drop_rows names "bda"')
 
 
 @pytest.mark.parametrize("row", ["id,time,BP\na,{},{}", "id,time,variable,value\na,{},BP,{}"])
