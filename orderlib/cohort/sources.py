@@ -29,7 +29,9 @@ class Source:
 
     def digest(self) -> str:
         """Changes with the files' content and their names within the cohort, wherever the cohort lies."""
-        parts = [self.kind, self.label, *self.notes, *(file.name for file in self.skipped)]
+        # Only a device's export takes its patient from the label, which can lie outside the files' names.
+        label = [self.label] if self.kind == "device" else []
+        parts = [self.kind, *label, *self.notes, *(file.name for file in self.skipped)]
         for file in self.files:
             try:
                 parts += [file.name, file.digest()]

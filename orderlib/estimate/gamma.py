@@ -4,7 +4,7 @@ The steps and their reasons are in docs/method.md.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,6 +33,7 @@ class OrderFit:
     source: np.ndarray  #: the column of X in it, or −1
     rows: np.ndarray  #: (p,) the rows on which each state was tested at the nearest older lag
     unmet: tuple[tuple[int, str], ...] = ()  #: a state, and a variable too seldom known to be required for it
+    determined: bool = False  #: whether the window leaves nothing to explain of some state
 
     @property
     def searched_lag(self) -> int:
@@ -68,11 +69,12 @@ def fit_order(
         found.append(leaders)
     unmet = {(j, window.cells[i].name) for j, i in np.argwhere(predicted.unmet).tolist()}
     rows = predicted.known[:, : window.count(k + 1)].sum(axis=1)
-    return _as_fit(k, found, sides, count, rows, tuple(sorted(unmet)))
+    fit = _as_fit(k, found, sides, count, rows)
+    return replace(fit, unmet=tuple(sorted(unmet)), determined=bool(predicted.determined.any()))
 
 
 def _as_fit(
-    k: int, found: list[dict[int, Link]], sides: np.ndarray, count: int, rows: np.ndarray, unmet: tuple = ()
+    k: int, found: list[dict[int, Link]], sides: np.ndarray, count: int, rows: np.ndarray
 ) -> OrderFit:
     """A direction that has nothing to test, as where the window determines the future, gets Γ̂ = 0."""
     shape = (len(found), count + len(AIMS))
@@ -81,7 +83,7 @@ def _as_fit(
     gamma = np.array([split_gamma(link, sides) for link in links]).T.reshape(len(sides), *shape)
     names = ("correlation", "error", "noise", "refined", "target", "source")
     values = {name: np.reshape([getattr(link, name) for link in links], shape) for name in names}
-    return OrderFit(k, gamma, rows=rows, unmet=unmet, **values)
+    return OrderFit(k, gamma, rows=rows, **values)
 
 
 def split_gamma(link: Link, sides: np.ndarray) -> np.ndarray:

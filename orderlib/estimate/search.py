@@ -135,6 +135,10 @@ class _Tests:
             given = possible_causes(self._panel)
         elif find_ending(self.climb(given)).kind == "fades":
             return given
+        k = len(fits := self.climb(given))
+        # Without noise, a running sum gives away the step before the window. That step is the simpler answer.
+        if given and k < self._most and fits[-1][0].determined and self.is_enough(k + 1, ()):
+            return ()
         for cause in sorted(given, key=lambda cause: (shares.get(cause, 0.0), -CAUSES.index(cause))):
             without, k = tuple(each for each in given if each != cause), len(self.climb(given))
             # A weaker cause can often stand in for the strongest, which is still the one to name.

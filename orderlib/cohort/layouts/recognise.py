@@ -104,8 +104,8 @@ class _Tables:
             known.pop(file, None)
             unreadable.pop(file, None)
             self._search.passed_over.append(file.name)
-        for file, cause in unreadable.items():
-            self._search.unreadable(file, cause)
+        for file, error in unreadable.items():
+            self._search.unreadable(file, error)
         if (known or others_found) and not unreadable:
             refuse_unused(self._settings, met)
         if not known and not others_found:

@@ -125,8 +125,8 @@ def _refuse_other_clock(table: Table, settings: CohortSettings) -> None:
 def _note_selecting_values(table: Table, ledger: Ledger) -> None:
     """Note which values of `keep_rows` and `drop_rows` some row of this table holds."""
     sheet, plan = table.sheet, table.plan
-    places = (plan.settings, *(feed.entry for feed in plan.feeds))
-    rules = [rule for place in places for rule in (place.keep_rows, place.drop_rows)]
+    rules = [plan.settings.keep_rows, plan.settings.drop_rows]
+    rules += [rule for feed in plan.feeds for rule in (feed.entry.keep_rows, feed.entry.drop_rows)]
     for column, value in {(name, each) for rule in rules for name in rule for each in rule[name]}:
         if column_named(sheet.header, column) is None:
             continue

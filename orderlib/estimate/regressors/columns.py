@@ -17,6 +17,7 @@ class Column:
 
     value: np.ndarray  #: (n,) standardised
     spread: float  #: the standard deviation that was divided out
+    tamed: bool  #: whether some value was far enough out to be shrunk
     known: np.ndarray  #: (n,)
     curves: np.ndarray  #: (·, n) with variance 1, uncorrelated with the value and with each other
     level: np.ndarray  #: (n,) 1 for the lowest value, 2 for the next, ...
@@ -35,13 +36,15 @@ def describe(values: np.ndarray, curves: int = CURVES) -> Column:
     level[known] = index + 1
     if len(distinct) < 2:
         blank = np.zeros(len(values), dtype=np.float32)
-        return Column(blank, 0.0, known, blank[None][:0], level, 0, blank)
+        return Column(blank, 0.0, False, known, blank[None][:0], level, 0, blank)
     share = counts / counts.sum()
     rank = np.cumsum(share) - share / 2
     # Halfway between the rank among rows and that among values, so that rare values stay apart.
     place = (rank + (np.arange(len(rank)) + 0.5) / len(rank)) / 2
     waves = np.arange(1, min(curves, len(distinct) - 2) + 1)[:, None] + 1
-    table = np.vstack([tame_outliers(distinct, rank), np.cos((np.pi * waves * place).astype(np.float32))])
+    value = tame_outliers(distinct, rank)
+    tamed = bool(np.any(value != distinct))
+    table = np.vstack([value, np.cos((np.pi * waves * place).astype(np.float32))])
     table -= np.dot(table, share)[:, None]
     gram = np.dot(table * share, table.T)
     table = np.dot(np.linalg.inv(np.linalg.cholesky(gram + 1e-9 * np.diag(gram.diagonal()))), table)
@@ -49,7 +52,9 @@ def describe(values: np.ndarray, curves: int = CURVES) -> Column:
     few = len(distinct) <= min(MOST_LEVELS, len(index) // _ROWS_PER_LEVEL)
     cut = min(int(np.searchsorted(2 * np.cumsum(counts), len(index))), len(distinct) - 2) + 1
     above = scaled((level > cut).astype(np.float32)[None], known)[0]
-    return Column(table[0], float(gram[0, 0] ** 0.5), known, table[1:], level, len(distinct) * few, above)
+    return Column(
+        table[0], float(gram[0, 0] ** 0.5), tamed, known, table[1:], level, len(distinct) * few, above
+    )
 
 
 def tame_outliers(values: np.ndarray, rank: np.ndarray) -> np.ndarray:

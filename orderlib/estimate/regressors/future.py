@@ -52,7 +52,9 @@ def predict_future(regressor: Regressor, boost: bool = True) -> Future:
     plain = regressor.given.residuals(values, known)[0]
     before = squares(plain)
     curved = squares(left) < (1 - CURVED) * before
-    enough = change * np.where(curved, DETERMINED_CURVED, DETERMINED_STRAIGHT) ** 2
+    # Shrinking outliers bends a straight law as well.
+    tamed = np.array([column.tamed for column in steps.columns[:p]])
+    enough = change * np.where(curved | tamed, DETERMINED_CURVED, DETERMINED_STRAIGHT) ** 2
     for j in np.flatnonzero(curved & (squares(left) > enough)):
         left[j] = regressor.mix(values[j], known[j])
     if "level" in window.given and curved.any():
