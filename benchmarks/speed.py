@@ -1,21 +1,20 @@
 """The estimator's speed and memory, as ratios within one run. Run it on an idle machine.
 
-python benchmarks/speed.py [recipes] [cores] [rows] [memory]
+python benchmarks/speed.py [recipe] [peer] [release] [variables] [cores] [hospital]
 """
 
 import argparse
-import cProfile
-import pstats
-import resource
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 import numpy as np
-from recipes import PlainWindow, literal_cell
+from recipes import literal_cell
 from threadpoolctl import threadpool_limits
 
 from orderlib import OrderResult, estimate_order
@@ -26,11 +25,21 @@ from orderlib.estimate.split import split_patients
 from orderlib.simulate import simulate
 from orderlib.simulate.process import Simulated
 
-MODEL = "model1-p3"
-SIZES = [(6, 450), (12, 925)]
+RELEASE = "6db5f94"
+PAPER = [("model1-p3", 6, 450), ("model1-p3", 12, 925)]
 K, Q = EstimatorSettings().max_order, EstimatorSettings().reach
-#: Samples of the (k, q) grid whose mean k and q are those of the whole grid.
-CELLS = {"lightgbm": [(1, 2), (2, 5), (3, 0), (4, 3), (5, 1), (6, 4)], "forest": [(3, 3), (4, 2)]}
+#: A sample of the (k, q) grid whose mean k and q are those of the whole grid.
+CELLS = [(1, 2), (2, 5), (3, 0), (4, 3), (5, 1), (6, 4)]
+#: Estimates saved arrays in a process of its own, with the code in the folder that it runs in.
+_ALONE = """
+import resource, sys, time, numpy as np
+from orderlib import estimate_order
+data = dict(np.load(sys.argv[1]))
+started = time.process_time()
+order = estimate_order(data["states"], data["actions"]).order
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+print(order or 0, time.process_time() - started, peak / 1e9)
+"""
 
 
 def timed(work: Callable[[], object], repeats: int = 1) -> np.ndarray:
@@ -43,101 +52,112 @@ def timed(work: Callable[[], object], repeats: int = 1) -> np.ndarray:
     return np.median(times, axis=0)
 
 
-def default(data: Simulated, splits: int = 1, n_jobs: int = 1) -> OrderResult:
-    return estimate_order(data.states, data.actions, splits=splits, n_jobs=n_jobs)
+def default(data: Simulated, n_jobs: int = 1) -> OrderResult:
+    return estimate_order(data.states, data.actions, n_jobs=n_jobs)
 
 
-def boosting(data: Simulated) -> np.ndarray:
-    """CPU and wall seconds of the default method inside `Booster.update`."""
-    seconds = []
-    for clock in (time.process_time, time.perf_counter):
-        profile = cProfile.Profile(clock)
-        profile.runcall(default, data)
-        calls = pstats.Stats(profile).stats.items()  # type: ignore[attr-defined]
-        seconds.append(
-            sum(row[3] for (file, _, name), row in calls if "lightgbm" in file and name == "update")
-        )
-    return np.array(seconds)
+def alone(data: Simulated, code: Path | None = None) -> list[float]:
+    """The order, the CPU seconds and the peak gigabytes."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(saved := Path(folder, "data.npz"), states=data.states, actions=np.asarray(data.actions))
+        command = [sys.executable, "-W", "ignore", "-c", _ALONE, str(saved)]
+        return list(map(float, subprocess.check_output(command, cwd=code, text=True).split()))
 
 
-def recipe_times(data: Simulated) -> dict[str, np.ndarray]:
+def stays(patients: int, steps: int, variables: int) -> Simulated:
+    """Order 1, in as many variables as wanted."""
+    rng = np.random.default_rng(0)
+    states, actions = (
+        rng.standard_normal((patients, steps, variables)),
+        rng.integers(2, size=(patients, steps)),
+    )
+    for t in range(1, steps):
+        states[:, t] += 0.6 * states[:, t - 1] - 0.3 * actions[:, t - 1, None]
+    return Simulated(states, actions)
+
+
+def literal_seconds(data: Simulated) -> float:
     panel, rng = build_panel(data.states, data.actions), np.random.default_rng(0)
     half, directions = split_patients(panel, 0, 0), count_directions(panel.steps, None, bounded=False)
-
-    def literal(learner: str) -> np.ndarray:
-        sample = timed(lambda: [literal_cell(panel, half, k, q, learner, rng) for k, q in CELLS[learner]])
-        return sample * K * (Q + 1) * directions / len(CELLS[learner])
-
-    def plain() -> object:
-        return [PlainWindow(panel, half, m).gamma(directions, rng) for m in range(1, K + Q + 1)]
-
-    return {
-        "default method": timed(partial(default, data), 5),
-        "floor: its time inside boosting": boosting(data),
-        "debiased recipe, written plainly": timed(plain),
-        "literal recipe, LightGBM": literal("lightgbm"),
-        "literal recipe, random forests": literal("forest"),
-    }
+    sample = timed(lambda: [literal_cell(panel, half, k, q, rng) for k, q in CELLS])[0]
+    return sample * K * (Q + 1) * directions / len(CELLS)
 
 
-def recipes() -> None:
-    print("| Size | What | CPU s | Wall s | CPU ÷ default |\n| --- | --- | ---: | ---: | ---: |")
-    for size in SIZES:
-        with threadpool_limits(1):
-            times = recipe_times(simulate(MODEL, *size))
-        for name, (cpu, wall) in times.items():
-            ratio = cpu / times["default method"][0]
-            print(f"| {size[0]} × {size[1]} | {name} | {cpu:,.2f} | {wall:,.2f} | {ratio:,.2f} |")
+def recipe() -> None:
+    for case in PAPER:
+        data = simulate(*case)
+        ours, literal = timed(partial(default, data), 5)[0], literal_seconds(data)
+        print(f"{case}: {ours:.2f} CPU s; the literal recipe {literal:.0f}, {literal / ours:,.0f} times that")
+
+
+def pcmci(data: Simulated) -> int:
+    """The longest lag of a significant link into a state, at the level 0.001."""
+    from tigramite.data_processing import DataFrame
+    from tigramite.independence_tests.parcorr import ParCorr
+    from tigramite.pcmci import PCMCI
+
+    frame = DataFrame(np.dstack([data.states, np.asarray(data.actions)]), analysis_mode="multiple")
+    p_values = PCMCI(frame, ParCorr()).run_pcmci(tau_min=1, tau_max=K)["p_matrix"]
+    return int(np.flatnonzero((p_values[:, :-1] < 0.001).any(axis=(0, 1))).max(initial=1))
+
+
+def peer() -> None:
+    """Needs tigramite, which is under the GPL and so no dependency."""
+    for case in [*PAPER, ("short-own-level", 600, 18)]:
+        data = simulate(*case)
+        ours, theirs = timed(partial(default, data), 3)[0], timed(partial(pcmci, data))[0]
+        print(f"{case}: {ours:.2f} CPU s; PCMCI with ParCorr {theirs:.2f}, {theirs / ours:.1f} times as much")
+
+
+def release() -> None:
+    """Needs a clone."""
+    data = simulate("wide")
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(
+            ["git", "archive", RELEASE, "orderlib"], cwd=Path(__file__).parents[1]
+        )
+        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+        then, now = alone(data, Path(folder))[1], alone(data)[1]
+    print(f"500 × 20 × 40: {now:.2f} CPU s; release {RELEASE} {then:.1f}, {then / now:.0f} times as much")
+
+
+def variables() -> None:
+    few, many = (timed(partial(default, stays(500, 20, count)), 3)[0] for count in (10, 40))
+    print(f"From 10 to 40 variables: {few:.2f} to {many:.2f} CPU s, {many / few:.1f} times")
 
 
 def cores() -> None:
-    for size, splits in [(SIZES[0], 1), (SIZES[0], 5), (SIZES[1], 1), (SIZES[1], 5)]:
-        data = simulate(MODEL, *size)
-        one, two = (timed(partial(default, data, splits, n_jobs), 3)[1] for n_jobs in (1, 2))
-        same = default(data, splits, 1).gamma.equals(default(data, splits, 2).gamma)
+    for name in ("wide-one-late", "own-dynamics"):
+        data = simulate(name)
+        one, two = (timed(partial(default, data, n_jobs))[1] for n_jobs in (1, 2))
+        same = default(data, 1).gamma.equals(default(data, 2).gamma)
         print(
-            f"Two cores, {size[0]} × {size[1]}, splits = {splits}: {one:.2f} s to {two:.2f} s wall, "
-            f"{one / two:.2f} times faster; identical numbers: {same}"
+            f"{name}: {one:.1f} s on one core, {two:.1f} s on two, ratio {one / two:.2f}; identical: {same}"
         )
 
 
-def rows() -> None:
-    for patients, steps in SIZES:
-        small = timed(partial(default, simulate(MODEL, patients, steps)), 3)[0]
-        large = timed(partial(default, simulate(MODEL, 10 * patients, steps)))[0]
+def hospital() -> None:
+    for patients in (500, 20_000):
+        order, cpu, peak = alone(stays(patients, 13, 47))
+        per_row = cpu / (13 * patients) * 1e6
         print(
-            f"Ten times {patients} × {steps}: {small:.2f} s to {large:.2f} s CPU, {large / small:.1f} times"
+            f"{patients:,} × 13 × 47: order {order:.0f}, {cpu:.1f} CPU s, {per_row:.0f} µs/row, {peak:.2f} GB"
         )
-
-
-def memory() -> None:
-    """In a process of its own, so that the peak is this estimate's."""
-    code = (
-        "from orderlib import estimate_order; from orderlib.simulate import simulate;"
-        f"d = simulate({MODEL!r}, 1000, 1000); print(estimate_order(d.states, d.actions, n_jobs=2).order)"
-    )
-    started = time.perf_counter()
-    order = subprocess.check_output([sys.executable, "-c", code], text=True).strip()
-    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    print(
-        f"1,000 × 1,000 on two threads: order {order}, peak {peak:.2f} GB, "
-        f"{usage.ru_utime + usage.ru_stime:.0f} s of CPU, {time.perf_counter() - started:.0f} s of wall time"
-    )
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (recipes, cores, rows, memory)}
+    parts = {part.__name__: part for part in (recipe, peer, release, variables, cores, hospital)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     chosen = parser.parse_args().parts or list(parts)
     if unknown := set(chosen) - set(parts):
         parser.error(f"unknown part: {', '.join(unknown)}")
     warnings.filterwarnings("ignore", "X does not have valid feature names")
-    default(simulate(MODEL))  # Load the libraries before anything is timed.
+    default(simulate(*PAPER[0]))  # Load the libraries before anything is timed.
     for name in chosen:
-        parts[name]()
-        print(flush=True)
+        with threadpool_limits(1):
+            parts[name]()
+        sys.stdout.flush()
 
 
 if __name__ == "__main__":

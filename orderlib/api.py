@@ -130,7 +130,7 @@ def _from_cohort(
         with suppress(InputError):  # Last readings that never vary leave nothing to check.
             last = LastReadings(tuple(cohort.last_readings), cohort.without_averaging().panel(settings))
     result = estimate(panel, chosen, threads)
-    result = check_averaging(result, last, local_runner(chosen, threads))
+    result = check_averaging(result, last, local_runner(chosen, 1))
     shifts = {variable.name: variable.shift for variable in settings.all_variables()}
     late = late_actions(
         result.shares.remembered,

@@ -33,6 +33,7 @@ class End:
     left: np.ndarray  #: the residuals, and 0 where they are unknown
     known: np.ndarray
     free: np.ndarray  #: their degrees of freedom; 0 for a feature that cannot be tested
+    kept: np.ndarray  #: those as a share of the known rows
     bent: np.ndarray  #: as in `Future`
     refined: np.ndarray  #: whether LightGBM has regressed the feature
     kind: np.ndarray  #: LEVEL, SPREAD, ...
@@ -144,4 +145,6 @@ def make_end(
     live = live & (free >= LEAST_ROWS) & (squares(left) > 1e-10 * free)
     kind = np.concatenate([np.full(len(table), each) for table, each, _ in parts])
     owner = np.concatenate([each for _, _, each in parts])
-    return End(raw, left, known, np.where(live, free, 0.0), bent, np.zeros(len(raw), dtype=bool), kind, owner)
+    free = np.where(live, free, 0.0)
+    kept = free / np.maximum(np.bitwise_count(np.packbits(known, axis=1)).sum(axis=1), 1)
+    return End(raw, left, known, free, kept, bent, np.zeros(len(raw), dtype=bool), kind, owner)

@@ -82,7 +82,7 @@ def _as_fit(
     links = [leaders.get(b, blank) for leaders in found for b in range(shape[1])]
     gamma = np.array([split_gamma(link, sides) for link in links]).T.reshape(len(sides), *shape)
     names = ("correlation", "error", "noise", "refined", "target", "source")
-    values = {name: np.reshape([getattr(link, name) for link in links], shape) for name in names}
+    values: dict = {name: np.reshape([getattr(link, name) for link in links], shape) for name in names}
     return OrderFit(k, gamma, rows=rows, **values)
 
 
@@ -90,7 +90,7 @@ def split_gamma(link: Link, sides: np.ndarray) -> np.ndarray:
     """For each split, the product of the two halves' correlations: an unbiased estimate of the square."""
     both = np.array([link.products, link.weights], dtype=np.float32)
     second = (sides[:, : both.shape[1]] @ both.T).astype(float)
-    first = both.sum(axis=1, dtype=float) - second
+    first = np.array(link.totals) - second
     rows = first[:, 1] * second[:, 1]
     # Where the rows all lie in one half, the square itself is all there is.
     usable = np.minimum(first[:, 1], second[:, 1]) >= LEAST_ROWS / 2
@@ -113,7 +113,7 @@ def _confirm(pairs: Pairs, sides: np.ndarray, confirmed: float) -> float:
         if excess[i, j] > LEAD * confirmed:
             pairs.refine(i, j)
             continue
-        own = pairs.own_link()
+        own = pairs.own_link
         if own is None or _excess(own, sides) <= LEAD * confirmed:
             return confirmed
         if own.refined:
@@ -132,6 +132,6 @@ def _leaders(pairs: Pairs, sides: np.ndarray, count: int) -> dict[int, Link]:
     for b in np.unique(pairs.direction[(pairs.direction >= 0) & (ratio >= 0)]).tolist():
         i, j = divmod(int(np.where(pairs.direction == b, rank, -1.0).argmax()), rank.shape[1])
         found[b] = pairs.link(i, j, float(noise[i, j]))
-    if own := pairs.own_link():
+    if own := pairs.own_link:
         found[count + AIMS.index("own")] = own
     return found

@@ -1,6 +1,7 @@
 """Links between the two ends: the conditional covariance of their features, and its noise level."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri
@@ -37,9 +38,15 @@ class Link:
     target: int = -1  #: the state, or −1 for several
     source: int = -1
 
+    @cached_property
+    def totals(self) -> tuple[float, float]:
+        """The sums of the products and of the weights."""
+        weights = np.count_nonzero(self.weights) if self.weights.dtype == bool else self.weights.sum()
+        return float(self.products.sum()), float(weights)
+
     @property
     def correlation(self) -> float:
-        return float(self.products.sum() / max(self.weights.sum(), 1))
+        return self.totals[0] / max(self.totals[1], 1)
 
 
 def bar(error: np.ndarray | float, bent: np.ndarray, chance: np.ndarray | float) -> np.ndarray:
@@ -85,20 +92,16 @@ class Pairs:
         u2, v2 = u * u, v * v
         u_known, v_known = future.known[i, : self._rows], past.known[j]
         if u_known.all() and v_known.all():
-            rows, own_u, own_v = np.array(self._rows, dtype=float), u2.sum(axis=1)[:, None], v2.sum(axis=1)
+            rows, own_u, own_v = np.array(self._rows, dtype=float), squares(u)[:, None], squares(v)
         else:
             u_on, v_on = u_known.astype(np.float32), v_known.astype(np.float32)
             rows, own_u, own_v = u_on @ v_on.T, u2 @ v_on.T, u_on @ v2.T
         scale = np.maximum(own_u * own_v.astype(float), 1e-30)
-        free = rows * np.minimum(self._kept(future)[i, None], self._kept(past)[j])
+        free = rows * np.minimum(future.kept[i, None], past.kept[j])
         # Rare events that happen never to coincide would make the robust variance far too small.
         variance = np.maximum(rows * (u2 @ v2.T) / scale, 1.0) / np.maximum(free, 1.0)
         enough = free >= LEAST_ROWS
         return np.where(enough, u @ v.T / np.sqrt(scale), 0.0), np.where(enough, np.sqrt(variance), 1.0)
-
-    @staticmethod
-    def _kept(end: End) -> np.ndarray:
-        return end.free / np.maximum(np.count_nonzero(end.known, axis=1), 1)
 
     def _switches(self, past: End, lag: int) -> tuple[End, int]:
         """The few products of a past level and a later or equally old value that inform the future most."""
@@ -111,17 +114,13 @@ class Pairs:
         if not narrow:
             keep = (future.owner[first] == past.owner[second]) | (past.owner[second] >= p)
             first, second = first[keep], second[keep]
-        gates = np.vstack(
-            [
-                window.at(steps.gates[0 if narrow or at == 1 else p :], at)[:, : self._rows]
-                for at in range(1, lag + 1)
-            ]
-            + [window.at(column.above[None], 0)[:, : self._rows] for column in steps.context]
-        )
-        u, v = future.left[first, : self._rows], past.left[second]
-        products = u * v
+        tables = [window.gates(at, 0 if narrow or at == 1 else p) for at in range(1, lag + 1)]
+        tables += [window.at(column.above[None], 0) for column in steps.context]
+        gates = np.vstack([table[:, : self._rows] for table in tables])
+        products = future.left[first, : self._rows]
+        products *= past.left[second]
         sums = products @ gates.T
-        least = squares(u) * squares(v) / self._rows
+        least = squares(future.left[:, : self._rows])[first] * squares(past.left)[second] / self._rows
         products *= products
         scores = sums**2 / (np.maximum(products @ (gates * gates).T, least[:, None]) + 1e-30)
         pair, gate = np.unravel_index(
@@ -145,6 +144,7 @@ class Pairs:
         if self._future.refined[i]:
             self._past.refine(self._regressor, j)
         self._future.refine(self._regressor, i)
+        self.__dict__.pop("own_link", None)
         every, row, column = slice(None), slice(i, i + 1), slice(j, j + 1)
         self.correlation[row], self.error[row] = self._score(row, every)
         self.correlation[:, column], self.error[:, column] = self._score(every, column)
@@ -158,8 +158,10 @@ class Pairs:
 
     def _products(self, i: int, j: int) -> tuple[np.ndarray, np.ndarray]:
         known = self._future.known[i, : self._rows] & self._past.known[j]
-        u, v = self._future.left[i, : self._rows] * known, self._past.left[j] * known
-        scale = np.count_nonzero(known) / max(np.sqrt(float(np.dot(u, u)) * float(np.dot(v, v))), 1e-30)
+        u, v, rows = self._future.left[i, : self._rows], self._past.left[j], np.count_nonzero(known)
+        if rows < self._rows:
+            u, v = u * known, v * known
+        scale = rows / max(np.sqrt(float(np.dot(u, u)) * float(np.dot(v, v))), 1e-30)
         return u * v * np.float32(scale), known
 
     def own_pairs(self) -> list[tuple[int, int]]:
@@ -168,22 +170,24 @@ class Pairs:
         level = self.direction == self._count + AIMS.index("level")
         return [(i, j) for i, j in np.argwhere(own & level & (self.error < 1)).tolist()]
 
+    @cached_property
     def own_link(self) -> Link | None:
         """Those pairs taken together, which shows memory that is faint in each variable."""
         pairs = self.own_pairs()
         if not pairs:
             return None
-        products, weights = (
-            np.sum(each, axis=0) for each in zip(*(self._products(*pair) for pair in pairs), strict=True)
-        )
-        i, j = np.transpose(pairs)
-        shares = (
-            np.count_nonzero(self._future.known[i, : self._rows] & self._past.known[j], axis=1)
-            / weights.sum()
-        )
-        kept = np.dot(shares, np.minimum(self._kept(self._future)[i], self._kept(self._past)[j]))
+        products, weights = np.zeros((2, self._rows), dtype=np.float32)
+        counts = []
+        for pair in pairs:
+            own, known = self._products(*pair)
+            products += own
+            weights += known
+            counts.append(np.count_nonzero(known))
+        (i, j), shares = np.transpose(pairs), np.array(counts) / sum(counts)
+        kept = np.dot(shares, np.minimum(self._future.kept[i], self._past.kept[j]))
         variance = max(
-            np.dot(products, products) / kept / weights.sum() ** 2, np.sum((shares * self.error[i, j]) ** 2)
+            np.dot(products, products) / kept / float(sum(counts)) ** 2,
+            np.sum((shares * self.error[i, j]) ** 2),
         )
         bent = np.dot(shares, np.sqrt(self._future.bent[i] * self._past.bent[j])) ** 2
         error = float(np.sqrt(variance))

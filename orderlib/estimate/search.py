@@ -1,7 +1,7 @@
 """The whole estimate: find what the answer must be given, then raise k until memory ends."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
@@ -32,21 +32,37 @@ def estimate(panel: Panel, settings: EstimatorSettings, threads: int = 1) -> Ord
 
 
 def local_runner(settings: EstimatorSettings, threads: int) -> Runner:
-    """Runs jobs in this process, all of them on one panel."""
-    latest: dict[int, Shard] = {}
+    """Runs jobs in this process, all of them on one panel. A spare thread starts the likeliest next job."""
+    first: dict[int, Shard] = {}
+    started: dict[Job, Future] = {}
+    pool = ThreadPoolExecutor(threads)
 
     def run(panel: Panel, jobs: Sequence[Job]) -> list[Any]:
         def one(job: Job) -> object:
             # Only the first shard's terms are kept between jobs, which bounds the memory.
             shard = Shard(panel, settings, job.shard)
-            return run_job(job, shard if job.shard else latest.setdefault(0, shard))
+            return run_job(job, shard if job.shard else first.setdefault(0, shard))
 
-        if threads == 1 or len(jobs) == 1:
+        if threads == 1:
             return list(map(one, jobs))
-        with ThreadPoolExecutor(threads) as pool:
-            return list(pool.map(one, jobs))
+        for job in [*jobs, *(_likely_after(jobs[0], settings) if len(jobs) == 1 else ())]:
+            if job not in started:
+                started[job] = pool.submit(one, job)
+        if isinstance(jobs[0], ShareJob):
+            wait(started.values())  # The search ends here, and no guess may run on behind it.
+        return [started[job].result() for job in jobs]
 
     return run
+
+
+def _likely_after(job: Job, settings: EstimatorSettings) -> list[Job]:
+    if not isinstance(job, OrderJob):
+        return []
+    if job.k == 1 and not job.given and settings.given == "auto":
+        return [ScreenJob()]
+    return [
+        OrderJob(job.k + 1, job.given, 0) if job.k < settings.max_order else ShareJob(job.k, job.given, True)
+    ]
 
 
 def search(panel: Panel, settings: EstimatorSettings, run: Runner) -> OrderResult:

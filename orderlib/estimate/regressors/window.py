@@ -21,6 +21,8 @@ class Steps:
 
     def __init__(self, panel: Panel) -> None:
         self.panel, self.depth = panel, panel.depth
+        #: How many steps have 0, 1, 2, ... steps before them, down to none.
+        self.reaching = np.r_[np.cumsum(np.bincount(self.depth)[::-1])[::-1], 0]
         self.columns = [describe(values) for values in panel.x.T]
         self.context = [describe(values) for values in panel.context.T]
         self.x = np.array([column.value for column in self.columns])
@@ -86,17 +88,24 @@ class Window:
         #: The cells of the window proper; those of the summaries follow.
         self.plain = len(self.cells)
         self.cells += [Cell(cause, lead, 0) for cause in given for lead in steps.leads(cause)]
+        self._gates: dict[tuple[int, int], np.ndarray] = {}
         self._at = [self.rows - lag for lag in range(k + 1)]
         self.values = np.array([cell.column.value.take(self._at[cell.lag]) for cell in self.cells])
         self.known = np.array([cell.column.known.take(self._at[cell.lag]) for cell in self.cells])
 
     def count(self, lag: int) -> int:
         """How many of the rows have that many steps before them."""
-        return int(np.count_nonzero(self.steps.depth >= max(lag, self._least)))
+        return int(self.steps.reaching[min(max(lag, self._least), len(self.steps.reaching) - 1)])
+
+    def gates(self, lag: int, first: int) -> np.ndarray:
+        """The steps' gates at that lag, from the `first` on. Every longer lag asks for them again."""
+        if (lag, first) not in self._gates:
+            self._gates[lag, first] = self.at(self.steps.gates[first:], lag)
+        return self._gates[lag, first]
 
     def at(self, table: np.ndarray, lag: int) -> np.ndarray:
         """A table of the panel's steps, `lag` steps before each row that has so many."""
-        return table.take(self.rows[: self.count(lag)] - lag, axis=-1)
+        return table.take(self.rows[: self.count(lag)] - lag, axis=-1, mode="clip")
 
     def own_past_known(self) -> np.ndarray:
         """(p + d, n) whether the window holds all k values of each variable."""
