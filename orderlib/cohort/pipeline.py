@@ -21,7 +21,7 @@ from orderlib.cohort.resampling.selection import (
 from orderlib.cohort.resampling.series import into_series
 from orderlib.cohort.resampling.stays import with_stays_excluded
 from orderlib.cohort.settings import CohortSettings
-from orderlib.cohort.sources import find_sources, read_source
+from orderlib.cohort.sources import find_sources, read_sources
 from orderlib.cohort.step_table import Cohort
 from orderlib.cohort.variables import DIABETES, LONG_ACTING, Variable
 from orderlib.cohort.warnings import quality
@@ -40,7 +40,7 @@ _SEVERAL_READINGS = 1.5
 
 def load_cohort(path: Path, settings: CohortSettings) -> Cohort:
     """The cohort in a file or folder."""
-    return build_cohort([read_source(source, settings) for source in find_sources(path, settings)], settings)
+    return build_cohort(list(read_sources(find_sources(path, settings), settings)), settings)
 
 
 def build_cohort(parts: list[Events], settings: CohortSettings, every_warning: bool = False) -> Cohort:

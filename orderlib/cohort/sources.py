@@ -1,6 +1,7 @@
 """Finds what a path holds, and reads it one source at a time."""
 
 import hashlib
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -60,6 +61,12 @@ def find_sources(path: Path, settings: CohortSettings) -> list[Source]:
         notes = [f"Not read, as no patient data of a known kind: {listed(search.passed_over)}.", *notes]
     sources[0] = replace(sources[0], notes=tuple(notes), skipped=tuple(search.skipped))
     return sources
+
+
+def read_sources(sources: Sequence[Source], settings: CohortSettings) -> Iterator[Events]:
+    """Each source's events, in order."""
+    for source in sources:
+        yield read_source(source, settings)
 
 
 def read_source(source: Source, settings: CohortSettings) -> Events:
