@@ -14,6 +14,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from peer import pcmci
 from recipes import literal_cell
 from threadpoolctl import threadpool_limits
 
@@ -90,20 +91,9 @@ def recipe() -> None:
         print(f"{case}: {ours:.2f} CPU s; the literal recipe {literal:.0f}, {literal / ours:,.0f} times that")
 
 
-def pcmci(data: Simulated) -> int:
-    """The longest lag of a significant link into a state, at the level 0.001."""
-    from tigramite.data_processing import DataFrame
-    from tigramite.independence_tests.parcorr import ParCorr
-    from tigramite.pcmci import PCMCI
-
-    frame = DataFrame(np.dstack([data.states, np.asarray(data.actions)]), analysis_mode="multiple")
-    p_values = PCMCI(frame, ParCorr()).run_pcmci(tau_min=1, tau_max=K)["p_matrix"]
-    return int(np.flatnonzero((p_values[:, :-1] < 0.001).any(axis=(0, 1))).max(initial=1))
-
-
 def peer() -> None:
     """Needs tigramite, which is under the GPL and so no dependency."""
-    for case in [*PAPER, ("short-own-level", 600, 18)]:
+    for case in [*PAPER, ("wide", 500, 20), ("short-own-level", 600, 18)]:
         data = simulate(*case)
         ours, theirs = timed(partial(default, data), 3)[0], timed(partial(pcmci, data))[0]
         print(f"{case}: {ours:.2f} CPU s; PCMCI with ParCorr {theirs:.2f}, {theirs / ours:.1f} times as much")
@@ -127,10 +117,15 @@ def variables() -> None:
 
 
 def cores() -> None:
-    for name in ("wide-one-late", "own-dynamics"):
-        data = simulate(name)
-        one, two = (timed(partial(default, data, n_jobs))[1] for n_jobs in (1, 2))
-        same = default(data, 1).gamma.equals(default(data, 2).gamma)
+    cases = {name: simulate(name) for name in ("wide-one-late", "own-dynamics")}
+    cases |= {"too-long, 40 × 900": simulate("too-long", 40, 900), "two shards": stays(9_000, 13, 20)}
+    for name, data in cases.items():
+        results, times = [], []
+        for n_jobs in (1, 2):
+            started = time.perf_counter()
+            results.append(default(data, n_jobs))
+            times.append(time.perf_counter() - started)
+        (one, two), same = times, results[0].gamma.equals(results[1].gamma)
         print(
             f"{name}: {one:.1f} s on one core, {two:.1f} s on two, ratio {one / two:.2f}; identical: {same}"
         )

@@ -1,7 +1,7 @@
 """The whole estimate: find what the answer must be given, then raise k until memory ends."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -24,18 +24,18 @@ from orderlib.estimate.summaries import possible_causes
 Given = tuple[Cause, ...]
 #: Runs jobs on a panel, and gives their results in the same order.
 Runner = Callable[[Panel, Sequence[Job]], list[Any]]
+#: On a panel of fewer values, a job is over before a second core could save any time.
+_WORTH_GUESSING = 50_000
 
 
 def estimate(panel: Panel, settings: EstimatorSettings, threads: int = 1) -> OrderResult:
     """The search in this process."""
-    return search(panel, settings, local_runner(settings, threads))
+    return search(panel, settings, local_runner(settings, threads), threads)
 
 
 def local_runner(settings: EstimatorSettings, threads: int) -> Runner:
-    """Runs jobs in this process, all of them on one panel. A spare thread starts the likeliest next job."""
+    """Runs jobs in this process, all of them on one panel."""
     first: dict[int, Shard] = {}
-    started: dict[Job, Future] = {}
-    pool = ThreadPoolExecutor(threads)
 
     def run(panel: Panel, jobs: Sequence[Job]) -> list[Any]:
         def one(job: Job) -> object:
@@ -45,33 +45,20 @@ def local_runner(settings: EstimatorSettings, threads: int) -> Runner:
 
         if threads == 1:
             return list(map(one, jobs))
-        for job in [*jobs, *(_likely_after(jobs[0], settings) if len(jobs) == 1 else ())]:
-            if job not in started:
-                started[job] = pool.submit(one, job)
-        if isinstance(jobs[0], ShareJob):
-            wait(started.values())  # The search ends here, and no guess may run on behind it.
-        return [started[job].result() for job in jobs]
+        with ThreadPoolExecutor(threads) as pool:
+            return list(pool.map(one, jobs))
 
     return run
 
 
-def _likely_after(job: Job, settings: EstimatorSettings) -> list[Job]:
-    if not isinstance(job, OrderJob):
-        return []
-    if job.k == 1 and not job.given and settings.given == "auto":
-        return [ScreenJob()]
-    return [
-        OrderJob(job.k + 1, job.given, 0) if job.k < settings.max_order else ShareJob(job.k, job.given, True)
-    ]
-
-
-def search(panel: Panel, settings: EstimatorSettings, run: Runner) -> OrderResult:
+def search(panel: Panel, settings: EstimatorSettings, run: Runner, cores: int = 1) -> OrderResult:
+    """Where `run` has several `cores`, the spare ones get the likeliest next jobs. No number changes."""
     if settings.method == "plugin":
         return _published(panel, settings, run)
     if searchable_lag(panel, settings.horizon) < 2:
         raise too_few(panel)
 
-    tests = _Tests(panel, settings, run)
+    tests = _Tests(panel, settings, run, cores if panel.x.size >= _WORTH_GUESSING else 1)
     given = tests.find_causes() if settings.given == "auto" else settings.given
     if lacking := [cause for cause in given if cause not in possible_causes(panel)]:
         raise InputError(
@@ -87,7 +74,7 @@ def search(panel: Panel, settings: EstimatorSettings, run: Runner) -> OrderResul
     short = (f"The data allow a search up to lag {ending.searched_lag} only. Longer memory would go unseen.",)
     remembered = [shards for shards in fits if has_memory(shards)]
     outlasts = ending.kind == "outlasts"
-    losses = run(panel, [ShareJob(tested[0].k, given, outlasts)])[0]
+    losses = tests.results([ShareJob(tested[0].k, given, outlasts)])[0]
     findings = Findings(
         table=gamma_table(fits, settings, panel.names, panel.steps // 2),
         ending=ending,
@@ -115,38 +102,48 @@ def _lead(panel: Panel, shards: Sequence[OrderFit]) -> Lead:
 class _Tests:
     """Orders under causes, each tested once however often it is asked for."""
 
-    def __init__(self, panel: Panel, settings: EstimatorSettings, run: Runner) -> None:
-        self._panel, self._most, self._run = panel, settings.max_order, run
-        self._done: dict[tuple[int, Given], list[OrderFit]] = {}
+    def __init__(self, panel: Panel, settings: EstimatorSettings, run: Runner, cores: int) -> None:
+        self._panel, self._most, self._run, self._cores = panel, settings.max_order, run, cores
+        self._done: dict[Job, Any] = {}
 
-    def test(self, k: int, given: Given) -> list[OrderFit]:
-        if (k, given) not in self._done:
-            jobs = [OrderJob(k, given, shard) for shard in range(count_shards(self._panel))]
-            self._done[k, given] = self._run(self._panel, jobs)
-        return self._done[k, given]
+    def results(self, jobs: Sequence[Job], likely: Sequence[Job] = ()) -> list[Any]:
+        """Cores that `jobs` would leave idle take the first of the `likely` ones."""
+        if batch := [job for job in jobs if job not in self._done]:
+            batch += [job for job in likely if job not in self._done][: -len(batch) % self._cores]
+            self._done.update(zip(batch, self._run(self._panel, batch), strict=True))
+        return [self._done[job] for job in jobs]
+
+    def _jobs(self, k: int, given: Given) -> list[Job]:
+        return [OrderJob(k, given, shard) for shard in range(count_shards(self._panel))]
+
+    def test(self, k: int, given: Given, likely: Sequence[Job] = ()) -> list[OrderFit]:
+        return self.results(self._jobs(k, given), likely)
 
     def climb(self, given: Given) -> list[list[OrderFit]]:
         """The fits of k = 1, 2, ... up to the first without memory, or else up to K."""
-        fits = [self.test(1, given)]
-        while len(fits) < self._most and has_memory(fits[-1]):
-            fits.append(self.test(len(fits) + 1, given))
+        fits: list[list[OrderFit]] = []
+        while not fits or (len(fits) < self._most and has_memory(fits[-1])):
+            higher = [job for k in range(len(fits) + 2, self._most + 1) for job in self._jobs(k, given)]
+            fits.append(self.test(len(fits) + 1, given, higher))
         return fits
 
-    def is_enough(self, k: int, given: Given) -> bool:
-        shards = self.test(k, given)
+    def is_enough(self, k: int, given: Given, likely: Sequence[Job] = ()) -> bool:
+        shards = self.test(k, given, likely)
         return all(fit.searched_lag > k for fit in shards) and not has_memory(shards)
 
     def find_causes(self) -> Given:
-        if find_ending([self.test(1, ())]).kind == "ends":
+        if find_ending([self.test(1, (), [ScreenJob()])]).kind == "ends":
             return ()
-        shares = self._run(self._panel, [ScreenJob()])[0]
+        shares = self.results([ScreenJob()])[0]
         if "dynamics" in shares:
             # Patients who differ in their dynamics mostly settle at different levels too.
             shares = shares | {"level": shares.get("level", 0.0)}
         given = tuple(cause for cause in CAUSES if cause in shares)
         if has_memory(self.climb(given)[-1]):
             # The screen can miss a cause that the older steps nearly stand in for.
-            if not self.is_enough(self._most, possible_causes(self._panel)):
+            if not self.is_enough(
+                self._most, possible_causes(self._panel), [ShareJob(self._most, given, True)]
+            ):
                 return given
             given = possible_causes(self._panel)
         elif find_ending(self.climb(given)).kind == "fades":
@@ -158,7 +155,9 @@ class _Tests:
         for cause in sorted(given, key=lambda cause: (shares.get(cause, 0.0), -CAUSES.index(cause))):
             without, k = tuple(each for each in given if each != cause), len(self.climb(given))
             # A weaker cause can often stand in for the strongest, which is still the one to name.
-            if (without and cause == next(iter(shares), None)) or not self.is_enough(k, without):
+            if without and cause == next(iter(shares), None):
+                continue
+            if not self.is_enough(k, without, [ShareJob(k, given, False)]):
                 continue
             if is_quiet(self.test(k, without)) or not is_quiet(self.test(k, given)):
                 given = without

@@ -9,6 +9,9 @@ import pytest
 from scipy.signal import lfilter
 
 from orderlib import InputError, estimate_order
+from orderlib.estimate.panel import build_panel
+from orderlib.estimate.search import local_runner, search
+from orderlib.estimate.settings import EstimatorSettings
 from orderlib.simulate import simulate
 from orderlib.simulate.process import drive, hide
 
@@ -177,3 +180,21 @@ def test_holes_in_a_parent_are_no_memory():
 def test_a_parent_that_is_too_seldom_known_casts_doubt():
     result = with_lab(0.6, 0.97)
     assert not result.exact and says(result.warnings, "pulse depends on lab, which is too seldom known")
+
+
+def test_a_spare_core_takes_the_next_job_and_changes_no_number():
+    data, settings = simulate("two-clocks", seed=500), EstimatorSettings(splits=1)
+    panel = build_panel(data.states, data.actions)
+
+    def searched(cores):
+        rounds, run = [], local_runner(settings, cores)
+        result = search(
+            panel, settings, lambda panel, jobs: rounds.append(len(jobs)) or run(panel, jobs), cores
+        )
+        return result, rounds
+
+    (alone, one_by_one), (together, in_pairs) = searched(1), searched(2)
+    assert together.gamma.equals(alone.gamma)
+    assert np.array_equal(together.left_out, alone.left_out)
+    assert (max(one_by_one), max(in_pairs)) == (1, 2)
+    assert len(in_pairs) < len(one_by_one)

@@ -1,0 +1,63 @@
+"""tigramite's PCMCI with ParCorr on the study's models. It is under the GPL, and so no dependency.
+
+pip install tigramite
+python benchmarks/peer.py [--models NAME ...] [--seeds 10] [--first-seed 1000]
+"""
+
+import argparse
+import time
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from orderlib.estimate.settings import EstimatorSettings
+from orderlib.simulate import simulate
+from orderlib.simulate.models import MODELS
+from orderlib.simulate.process import Simulated
+
+K = EstimatorSettings().max_order
+#: The chance of any false link. Without this correction the longest of many links is mostly noise.
+LEVEL = 0.01
+_HOLE = 1e9
+
+
+def pcmci(data: Simulated) -> int:
+    """The longest lag of a significant link from a state or action into a state, and at least 1."""
+    from tigramite.data_processing import DataFrame
+    from tigramite.independence_tests.parcorr import ParCorr
+    from tigramite.pcmci import PCMCI
+
+    x = np.dstack([part for part in (data.states, data.actions) if part is not None])
+    values = x if data.context is None else np.dstack([x, data.context])
+    holes = _HOLE if np.isnan(values).any() else None
+    frame = DataFrame(np.nan_to_num(values, nan=_HOLE), missing_flag=holes, analysis_mode="multiple")
+    # Its tests need twice the longest lag, and one step more.
+    longest = min(K, (values.shape[1] - 1) // 2)
+    found = PCMCI(frame, ParCorr()).run_pcmci(tau_min=1, tau_max=longest)["p_matrix"]
+    p_values = found[: x.shape[2], : data.states.shape[2], 1:]
+    return 1 + int(np.flatnonzero((p_values < LEVEL / p_values.size).any(axis=(0, 1))).max(initial=0))
+
+
+def main() -> None:
+    finite = [name for name, model in MODELS.items() if model.order and model.order <= K]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--models", nargs="+", choices=finite, default=finite, metavar="NAME")
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--first-seed", type=int, default=1000)
+    options = parser.parse_args()
+    print("| Model | Right | Orders found | CPU s per run |\n| --- | --- | --- | --- |")
+    for name in options.models:
+        started, orders = time.process_time(), []
+        for seed in range(options.first_seed, options.first_seed + options.seeds):
+            with threadpool_limits(1):
+                try:
+                    orders.append(pcmci(simulate(name, seed=seed)))
+                except ValueError:  # Too few rows are complete for one of its tests.
+                    orders.append(0)
+        right, seconds = orders.count(MODELS[name].order or 0), (time.process_time() - started) / len(orders)
+        shown = " ".join(str(order or "failed") for order in orders)
+        print(f"| {name} | {right} of {len(orders)} | {shown} | {seconds:.1f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
