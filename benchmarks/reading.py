@@ -1,12 +1,15 @@
-"""Time and memory of reading cohorts. All files are invented, and written to a temporary folder.
+"""Time and memory of reading and resampling. All files are invented, and written to a temporary folder.
 
-    python benchmarks/reading.py
+    python benchmarks/reading.py [ohio] [files] [events] [stays]
+    python benchmarks/reading.py events --millions 100
+    python benchmarks/reading.py --write-stays FOLDER
 
 Each measurement runs in a process of its own, so that its peak memory is its own.
 """
 
 import argparse
 import gc
+import gzip
 import json
 import resource
 import subprocess
@@ -21,10 +24,9 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from orderlib.cohort.layouts import ohio, uom
+from orderlib.cohort.layouts import ohio
 from orderlib.cohort.pipeline import load_cohort
-from orderlib.cohort.sources import find_sources, read_source
-from orderlib.settings import Settings
+from orderlib.settings import find_config, load_settings
 
 START = datetime(2031, 1, 6)
 #: Minutes between the events of each wrist-band section, in the two releases of OhioT1DM.
@@ -34,8 +36,11 @@ BANDS = {
     ),
     "2020": dict.fromkeys(("basis_gsr", "basis_skin_temperature", "acceleration"), 1),
 }
-#: T1D-UOM has 17 patients and about 615,000 rows.
-UOM_PATIENTS, UOM_DAYS = 17, 80
+PARTS = ("ohio", "files", "events", "stays")
+FILES, ROWS_IN_FILE = 4_000, 440
+#: A tenth of the codes are used.
+CODES, USED_CODES, EVENTS_OF_PATIENT = 100, 10, 5_000
+STAYS, STEPS, STATES, ACTIONS = 20_000, 13, 45, 2
 
 
 class Cost(NamedTuple):
@@ -50,18 +55,18 @@ def stamps(first_day: int, last_day: int, minutes: float, time_format: str) -> p
     return times.dt.to_string(time_format)
 
 
-def write_ohio(folder: Path, band_factor: int) -> None:
-    """24 files, with eight weeks for each patient and `band_factor` times the real wrist-band events."""
+def write_ohio(folder: Path) -> None:
+    """24 files, with eight weeks for each patient and as many wrist-band events as the real ones."""
     rng = np.random.default_rng(0)
     for patient in range(12):
-        bands = BANDS["2018" if patient < 6 else "2020"] if band_factor else {}
+        bands = BANDS["2018" if patient < 6 else "2020"]
         sections = {
             "glucose_level": (5.0, 'ts="{0}" value="{1}"'),
             "basal": (360, 'ts="{0}" value="1.1"'),
             "bolus": (290, 'ts_begin="{0}" ts_end="{0}" type="normal" dose="4.5"'),
             "meal": (410, 'ts="{0}" type="Lunch" carbs="{1}"'),
             "exercise": (2900, 'ts="{0}" intensity="5" type=" " duration="45" competitive=""'),
-        } | {name: (minutes / band_factor, 'ts="{0}" value="0.{1}"') for name, minutes in bands.items()}
+        } | {name: (minutes, 'ts="{0}" value="0.{1}"') for name, minutes in bands.items()}
         for name, days in (("training", (0, 46)), ("testing", (46, 56))):
             with (folder / f"{patient}-ws-{name}.xml").open("w") as file:
                 file.write(f'<patient id="{patient}">\n')
@@ -73,45 +78,92 @@ def write_ohio(folder: Path, band_factor: int) -> None:
                 file.write("</patient>\n")
 
 
-def write_tables(folder: Path, patients: int) -> None:
-    """The same invented cohort in the T1D-UOM layout under uom/, and as one long table."""
+def write_settings(folder: Path, lines: list[str], variables: list[str]) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    text = "\n".join(['preset = "none"', *lines, "", "[variables]", *variables, ""])
+    (folder / "mdp-order.toml").write_text(text)
+
+
+def write_files(one: Path, many: Path) -> None:
+    """The same two days of each patient, shaped as in the PhysioNet challenge of 2012."""
     rng = np.random.default_rng(0)
-    streams = {
-        "Glucose": (5, "glucose", "bg_ts", "value", {}),
-        "Bolus": (290, "bolus", "bolus_ts", "bolus_dose", {}),
-        "Basal": (90, "basal", "basal_ts", "basal_dose", {"insulin_kind": "R"}),
-        "Nutrition": (410, "carbs", "meal_ts", "carbs_g", {}),
-        "Activity": (
-            10,
-            "exercise",
-            "activity_ts",
-            "met",
-            {"activity_type": "WALKING", "active_time_s": "600"},
-        ),
-    }
-    (folder / "uom").mkdir()
-    events = []
-    for patient in range(patients):
-        for stream, (minutes, variable, time_column, value_column, fixed) in streams.items():
-            times = stamps(0, UOM_DAYS, minutes, uom.TIME_FORMAT)
-            values = rng.integers(40, 140, len(times)) / 10
-            table = pl.DataFrame({time_column: times, value_column: values, **fixed})
-            table.write_csv(folder / "uom" / f"UoM{stream}{patient}.csv")
-            long = {"patient": patient, "time": times.str.to_datetime(uom.TIME_FORMAT), "variable": variable}
-            events.append(pl.DataFrame(long | {"value": values * (18 if variable == "glucose" else 1)}))
-    pl.concat(events).write_csv(folder / "long.csv", datetime_format="%Y-%m-%dT%H:%M:%S", float_precision=1)
+    names, size = [f"Lab{number}" for number in range(36)], FILES * ROWS_IN_FILE
+    for folder in (one, many):
+        lines = ['time_format = "hours"', 'variable_column = "Parameter"', "missing = [-1]"]
+        write_settings(folder, lines, [f"{name} = {{}}" for name in names[:12]])
+    minutes = np.sort(rng.integers(0, 48 * 60, (FILES, ROWS_IN_FILE))).ravel()
+    hour, minute = (pl.Series(each).cast(pl.String).str.zfill(2) for each in np.divmod(minutes, 60))
+    rows = pl.DataFrame(
+        {
+            "patient": np.arange(size) // ROWS_IN_FILE + 100_000,
+            "Time": hour + ":" + minute,
+            "Parameter": pl.Series(names).gather(rng.integers(0, len(names), size)),
+            "Value": rng.normal(80, 10, size).round(1),
+        }
+    )
+    rows.write_csv(one / "all.csv")
+    for own in rows.iter_slices(ROWS_IN_FILE):
+        own.drop("patient").write_csv(many / f"{own['patient'][0]}.txt")
+
+
+def write_events(path: Path, millions: int) -> None:
+    """One MEDS table, as Parquet, CSV or gzipped CSV. It is written a million rows at a time."""
+    import pyarrow.parquet
+
+    codes = pl.Series([f"LAB//{220_000 + number}//UNK" for number in range(CODES)])
+    variables = [f'lab{at} = {{ source = "{code}" }}' for at, code in enumerate(codes[:USED_CODES])]
+    write_settings(path.parent, [], variables)
+
+    def million(number: int) -> pl.DataFrame:
+        rng, row = np.random.default_rng(number), np.arange(10**6) + number * 10**6
+        patient, minute = np.divmod(row, EVENTS_OF_PATIENT)
+        columns = {
+            "subject_id": patient + 10**7,
+            "time": np.datetime64(START, "us") + (minute + 97 * patient) * np.timedelta64(1, "m"),
+            "code": codes.gather(rng.integers(0, CODES, len(row))),
+            "numeric_value": rng.normal(80, 10, len(row)).round(1).astype(np.float32),
+        }
+        return pl.DataFrame(columns)
+
+    if path.suffix == ".parquet":
+        with pyarrow.parquet.ParquetWriter(path, million(0).to_arrow().schema) as writer:
+            for number in range(millions):
+                writer.write_table(million(number).to_arrow())
+        return
+    with gzip.open(path, "wb", compresslevel=1) if path.suffix == ".gz" else path.open("wb") as file:
+        for number in range(millions):
+            text = million(number).write_csv(include_header=number == 0, datetime_format="%Y-%m-%d %H:%M:%S")
+            file.write(text.encode())
+
+
+def write_stays(folder: Path, stays: int) -> None:
+    """One wide table of order 2, in steps of four hours: 45 states, and 2 actions that follow them."""
+    rng = np.random.default_rng(0)
+    states = rng.normal(size=(stays, STEPS, STATES))
+    actions = rng.normal(size=(stays, STEPS, ACTIONS))
+    for step in range(STEPS):
+        if step > 0:
+            states[:, step] += 0.5 * states[:, step - 1]
+            states[:, step, :ACTIONS] -= 0.3 * actions[:, step - 1]
+        if step > 1:
+            states[:, step, :5] += 0.3 * states[:, step - 2, :5]
+        actions[:, step] += 0.5 * states[:, step, :ACTIONS]
+    columns = {"patient": np.repeat(np.arange(stays), STEPS), "time": np.tile(4 * np.arange(STEPS), stays)}
+    values = {f"state{at}": states[..., at] for at in range(STATES)}
+    values |= {f"dose{at}": actions[..., at] for at in range(ACTIONS)}
+    variables = [name + (' = { role = "action" }' if "dose" in name else " = {}") for name in values]
+    write_settings(folder, ['time_format = "hours"', 'step = "4h"'], variables)
+    table = pl.DataFrame(columns | {name: 50 + 5 * each.ravel() for name, each in values.items()})
+    table.write_csv(folder / "stays.csv", float_precision=2)
 
 
 def work(what: str, path: Path) -> None:
-    settings = Settings()
     if what == "parse":
         gc.disable()  # The collector would double the time, and flatter the ratios.
         for file in path.iterdir():
             ElementTree.parse(file)
-    elif what == "read":
-        _ = [read_source(source, settings) for source in find_sources(path, settings)]
     else:
-        load_cohort(path, settings)
+        load_cohort(path, load_settings(find_config(path)))
 
 
 def peak_megabytes() -> float:
@@ -122,10 +174,10 @@ def peak_megabytes() -> float:
 
 
 def measure_here(what: str, path: Path) -> Cost:
-    """The cost of the work beyond that of starting Python and importing."""
-    memory, cpu, wall = peak_megabytes(), time.process_time(), time.perf_counter()
+    """The time beyond that of starting Python and importing, and the peak of the whole process."""
+    cpu, wall = time.process_time(), time.perf_counter()
     work(what, path)
-    return Cost(time.process_time() - cpu, time.perf_counter() - wall, peak_megabytes() - memory)
+    return Cost(time.process_time() - cpu, time.perf_counter() - wall, peak_megabytes())
 
 
 def compare(jobs: dict[str, tuple[str, Path]], repeats: int) -> None:
@@ -139,40 +191,52 @@ def compare(jobs: dict[str, tuple[str, Path]], repeats: int) -> None:
         print(f"| {label} | {cpu:.1f} | {wall:.1f} | {megabytes:.0f} | {ratios} |", flush=True)
 
 
-def main(repeats: int) -> None:
+def write_part(part: str, folder: Path, args: argparse.Namespace) -> dict[str, tuple[str, Path]]:
+    """Write a part's files, and give its jobs."""
+    if part == "ohio":
+        write_ohio(folder)
+        return {"24 Ohio files: bare `ElementTree.parse`": ("parse", folder), "Read": ("load", folder)}
+    if part == "files":
+        write_files(folder / "one", folder / "many")
+        return {
+            f"{FILES * ROWS_IN_FILE:,} rows in one file": ("load", folder / "one"),
+            f"In {FILES:,} files": ("load", folder / "many"),
+        }
+    if part == "events":
+        for kind in args.kinds:
+            write_events(folder / kind / f"events.{kind}", args.millions)
+        return {f"{args.millions} million events, {kind}": ("load", folder / kind) for kind in args.kinds}
+    sizes = (STAYS // 10, STAYS)
+    for stays in sizes:
+        write_stays(folder / str(stays), stays)
+    return {
+        f"{stays:,} stays × {STEPS} × {STATES + ACTIONS}": ("load", folder / str(stays)) for stays in sizes
+    }
+
+
+def main(args: argparse.Namespace) -> None:
     print("| Work | CPU s | Wall s | Peak MB | CPU ratio | Wall ratio | Memory ratio |")
     print("| --- |" + " ---: |" * 6)
-    with tempfile.TemporaryDirectory() as scratch:
-        folders = {name: Path(scratch, name) for name in ("real", "bare", "heavy", "small", "large")}
-        for folder in folders.values():
-            folder.mkdir()
-        for name, factor in (("real", 1), ("bare", 0), ("heavy", 4)):
-            write_ohio(folders[name], factor)
-        jobs = {
-            "24 Ohio files: bare `ElementTree.parse`": ("parse", folders["real"]),
-            "Read to events": ("read", folders["real"]),
-            "Read, clean and resample": ("load", folders["real"]),
-            "Read to events, no wrist band": ("read", folders["bare"]),
-            "Read to events, 4 times the wrist band": ("read", folders["heavy"]),
-        }
-        compare(jobs, repeats)
-
-        write_tables(folders["small"], UOM_PATIENTS)
-        write_tables(folders["large"], 10 * UOM_PATIENTS)
-        for label, name in (("T1D-UOM layout", "uom"), ("One long CSV", "long.csv")):
-            jobs = {
-                f"{label}, size of T1D-UOM": ("load", folders["small"] / name),
-                f"{label}, ten times that": ("load", folders["large"] / name),
-            }
-            compare(jobs, repeats)
+    for part in args.parts or PARTS:
+        with tempfile.TemporaryDirectory() as scratch:
+            compare(write_part(part, Path(scratch), args), args.repeats)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", help=f"some of {', '.join(PARTS)}; all by default")
     parser.add_argument("--repeats", type=int, default=2, help="runs of each job")
+    parser.add_argument("--millions", type=int, default=10, help="rows of the table of events")
+    kinds = ["parquet", "csv", "csv.gz"]
+    parser.add_argument("--kinds", nargs="+", choices=kinds, default=kinds, help="its kinds of file")
+    parser.add_argument("--write-stays", type=Path, metavar="FOLDER", help="only write the cohort of stays")
     parser.add_argument("--one", nargs=2, help=argparse.SUPPRESS)
     args = parser.parse_args()
+    if unknown := set(args.parts) - set(PARTS):
+        parser.error(f"there is no part {min(unknown)}; choose from {', '.join(PARTS)}")
     if args.one:
         print(json.dumps(measure_here(args.one[0], Path(args.one[1]))))
+    elif args.write_stays:
+        write_stays(args.write_stays, STAYS)
     else:
-        main(args.repeats)
+        main(args)

@@ -72,6 +72,18 @@ class Ledger:
         self.count(rows.filter(picked), "dropped", cause)
         return rows.filter(~picked)
 
+    def note_unread(self, rows: pl.DataFrame, is_number: pl.Expr) -> None:
+        """Note the `code` of rows that stand for no variable, and how many of them hold a number."""
+        for code, numbers in rows.group_by("code").agg(is_number.sum()).iter_rows():
+            self.unread.add(code)
+            if numbers:
+                self.numbers[code] += numbers
+
+    def note_matched(self, rows: pl.DataFrame, column: str, value: str) -> None:
+        """Note that these rows, if there are any, hold a value that selects rows."""
+        if not rows.is_empty():
+            self.matched.add((column, value))
+
     def warn(self, message: str) -> None:
         self.warnings.append(message)
 

@@ -54,7 +54,7 @@ def build_cohort(parts: list[Events], settings: CohortSettings, every_warning: b
     if not read:
         raise InputError("No file could be read.\n" + "\n".join(ledger.warnings[-10:]))
     check_idle_settings(read, settings, ledger)
-    events = pl.concat([no_events(), *(part.table for part in read)])
+    events = pl.concat([no_events(), *(part.table for part in read)], rechunk=True)
     events, variables, labels = code_categories(events, _variables(read, events, settings))
     series = into_series(events, variables, settings, ledger)
     events, variables, ids, stays = series.events, series.variables, series.ids, series.stays

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import polars as pl
 
 from orderlib.cohort.events import FINAL_UNIT, Ledger
-from orderlib.cohort.files.sheet import Origin
+from orderlib.cohort.files.sheet import FILE_NUMBER, Origin
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import YES_AND_NO, Variable, known_unit
 
@@ -87,18 +87,19 @@ def _lowered(text: pl.Expr) -> pl.Expr:
 
 
 def _with_labels(rows: pl.DataFrame, variables: dict[str, Variable]) -> pl.DataFrame:
-    """Label the cells of categories, and of undeclared variables that hold no number in these rows.
+    """Label the cells of categories, and of undeclared variables that hold no number in their file.
 
     Yes, no and none keep their text too: only the whole cohort shows whether other words stand beside them.
     """
     name, label = pl.col("variable"), pl.col("label")
     declared = name.is_in([each.name for each in variables.values() if each.category])
     undecided = name.is_in([each.name for each in variables.values() if each.category is None])
-    cells = rows.select("variable", "text").filter(declared | undecided).drop_nulls()
-    numeric = cells.filter(undecided & pl.col("text").str.contains(r"^-?\d"))["variable"].unique()
-    cells = cells.filter(~name.is_in(numeric.implode())).unique().with_columns(label=_lowered(pl.col("text")))
+    stream = ["file_number", "variable"]
+    cells = rows.select(FILE_NUMBER, "variable", "text").filter(declared | undecided).drop_nulls()
+    numeric = (undecided & pl.col("text").str.contains(r"^-?\d")).any().over(stream)
+    cells = cells.filter(~numeric).unique().with_columns(label=_lowered(pl.col("text")))
     cells = cells.filter(~label.is_in(MISSING) | label.is_in(NOTHING))
-    cells = cells.filter(declared | ~label.str.contains(_LIKE_NUMBER).any().over("variable"))
+    cells = cells.filter(declared | ~label.str.contains(_LIKE_NUMBER).any().over(stream))
     if cells.is_empty():
         return rows.with_columns(label=pl.lit(None, pl.String))
     cells = cells.with_columns(
@@ -106,11 +107,10 @@ def _with_labels(rows: pl.DataFrame, variables: dict[str, Variable]) -> pl.DataF
         .str.replace(r"^(-?\d+)[.,]0+$", "${1}")
         .str.replace(r"^(-?\d+),(\d+)$", "${1}.${2}"),
     )
-    cells = cells.with_columns(
-        unread=declared | (~label.is_in([*YES_AND_NO, *NOTHING])).any().over("variable")
-    )
-    rows = rows.join(cells, on=["variable", "text"], how="left", maintain_order="left")
-    return rows.with_columns(text=pl.when(pl.col("unread").ne_missing(True)).then("text")).drop("unread")
+    cells = cells.with_columns(unread=declared | (~label.is_in([*YES_AND_NO, *NOTHING])).any().over(stream))
+    rows = rows.with_columns(FILE_NUMBER).join(cells, on=[*stream, "text"], how="left", maintain_order="left")
+    rows = rows.with_columns(text=pl.when(pl.col("unread").ne_missing(True)).then("text"))
+    return rows.drop("unread", "file_number")
 
 
 def _numbers(

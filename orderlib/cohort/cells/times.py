@@ -1,5 +1,6 @@
 """Times as people write them. The order of day and month is proved by the file or declared, never guessed."""
 
+import re
 from datetime import datetime, timedelta
 
 import polars as pl
@@ -28,6 +29,7 @@ _NUMERIC = {
     "excel": (datetime(1899, 12, 30), 86_400.0, False),
     **{name: (GRID_ORIGIN, seconds, False) for name, seconds in ELAPSED_SECONDS.items()},
 }
+_UNIX = {"unix": r"^[12]\d{9}([.,]\d+)?$", "unix-ms": r"^[12]\d{12}$"}
 _MAX_SECONDS = 1e11
 _CURE = "Expected ISO 8601, such as 2031-03-14T08:00:00 (YYYY-MM-DDThh:mm:ss). Correct it, or set time_format"
 
@@ -56,6 +58,15 @@ def parse_times(
     return rows.select(pl.coalesce(f"{name}_found", name).alias(name) for name in parsed.columns)
 
 
+def are_plain_times(cells: pl.Series, origin: Origin, time_format: str | None, dates_do: bool) -> pl.Series:
+    """Whether each cell is a valid time that needs no other cell to explain it. A date alone may do."""
+    numeric = _numeric_format(cells.drop_nulls().head(1))
+    if time_format is None and numeric in _UNIX:
+        return cells.str.contains(_UNIX[numeric]).fill_null(False)
+    parsed = _by_format(cells, time_format or _iso_format(cells), origin)
+    return parsed["time"].is_not_null() & (~parsed["dateonly"] | dates_do)
+
+
 def looks_like_time(text: str) -> bool:
     """Whether a cell is spelt as a date, with or without a time of day."""
     return bool(_tidy(pl.Series([text])).str.contains(_STAMP).item())
@@ -64,14 +75,17 @@ def looks_like_time(text: str) -> bool:
 def _iso_format(cells: pl.Series) -> str:
     """The form of ISO 8601 to try first. Cells that it does not fit take the slower way."""
     example = cells.drop_nulls().head(1).str.join().item()
+    if re.fullmatch(r"\d{4}-\d\d-\d\d", example):
+        return "%Y-%m-%d"
+    example, zones = re.subn(r"(?<=:\d\d)([.\d]*)(Z|[-+]\d\d:\d\d)$", r"\1", example)
     seconds = (":%S" if example.count(":") > 1 else "") + ("%.f" if "." in example else "")
-    return f"%Y-%m-%d{' ' if ' ' in example else 'T'}%H:%M{seconds}"
+    return f"%Y-%m-%d{' ' if ' ' in example else 'T'}%H:%M{seconds}{'%#z' if zones else ''}"
 
 
 def _numeric_format(cells: pl.Series) -> str | None:
     """The kind of number that all cells are, where their size leaves no doubt."""
     filled = cells.drop_nulls()
-    for name, pattern in (("unix", r"^[12]\d{9}([.,]\d+)?$"), ("unix-ms", r"^[12]\d{12}$")):
+    for name, pattern in _UNIX.items():
         if filled.head(1).str.contains(pattern).any() and filled.str.contains(pattern).all():
             return name
     if filled.head(1).str.contains(r"^[3-6]\d{4}([.,]\d+)?$").any():
@@ -93,7 +107,7 @@ def _by_format(cells: pl.Series, time_format: str, origin: Origin) -> pl.DataFra
     elif "%" not in time_format:
         raise _unusable(time_format, origin)
     else:
-        zoned = "%z" in time_format or "%:z" in time_format
+        zoned = any(code in time_format for code in ("%z", "%:z", "%#z"))
         time = text.str.to_datetime(time_format, strict=False, time_unit="us").dt.replace_time_zone(None)
         dateonly = not any(code in time_format for code in ("%H", "%I", "%T", "%R", "%k", "%l", "%s"))
     # %Y also takes two digits, and would put 14/03/31 in the year 31.

@@ -8,15 +8,17 @@ import os
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import IO
 
 from orderlib.errors import InputError
 from orderlib.phrases import printable
 
-MAX_FILE_BYTES = 1 << 30
+#: Of a file that is held whole, and of a table that is read piece by piece.
+MAX_FILE_BYTES, MAX_TABLE_BYTES = 1 << 30, 64 << 30
 MAX_UNPACKED_BYTES = 16 << 30
 #: Real tables pack about tenfold. Below `_SMALL_BYTES` the ratio is not looked at.
 MAX_PACKING_RATIO = 200
@@ -24,7 +26,7 @@ MAX_ZIP_DEPTH = 3
 MAX_FOLDER_DEPTH = 40
 MAX_FILES = 100_000
 _SMALL_BYTES = 32 << 20
-_CHUNK_BYTES = 1 << 20
+CHUNK_BYTES = 1 << 20
 _LITTER_PREFIXES = (".", "~$", "__MACOSX", "__pycache__", "$RECYCLE.BIN")
 #: InputError is a ValueError too, so it must be let through first.
 READ_FAULTS = (
@@ -50,12 +52,12 @@ class DataFile:
     def __str__(self) -> str:
         return printable("/".join((str(self.path), *self.members)), 400)
 
-    @property
+    @cached_property
     def plain(self) -> PurePosixPath:
         """Its name without a final .gz."""
         return PurePosixPath(self.name[:-3] if self._is_gzip else self.name)
 
-    @property
+    @cached_property
     def suffix(self) -> str:
         return self.plain.suffix.lower()
 
@@ -85,17 +87,17 @@ class DataFile:
             reason = getattr(fault, "strerror", None) or "it is damaged, cut short or locked by a password"
             raise self.error(f"the file cannot be read: {reason}. Copy or unpack it again.") from None
 
-    def chunks(self) -> Iterator[bytes]:
+    def chunks(self, limit: int = MAX_FILE_BYTES) -> Iterator[bytes]:
         """Its unpacked content, piece by piece."""
         with self.open() as stored:
-            if not self.members and os.fstat(stored.fileno()).st_size > MAX_FILE_BYTES:
-                raise self.too_large()
+            if not self.members and os.fstat(stored.fileno()).st_size > limit:
+                raise self.too_large(limit)
             stream = gzip.GzipFile(fileobj=stored) if self._is_gzip else stored
             size = 0
-            while chunk := stream.read(_CHUNK_BYTES):
+            while chunk := stream.read(CHUNK_BYTES):
                 size += len(chunk)
-                if size > MAX_FILE_BYTES or _is_bomb(size, stored.tell()):
-                    raise self.too_large()
+                if size > limit or _is_bomb(size, stored.tell()):
+                    raise self.too_large(limit)
                 yield chunk
 
     def read(self) -> bytes:
@@ -103,18 +105,22 @@ class DataFile:
 
     def head(self) -> bytes:
         """The start of its content: enough to tell what it is."""
-        return next(self.chunks(), b"")
+        return next(self.chunks(MAX_TABLE_BYTES), b"")
+
+    def seekable(self) -> AbstractContextManager[IO[bytes]]:
+        """Its unpacked content, for reading in any order. That of a packed file is held in memory."""
+        return io.BytesIO(self.read()) if self.members or self._is_gzip else self.open()
 
     def digest(self) -> str:
         content = hashlib.sha256()
         with self.open() as stream:
-            while chunk := stream.read(_CHUNK_BYTES):
+            while chunk := stream.read(CHUNK_BYTES):
                 content.update(chunk)
         return content.hexdigest()
 
-    def too_large(self) -> InputError:
+    def too_large(self, limit: int = MAX_FILE_BYTES) -> InputError:
         return self.error(
-            f"the file holds more than the limit of {MAX_FILE_BYTES >> 30} GiB, or unpacks to more than "
+            f"the file holds more than the limit of {limit >> 30} GiB, or unpacks to more than "
             f"{MAX_PACKING_RATIO} times its size. If it is real data, unpack it and cut it up."
         )
 

@@ -43,15 +43,15 @@ def _records(text: str, separator: str) -> "Reader":
 def read_delimited(file: DataFile, settings: CohortSettings, score: Score, preview: bool) -> list[Sheet]:
     """The tables in a text file, or their first rows. Where there are several, each has a name."""
     text, assumed = read_text(file, settings, preview)
-    text = _unwrapped(text)
-    separator, titles = _separator_and_titles(text, score)
-    origin = Origin(file, semicolons=separator == ";")
-    sections = find_sections(text, lambda line: next(_records(line[:_LONGEST_HEADER], separator), []), score)
+    text = unwrapped(text)
+    separator, titles = separator_and_titles(text, score)
+    origin = Origin(file, separator=separator)
+    sections = find_sections(text, lambda line: header_cells(line, separator), score)
     if len(sections) > MAX_SHEETS:
         raise file.error(f"the file holds more than {MAX_SHEETS:,} tables. Cut it into several files.")
     if not sections:
         *above, text = text.split("\n", titles)
-        sheet = _table(text, separator, origin, titles, preview)
+        sheet = _table(text, origin, titles, preview)
         return [replace(sheet, assumed_encoding=assumed, titles=tuple(above))]
 
     sheets: dict[str, Sheet] = {}
@@ -62,7 +62,7 @@ def read_delimited(file: DataFile, settings: CohortSettings, score: Score, previ
         body = text[section.header : end]
         cells += body.count("\n") * len(section.names)
         check_cells(file, cells)
-        sheet = _table(body, separator, origin, lines + len(above), preview)
+        sheet = _table(body, origin, lines + len(above), preview)
         name = section.label or f"table {number}"
         name = f"{name} ({number})" if name in sheets else name
         sheets[name] = replace(sheet, name=name, assumed_encoding=assumed, titles=tuple(above))
@@ -71,40 +71,65 @@ def read_delimited(file: DataFile, settings: CohortSettings, score: Score, previ
     return list(sheets.values())
 
 
-def _table(text: str, separator: str, origin: Origin, titles: int, preview: bool) -> Sheet:
+def _table(text: str, origin: Origin, titles: int, preview: bool) -> Sheet:
     """The table whose header opens the text, below so many lines of its file."""
-    reader = _records(text[:_LONGEST_HEADER], separator)
-    header = next(reader, [])
-    text = "".join(text.split("\n", reader.line_num)[reader.line_num :])
+    separator = origin.separator
+    header, lines, text = header_and_body(text, separator)
     if preview:
         text = "\n".join(text.split("\n", PREVIEW_ROWS)[:-1] or [text])
     check_cells(origin.file, max(text.count("\n") * max(len(header), 4), text.count(separator)))
 
-    fields = _fields(text, separator, origin, titles + reader.line_num + 1, strict=not preview)
-    short = () if preview else _short_lines(fields, len(header), origin, ends_whole=text.endswith("\n"))
+    fields = split_fields(text, origin, titles + lines + 1, strict=not preview)
+    short = () if preview else short_lines(fields, len(header), origin, ends_whole=text.endswith("\n"))
+    return replace(as_sheet(origin, header, fields), short_lines=short)
+
+
+def header_and_body(text: str, separator: str) -> tuple[list[str], int, str]:
+    """The header that opens the text, how many lines it takes, and the text below it."""
+    reader = _records(text[:_LONGEST_HEADER], separator)
+    header = next(reader, [])
+    return header, reader.line_num, "".join(text.split("\n", reader.line_num)[reader.line_num :])
+
+
+def header_cells(line: str, separator: str) -> list[str]:
+    return next(_records(line[:_LONGEST_HEADER], separator), [])
+
+
+def as_sheet(origin: Origin, header: list[str], fields: pl.DataFrame) -> Sheet:
+    """The sheet of the records that `split_fields` gave."""
     width = min(len(header), MAX_COLUMNS)
     columns = (pl.col("fields").list.get(at, null_on_oob=True).alias(str(at)) for at in range(width))
-    sheet = make_sheet(origin, header, fields.select("place", *columns))
-    return replace(sheet, short_lines=short)
+    return make_sheet(origin, header, fields.select("place", *columns))
 
 
 def read_text(file: DataFile, settings: CohortSettings, preview: bool = False) -> tuple[str, bool]:
     """The file's text or its start, and whether the encoding had to be assumed."""
-    try:
-        text, assumed = decode(file.head() if preview else file.read(), settings.encoding, whole=not preview)
-    except UnicodeError:
-        cause = "the text is damaged or in another encoding. Save it as UTF-8, or set encoding."
-        raise file.error(cause) from None
-    if "\x00" in text:
-        raise file.error("the file is not text, or it is damaged. Copy it again, or save it as CSV.")
+    text, assumed = decoded(file, file.head() if preview else file.read(), settings.encoding, not preview)
     if not text or text.isspace():
         raise file.error("the file is empty. Copy it again, or remove it.")
     return text, assumed
 
 
-def _unwrapped(text: str) -> str:
+def decoded(file: DataFile, data: bytes, encoding: str | None, whole: bool = True) -> tuple[str, bool]:
+    """Some of the file's bytes as text, and whether the encoding had to be assumed."""
+    try:
+        text, assumed = decode(data, encoding, whole=whole)
+    except UnicodeError:
+        cause = "the text is damaged or in another encoding. Save it as UTF-8, or set encoding."
+        raise file.error(cause) from None
+    if "\x00" in text:
+        raise file.error("the file is not text, or it is damaged. Copy it again, or save it as CSV.")
+    return text, assumed
+
+
+def is_wrapped(line: str) -> bool:
+    """Whether a whole row stands in one pair of quotation marks."""
+    return _WRAPPED_ROW.fullmatch(line) is not None
+
+
+def unwrapped(text: str) -> str:
     lines = list(filter(None, _top_lines(text)))
-    if len(lines) > 1 and all(_WRAPPED_ROW.fullmatch(line) for line in lines[:-1]):
+    if len(lines) > 1 and all(map(is_wrapped, lines[:-1])):
         # A spreadsheet that took each row for one cell has saved it in quotation marks.
         text = re.sub(r'(?m)^"|"$', "", text).replace('""', '"')
     return text
@@ -114,7 +139,7 @@ def _top_lines(text: str) -> list[str]:
     return [line[:_LONGEST_HEADER] for line in text[: 1 << 20].split("\n", HEADER_ROWS)[:HEADER_ROWS]]
 
 
-def _separator_and_titles(text: str, score: Score) -> tuple[str, int]:
+def separator_and_titles(text: str, score: Score) -> tuple[str, int]:
     """The separator, and the number of lines above the header."""
     top = _top_lines(text)
     marks = [mark for mark in _SEPARATORS if any(mark in line for line in top)] or [" "]
@@ -124,8 +149,9 @@ def _separator_and_titles(text: str, score: Score) -> tuple[str, int]:
     return separator, found[separator][1]
 
 
-def _fields(body: str, separator: str, origin: Origin, first_line: int, strict: bool) -> pl.DataFrame:
+def split_fields(body: str, origin: Origin, first_line: int, strict: bool) -> pl.DataFrame:
     """Each record's line and its list of fields."""
+    separator = origin.separator
     if '"' not in body and separator != " ":
         lines = pl.Series("line", [body]).str.split("\n").explode().to_frame()
         lines = lines.with_row_index("place", first_line)
@@ -158,7 +184,7 @@ def _quoted_records(
         raise origin.error(line, unclosed) from None
 
 
-def _short_lines(fields: pl.DataFrame, width: int, origin: Origin, ends_whole: bool) -> tuple[int, ...]:
+def short_lines(fields: pl.DataFrame, width: int, origin: Origin, ends_whole: bool) -> tuple[int, ...]:
     """The few lines with too few fields. Refuses a line with too many, and a file that is cut short."""
     count = pl.col("fields").list.len()
     beyond = pl.col("fields").list.slice(width).list.join("").str.strip_chars() != ""

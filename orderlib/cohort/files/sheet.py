@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
+from orderlib.cohort.events import Ledger
 from orderlib.cohort.files.datafile import DataFile
 from orderlib.errors import InputError
 from orderlib.phrases import printable
@@ -16,6 +17,9 @@ MAX_SHEETS = 5_000
 #: The header is looked for among this many rows.
 HEADER_ROWS = 50
 PREVIEW_ROWS = 200
+#: Where several files are joined in one sheet, `place` also says which of them a row is from.
+PLACES_IN_FILE = 1 << 32
+FILE_NUMBER = (pl.col("place").cast(pl.Int64) // PLACES_IN_FILE).alias("file_number")
 _TIMED = re.compile(r"\s*\d[-/.\d]{5,9}[T ]\d\d?:\d\d")
 
 #: How many columns of a would-be header the caller knows.
@@ -33,8 +37,12 @@ class Origin:
     file: DataFile
     place: str = "line"
     typed: bool = False
-    #: Semicolons come from countries where a point may mark thousands.
-    semicolons: bool = False
+    separator: str = ""
+
+    @property
+    def semicolons(self) -> bool:
+        """Semicolons come from countries where a point may mark thousands."""
+        return self.separator == ";"
 
     def error(self, number: int, cause: str, value: str = "") -> InputError:
         """An error at a line or row. `{value}` in the cause is quoted for the terminal only."""
@@ -67,6 +75,10 @@ class Sheet:
     blanks: tuple[Blank, ...] = ()
     #: By column, the labels that the file gives to codes.
     labels: dict[int, dict[str, str]] = field(default_factory=dict)
+    #: The files by their `FILE_NUMBER`, if several are joined.
+    files: tuple[DataFile, ...] = ()
+    #: The count of the unused rows that were taken out of a large table while it was read.
+    left_out: Ledger = field(default_factory=Ledger)
 
     def column(self, index: int) -> pl.Series:
         return self.cells[str(index)]

@@ -38,6 +38,16 @@ def find_sections(text: str, split: Split, score: Score) -> list[Section]:
     return sections if ruled or len({section.names for section in sections}) > 1 else []
 
 
+def has_break(text: str) -> bool:
+    """Whether the text has a blank line or a rule, below which another table could begin."""
+    return _BREAK.search(text) is not None
+
+
+def has_number(line: str) -> bool:
+    """Whether some cell begins with a digit, as none of a header does."""
+    return _NUMBER.search(line) is not None
+
+
 def _after_breaks(text: str, split: Split, score: Score) -> Iterator[Section]:
     quotes = counted_to = 0
     for gap in _BREAK.finditer(text):

@@ -6,6 +6,8 @@ from functools import cached_property
 
 from orderlib.cohort.files.datafile import DataFile
 from orderlib.cohort.files.formats import read_sheets
+from orderlib.cohort.files.joined import SmallTable, small_table
+from orderlib.cohort.files.pieces import Select
 from orderlib.cohort.files.sheet import Sheet
 from orderlib.cohort.layouts.columns import Columns, Layout
 from orderlib.cohort.layouts.devices import DEVICES, Device
@@ -17,6 +19,9 @@ from orderlib.cohort.variables import DIABETES, LONG_ACTING, Variable, names_sou
 _PRESET = {variable.name for variable in (*DIABETES, LONG_ACTING)}
 #: A row that names all of a device's columns is its header, whatever a title line may hold.
 _DEVICE_SCORE = 100
+
+#: A file's first line, and the entries of `[[tables]]` that fit its name.
+Likeness = tuple[str | int, ...]
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,13 @@ class Table:
     layout: Layout
     plan: Plan
 
+    @property
+    def is_model(self) -> bool:
+        """Whether its first line alone shows how any file of its likeness is laid out."""
+        sheet = self.sheet
+        is_first_line = sheet.origin.separator.strip(" ") and not (sheet.titles or sheet.name)
+        return bool(is_first_line and self.layout.time) and not self.plan.device
+
 
 class Plans:
     """Finds each table's plan under one cohort's settings."""
@@ -87,9 +99,9 @@ class Plans:
         self._devices = DEVICES if settings.preset == "diabetes" else ()
         self._plans = {id(entry): self._plan(entry) for entry in (None, *settings.tables)}
 
-    def sheets(self, file: DataFile, preview: bool = False) -> list[Sheet]:
-        """The file's tables, or their first rows."""
-        entries = [entry for entry in self._settings.tables if _fits_file(entry, file)]
+    def sheets(self, file: DataFile, preview: bool = False, select: Select = replace) -> list[Sheet]:
+        """The file's tables, or their first rows. `select` is applied to each piece of a large one."""
+        entries = self._entries(file)
         plans = [self._plans[id(entry)] for entry in (None, *entries)]
 
         def score(row: Sequence[str]) -> int:
@@ -98,8 +110,20 @@ class Plans:
             named = [len(entry.header) for entry in entries if _has_columns(row, entry.header)]
             return max(plan.columns.score(row) for plan in plans) + max(named, default=0)
 
-        encoding = next((entry.encoding for entry in entries if entry.encoding), self._settings.encoding)
-        return read_sheets(file, self._settings.model_copy(update={"encoding": encoding}), score, preview)
+        settings = self._settings.model_copy(update={"encoding": self._encoding(entries)})
+        return read_sheets(file, settings, score, preview, select)
+
+    def small_table(self, file: DataFile) -> tuple[Likeness, SmallTable] | None:
+        """The text of a small and plain file. Files of equal likeness have one layout and one plan."""
+        entries = self._entries(file)
+        table = small_table(file, self._encoding(entries))
+        return table and ((table.header, *map(id, entries)), table)
+
+    def _entries(self, file: DataFile) -> list[TableSettings]:
+        return [entry for entry in self._settings.tables if _fits_file(entry, file)]
+
+    def _encoding(self, entries: list[TableSettings]) -> str | None:
+        return next((entry.encoding for entry in entries if entry.encoding), self._settings.encoding)
 
     def ignoring(self, file: DataFile) -> TableSettings | None:
         """The entry that has the whole file passed over, unopened."""

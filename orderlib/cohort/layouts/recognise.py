@@ -14,7 +14,7 @@ from orderlib.cohort.layouts.advice import unknown_layout
 from orderlib.cohort.layouts.columns import Columns
 from orderlib.cohort.layouts.devices import DEVICES
 from orderlib.cohort.layouts.persons import SAME_NAME, SPLIT_FOLDERS, export_folder, persons_of
-from orderlib.cohort.layouts.plans import Plans, Table
+from orderlib.cohort.layouts.plans import Likeness, Plans, Table
 from orderlib.cohort.layouts.unused_settings import Header, refuse_unused
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.table_settings import TableSettings
@@ -71,15 +71,20 @@ class _Tables:
         self._plans = Plans(settings)
 
     def among(self, files: list[DataFile], others_found: bool) -> dict[DataFile, Table]:
-        """The files that hold a table of known layout, each with the header of its first."""
+        """The files that hold a table of known layout, each with the header of its first, or of its like."""
         known: dict[DataFile, Table] = {}
         written: dict[DataFile, Table] = {}
         doubtful: list[tuple[DataFile, InputError | None]] = []
         unreadable: dict[DataFile, InputError] = {}
         met: list[tuple[TableSettings | None, Header]] = []
+        models: dict[Likeness, Table] = {}
         for file in files:
             if entry := self._plans.ignoring(file):
                 met.append((entry, ()))
+                continue
+            small = self._plans.small_table(file)
+            if small and small[0] in models:
+                known[file] = models[small[0]]
                 continue
             sheets: list[Sheet] = []
             try:
@@ -89,12 +94,16 @@ class _Tables:
             except InputError as fault:
                 if isinstance(fault, NoTable) or self._is_side_file(file, sheets):
                     doubtful.append((file, fault))
-                else:
+                elif self._settings.skip_unreadable or unreadable or _may_be_in_export(file):
                     unreadable[file] = fault
+                else:
+                    raise
                 continue
             for table in sorted(found, key=lambda each: each.plan.device is None)[:1]:
                 bare = replace(table, sheet=replace(table.sheet, cells=table.sheet.cells.clear()))
                 (written if _is_own_table(table.sheet) else known)[file] = bare
+                if small and bare.is_model and file in known:
+                    models[small[0]] = bare
         if not others_found and not any(each.layout.time for each in known.values()):
             cause = "no column is known to hold the time"
             doubtful += [(file, unknown_layout(each.sheet, cause)) for file, each in known.items()]
@@ -153,6 +162,10 @@ class _Tables:
             names = {folder.name.lower() for folder in folders[file.plain.stem]}
             if len(names) > 1 and not names <= SPLIT_FOLDERS:
                 raise file.error(SAME_NAME)
+
+
+def _may_be_in_export(file: DataFile) -> bool:
+    return any(names_source(file.plain.name, pattern) for each in DEVICES for pattern in each.other_files)
 
 
 def _rest_of_exports(known: dict[DataFile, Table], unreadable: list[DataFile]) -> list[DataFile]:

@@ -6,19 +6,22 @@ from datetime import timedelta
 import polars as pl
 
 from orderlib.cohort.cells.numbers import MISSING
-from orderlib.cohort.cells.times import looks_like_time, parse_times
+from orderlib.cohort.cells.times import are_plain_times, looks_like_time, parse_times
 from orderlib.cohort.events import TIME, Ledger
-from orderlib.cohort.files.sheet import Sheet
+from orderlib.cohort.files.sheet import FILE_NUMBER, Sheet
 from orderlib.cohort.layouts.advice import PATIENT_HINT
 from orderlib.cohort.layouts.columns import Layout
 from orderlib.cohort.layouts.feeds import column_named, selected_rows
+from orderlib.cohort.layouts.plans import Table
 from orderlib.cohort.layouts.stays_and_beeps import are_counted, counted_times, with_stays
-from orderlib.cohort.settings import CohortSettings
+from orderlib.cohort.settings import ELAPSED_SECONDS, CohortSettings
 from orderlib.cohort.variables import names_source
 from orderlib.errors import InputError
 from orderlib.phrases import counted, printable
 
-_MAX_FOOTER_ROWS = 5
+MAX_FOOTER_ROWS = 5
+#: What unused rows are counted as, and why.
+NOT_NAMED, NOT_SELECTED = ("other variables", "not named in the settings"), ("rows", "not selected")
 _TOTALS = r"(?i)^(grand )?(total|totals|sum|mean|average|summe|gesamt)\b"
 
 
@@ -31,7 +34,10 @@ def timed_rows(sheet: Sheet, layout: Layout, settings: CohortSettings, ledger: L
     """The sheet's cells with `patient`, `time` and `zoned`. The time is null where a row has none."""
     if not layout.time:
         rows = sheet.cells.with_columns(
-            patient=_patient(sheet, layout, settings), stamp=cell(None), time=pl.lit(None, TIME), zoned=False
+            patient=patient_of(sheet, layout, settings),
+            stamp=cell(None),
+            time=pl.lit(None, TIME),
+            zoned=False,
         )
         if nameless := rows["patient"].null_count():
             ledger.warn(
@@ -40,7 +46,7 @@ def timed_rows(sheet: Sheet, layout: Layout, settings: CohortSettings, ledger: L
         return with_stays(rows.drop_nulls("patient"), sheet, settings)
     rows = sheet.cells.with_columns(stamp=_stamp(sheet, layout))
     rows = without_remarks(rows, sheet, layout, ledger)
-    rows = rows.with_columns(patient=_patient(sheet, layout, settings))
+    rows = rows.with_columns(patient=patient_of(sheet, layout, settings))
     nobody = rows.filter(pl.col("patient").is_null() & pl.col("stamp").is_not_null())
     if not nobody.is_empty():
         cause = "the row has no patient id. Fill in the id on every row; merged cells leave it out."
@@ -54,6 +60,18 @@ def timed_rows(sheet: Sheet, layout: Layout, settings: CohortSettings, ledger: L
     if settings.step_length < timedelta(days=1) and rows.select(_date_alone().any()).item():
         rows = _settle_dates_alone(rows, sheet)
     return rows
+
+
+def plainly_timed(sheet: Sheet, layout: Layout, settings: CohortSettings) -> pl.Series:
+    """Whether each row has a valid time that means the same whatever other rows stand beside it."""
+    may_be_counted = settings.counts_steps or (
+        len(layout.time) > 1 and settings.time_format in ELAPSED_SECONDS
+    )
+    if may_be_counted or not layout.time:
+        return pl.repeat(False, sheet.cells.height, eager=True)
+    stamps = sheet.cells.select(_stamp(sheet, layout)).to_series()
+    dates_do = settings.step_length >= timedelta(days=1)
+    return are_plain_times(stamps, sheet.origin, settings.time_format, dates_do)
 
 
 def _times(
@@ -73,20 +91,38 @@ def _times(
         raise
 
 
-def with_selected_rows(sheet: Sheet, layout: Layout, settings: CohortSettings, ledger: Ledger) -> Sheet:
-    """The sheet without the rows that the settings leave out, which may hold anything and are counted."""
+def note_selecting_values(table: Table, ledger: Ledger) -> None:
+    """Note which values of `keep_rows` and `drop_rows` some row of this table holds."""
+    sheet, plan = table.sheet, table.plan
+    rules = [plan.settings.keep_rows, plan.settings.drop_rows]
+    rules += [rule for feed in plan.feeds for rule in (feed.entry.keep_rows, feed.entry.drop_rows)]
+    for column, value in {(name, each) for rule in rules for name in rule for each in rule[name]}:
+        if column_named(sheet.header, column) is None:
+            continue
+        holds = selected_rows(sheet, {column: (value,)}, {})
+        ledger.note_matched(sheet.cells.select(pl.col("place").filter(holds)), column, value)
+
+
+def is_selected(sheet: Sheet, settings: CohortSettings) -> pl.Expr:
+    """Whether `keep_rows` and `drop_rows` leave a row in. A rule for an absent column does not apply."""
     keep, drop = (
         {name: values for name, values in rule.items() if column_named(sheet.header, name) is not None}
         for rule in (settings.keep_rows, settings.drop_rows)
     )
-    if not (keep or drop):
+    return selected_rows(sheet, keep, drop)
+
+
+def with_selected_rows(sheet: Sheet, layout: Layout, settings: CohortSettings, ledger: Ledger) -> Sheet:
+    """The sheet without the rows that the settings leave out, which may hold anything and are counted."""
+    if not (settings.keep_rows or settings.drop_rows):
         return sheet
-    selected = selected_rows(sheet, keep, drop)
+    selected = sheet.cells.select(is_selected(sheet, settings)).to_series()
+    if selected.all():
+        return sheet
     kept = replace(sheet, cells=sheet.cells.filter(selected))
-    others = sheet.cells.filter(~selected).with_columns(patient=_patient(kept, layout, settings))
-    ledger.count(
-        others.drop_nulls("patient").with_columns(variable=pl.lit("rows")), "dropped", "not selected"
-    )
+    others = sheet.cells.filter(~selected).with_columns(patient=patient_of(kept, layout, settings))
+    counts_as, cause = NOT_SELECTED
+    ledger.count(others.drop_nulls("patient").with_columns(variable=pl.lit(counts_as)), "dropped", cause)
     name = sheet.origin.file.name
     if nobody := others["patient"].null_count():
         ledger.warn(f"{name}: {counted(nobody, 'row')} without a patient id, and not selected, went unread.")
@@ -119,7 +155,7 @@ def without_remarks(rows: pl.DataFrame, sheet: Sheet, layout: Layout, ledger: Le
     first = cell(0).fill_null("")
     alone = pl.sum_horizontal(cell(index).is_not_null() for index in range(len(sheet.header))) == 1
     position = pl.int_range(pl.len())
-    at_foot = position >= pl.len() - _MAX_FOOTER_ROWS
+    at_foot = position >= pl.len() - MAX_FOOTER_ROWS
     no_digits = ~pl.any_horizontal(cell(index).str.contains(r"\d").fill_null(False) for index in layout.used)
     remark = (
         (first.str.starts_with("#") & (no_time | (layout.time[0] == 0)))
@@ -136,7 +172,8 @@ def without_remarks(rows: pl.DataFrame, sheet: Sheet, layout: Layout, ledger: Le
     return marked.filter(~pl.col("remark")).drop("remark")
 
 
-def _patient(sheet: Sheet, layout: Layout, settings: CohortSettings) -> pl.Expr:
+def patient_of(sheet: Sheet, layout: Layout, settings: CohortSettings) -> pl.Expr:
+    """Each row's id: from its cell, or from the name of its sheet, folder or file."""
     if layout.patient is not None:
         # '-7 and ="007" are how exports, and our own CSV, keep an id as text in a spreadsheet.
         ids = cell(layout.patient).str.normalize("NFC")
@@ -155,23 +192,33 @@ def _patient(sheet: Sheet, layout: Layout, settings: CohortSettings) -> pl.Expr:
             )
     if settings.patient_from == "sheet" and sheet.name:
         return pl.lit(sheet.name.strip())
-    if settings.patient_from == "folder":
-        return pl.lit(file.plain.parent.name or file.path.resolve().parent.name)
     if settings.patient_from is None:
         _refuse_hidden_ids(sheet, layout)
-    return pl.lit(file.plain.stem)
+    names = [
+        each.plain.parent.name or each.path.resolve().parent.name
+        if settings.patient_from == "folder"
+        else each.plain.stem
+        for each in sheet.files or (file,)
+    ]
+    return pl.lit(pl.Series(names)).gather(FILE_NUMBER)
 
 
 def _refuse_hidden_ids(sheet: Sheet, layout: Layout) -> None:
     """Taking a file of many patients for one patient would blend them without a trace."""
-    stamps = sheet.cells.select(cell(index) for index in (*layout.time, layout.variable) if index is not None)
-    repeats = stamps.n_unique() < 0.8 * stamps.height
-    for index, name in enumerate(sheet.header):
-        column = sheet.column(index)
-        if index in layout.used or column.null_count() or not 1 < column.n_unique() <= len(column) / 2:
-            continue
-        in_blocks = column.rle().len() == column.n_unique() and not looks_like_time(column[0])
-        if PATIENT_HINT.search(name) or repeats or (in_blocks and index == 0):
+    unused = sorted(set(range(len(sheet.header))) - layout.used)
+    if not unused:
+        return
+    stamps = pl.struct(cell(index) for index in {*layout.time, layout.variable} if index is not None)
+    files = sheet.cells.group_by(FILE_NUMBER).agg(
+        *((cell(at).null_count() == 0) & cell(at).n_unique().is_between(2, pl.len() // 2) for at in unused),
+        repeats=stamps.n_unique() < 0.8 * pl.len(),
+        in_blocks=cell(0).rle_id().max() + 1 == cell(0).n_unique(),
+        first=cell(0).first(),
+    )
+    for index in filter(lambda at: files[str(at)].any(), unused):
+        name, few = sheet.header[index], files.filter(cell(index))
+        in_blocks = index == 0 and not all(map(looks_like_time, few.filter("in_blocks")["first"].unique()))
+        if PATIENT_HINT.search(name) or few["repeats"].any() or in_blocks:
             raise sheet.origin.file.error(
                 f"no column is known to hold the patient, and {printable(name)} may. Set patient_column = "
                 f'"{printable(name)}", or patient_from = "file" if the file is one patient\'s.'

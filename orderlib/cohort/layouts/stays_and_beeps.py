@@ -3,7 +3,7 @@
 import polars as pl
 
 from orderlib.cohort.cells.times import parse_times
-from orderlib.cohort.events import GRID_ORIGIN, STAY_MARK, TIME, Ledger, as_events
+from orderlib.cohort.events import GRID_ORIGIN, STAY_MARK, TIME, Ledger
 from orderlib.cohort.files.sheet import Sheet
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import ROW_MARK, names_source
@@ -89,7 +89,7 @@ def _whole(rows: pl.DataFrame, sheet: Sheet, index: int, limits: tuple[int, int]
 def row_marks(rows: pl.DataFrame, settings: CohortSettings) -> pl.DataFrame:
     """An event for each row where steps are counted, so that a row without values is a step too."""
     marked = rows.drop_nulls("time") if settings.counts_steps else rows.clear()
-    return as_events(marked.select("patient", "time", "zoned").with_columns(variable=pl.lit(ROW_MARK)))
+    return marked.select("patient", "place", "time", "zoned").with_columns(variable=pl.lit(ROW_MARK))
 
 
 def without_untimed(

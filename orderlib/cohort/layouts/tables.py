@@ -11,7 +11,7 @@ from orderlib.cohort.cells.precision import coarse_times
 from orderlib.cohort.events import FINAL_UNIT, Events, Ledger, as_events, no_events
 from orderlib.cohort.files.datafile import DataFile
 from orderlib.cohort.files.decoding import LEGACY_ENCODING
-from orderlib.cohort.files.sheet import Sheet
+from orderlib.cohort.files.sheet import FILE_NUMBER, Sheet
 from orderlib.cohort.layouts.advice import NUMBER, unknown_layout
 from orderlib.cohort.layouts.coded import count_blanks, with_labels
 from orderlib.cohort.layouts.columns import (
@@ -24,10 +24,17 @@ from orderlib.cohort.layouts.columns import (
     stated_unit,
 )
 from orderlib.cohort.layouts.entries import count_left_out, long_entries, with_ends
-from orderlib.cohort.layouts.feeds import Feed, check_parts, column_named, selected_rows
+from orderlib.cohort.layouts.feeds import Feed, check_parts
 from orderlib.cohort.layouts.plans import Plan, Plans, Table
-from orderlib.cohort.layouts.rows import cell, timed_rows, with_selected_rows
+from orderlib.cohort.layouts.rows import (
+    NOT_NAMED,
+    cell,
+    note_selecting_values,
+    timed_rows,
+    with_selected_rows,
+)
 from orderlib.cohort.layouts.stays_and_beeps import row_marks, without_untimed
+from orderlib.cohort.layouts.unused_rows import UnusedRows
 from orderlib.cohort.settings import ELAPSED_SECONDS, CohortSettings, variable_key
 from orderlib.cohort.table_settings import SourceSettings
 from orderlib.cohort.variables import GLUCOSE, Variable, known_unit, plain_name
@@ -67,7 +74,7 @@ def laid_out(sheets: list[Sheet], plans: Plans) -> list[Table]:
 def read_table(file: DataFile, settings: CohortSettings, person: str | None = None) -> Events:
     """The events of one file. `person` says whose it is, if it is a device's export."""
     plans, ledger = Plans(settings), Ledger()
-    sheets = plans.sheets(file)
+    sheets = plans.sheets(file, select=UnusedRows(plans).remove)
     known = laid_out(sheets, plans)
     if not known:
         return Events("", no_events(), ledger)
@@ -91,25 +98,37 @@ def read_table(file: DataFile, settings: CohortSettings, person: str | None = No
 
     tables = [no_events()]
     for table in known:
-        _refuse_other_clock(table, settings)
-        layout, plan = table.layout, table.plan
-        _note_selecting_values(table, ledger)
-        sheet = with_selected_rows(table.sheet, layout, plan.settings, ledger)
-        sheet = with_labels(sheet, layout, plan.settings, ledger)
-        if sheet.cells.is_empty():
-            continue
-        rows = timed_rows(sheet, layout, plan.settings, ledger)
-        ledger.has_end_column |= layout.end is not None
-        count_blanks(sheet, layout, rows, ledger)
-        read = _wide if layout.variable is None else _long
-        events = read(rows, sheet, layout, plan, ledger)
-        if not plan.device:
-            _warn_of_sheet(sheet, layout, rows, events["label"], ledger)
-            _warn_of_unread_ends(sheet, layout, plan, events, ledger)
-        events = without_untimed(events, file.name, settings, ledger)
-        tables.append(row_marks(rows, settings))
-        tables.append(as_events(events.with_columns(file=pl.lit(sheet.name))))
+        events = table_events(table, settings, ledger)
+        tables.append(as_events(events.with_columns(file=pl.lit(table.sheet.name))))
     return Events(known[0].layout.format, pl.concat(tables), ledger)
+
+
+def table_events(table: Table, settings: CohortSettings, ledger: Ledger) -> pl.DataFrame:
+    """One table's events, each with its `place`."""
+    _refuse_other_clock(table, settings)
+    layout, plan = table.layout, table.plan
+    ledger.add(table.sheet.left_out)
+    note_selecting_values(table, ledger)
+    sheet = with_selected_rows(table.sheet, layout, plan.settings, ledger)
+    sheet = with_labels(sheet, layout, plan.settings, ledger)
+    if sheet.cells.is_empty():
+        return _placed(sheet.cells)
+    rows = timed_rows(sheet, layout, plan.settings, ledger)
+    ledger.has_end_column |= layout.end is not None
+    count_blanks(sheet, layout, rows, ledger)
+    read = _wide if layout.variable is None else _long
+    events = _placed(read(rows, sheet, layout, plan, ledger))
+    if not plan.device:
+        _warn_of_sheet(sheet, layout, rows, events["label"], ledger)
+        if not sheet.files:
+            warn_of_unread_columns(sheet, layout, ledger)
+        _warn_of_unread_ends(sheet, layout, plan, events, ledger)
+    events = without_untimed(events, sheet.origin.file.name, settings, ledger)
+    return pl.concat([_placed(row_marks(rows, settings)), events])
+
+
+def _placed(rows: pl.DataFrame) -> pl.DataFrame:
+    return as_events(rows).with_columns(rows["place"])
 
 
 def _refuse_other_clock(table: Table, settings: CohortSettings) -> None:
@@ -122,29 +141,17 @@ def _refuse_other_clock(table: Table, settings: CohortSettings) -> None:
         )
 
 
-def _note_selecting_values(table: Table, ledger: Ledger) -> None:
-    """Note which values of `keep_rows` and `drop_rows` some row of this table holds."""
-    sheet, plan = table.sheet, table.plan
-    rules = [plan.settings.keep_rows, plan.settings.drop_rows]
-    rules += [rule for feed in plan.feeds for rule in (feed.entry.keep_rows, feed.entry.drop_rows)]
-    for column, value in {(name, each) for rule in rules for name in rule for each in rule[name]}:
-        if column_named(sheet.header, column) is None:
-            continue
-        if sheet.cells.select(selected_rows(sheet, {column: (value,)}, {}).any()).item():
-            ledger.matched.add((column, value))
+def unread_end_columns(sheet: Sheet, layout: Layout) -> list[int]:
+    """The columns that seem to say when something stops, and that no setting names."""
+    unused = ((at, label) for at, label in enumerate(sheet.header) if at not in layout.used)
+    return [at for at, label in unused if _END.fullmatch(plain_name(name_and_unit(label)[0]))]
 
 
 def _warn_of_unread_ends(
     sheet: Sheet, layout: Layout, plan: Plan, events: pl.DataFrame, ledger: Ledger
 ) -> None:
     """A rate without an end holds until the next, which is wrong where its end stands unread beside it."""
-    ends = [
-        label
-        for at, label in enumerate(sheet.header)
-        if at not in layout.used
-        and _END.fullmatch(plain_name(name_and_unit(label)[0]))
-        and sheet.column(at).count()
-    ]
+    ends = [sheet.header[at] for at in unread_end_columns(sheet, layout) if sheet.column(at).count()]
     for name, variable in plan.variables.items() if ends else ():
         if variable.aggregation != "rate" or variable.end_sources:
             continue
@@ -173,6 +180,9 @@ def _warn_of_sheet(
             f"{name} has {counted(len(short), 'row')} with fewer fields than the header, first on line "
             f"{short[0]}. The last cells were taken as empty; check that no value has slipped."
         )
+
+
+def warn_of_unread_columns(sheet: Sheet, layout: Layout, ledger: Ledger) -> None:
     unused = [
         label for at, label in enumerate(sheet.header) if at not in layout.used and label not in _NOT_DATA
     ]
@@ -197,12 +207,8 @@ def _long(rows: pl.DataFrame, sheet: Sheet, layout: Layout, plan: Plan, ledger: 
         orient="row",
     )
     unread = rows.join(meanings, on="code", how="anti").drop_nulls("code")
-    ledger.count(
-        unread.with_columns(variable=pl.lit("other variables")), "dropped", "not named in the settings"
-    )
-    ledger.unread.update(unread["code"].unique())
-    numeric = unread.filter(cell(layout.value).str.contains(NUMBER))
-    ledger.numbers.update(dict(numeric.group_by("code").len().iter_rows()))
+    ledger.count(unread.with_columns(variable=pl.lit(NOT_NAMED[0])), "dropped", NOT_NAMED[1])
+    ledger.note_unread(unread, cell(layout.value).str.contains(NUMBER))
 
     rows = rows.join(meanings, on="code", maintain_order="left")
     rows = long_entries(rows, sheet, layout, plan, ledger)
@@ -241,9 +247,9 @@ def _wide(rows: pl.DataFrame, sheet: Sheet, layout: Layout, plan: Plan, ledger: 
     settings, variables = plan.settings, plan.variables | {_INSULIN.name: _INSULIN}
     count_left_out(rows, sheet, layout, plan, ledger)
     if not layout.feeds:
-        return no_events()
-    if layout.time and not _shares_stamps(rows, sheet, layout, settings):
-        rows = _without_copied_rows(rows, sheet, layout, variables, ledger)
+        return rows.select("place").clear()
+    if layout.time:
+        rows = _without_copied_rows(rows, sheet, layout, plan, ledger)
     shift = _closed_interval(rows, layout, settings, ledger)
     rows = rows.with_columns(pl.col("time") - shift)
     total = [] if layout.insulin is None else [(layout.insulin, Feed(_INSULIN, SourceSettings()))]
@@ -275,40 +281,39 @@ def _wide(rows: pl.DataFrame, sheet: Sheet, layout: Layout, plan: Plan, ledger: 
     if layout.insulin is not None:
         cells = _split_insulin(cells, set(layout.columns.values()), ledger)
 
-    events = [as_events(cells.filter(pl.col("value").is_not_null() | pl.col("label").is_not_null()))]
+    events = [_placed(cells.filter(pl.col("value").is_not_null() | pl.col("label").is_not_null()))]
     if plan.device:  # Its rows are events, so an empty cell says nothing.
         return events[0]
     for (name,), column in cells.partition_by("variable", as_dict=True).items():
         blanks = column.filter(pl.col("value").is_null()).drop_nulls("time")
         if variables[str(name)].aggregation == "rate":
             if layout.format == GLUPREDKIT:  # Each row has a rate of its own.
-                events.append(as_events(blanks))
-        elif variables[str(name)].empty != "unknown" and (column["value"] == 0).sum() > blanks.height:
+                events.append(_placed(blanks))
+        elif variables[str(name)].empty != "unknown" and not blanks.is_empty():
             # Where "nothing" is written as 0, an empty cell means "not known".
-            events.append(as_events(blanks.with_columns(end="time", unrecorded=True)))
+            blank = pl.col("value").is_null() & pl.col("time").is_not_null()
+            blanks = column.filter(blank, ((pl.col("value") == 0).sum() > blank.sum()).over(FILE_NUMBER))
+            events.append(_placed(blanks.with_columns(end="time", unrecorded=True)))
     return pl.concat(events)
 
 
-def _shares_stamps(rows: pl.DataFrame, sheet: Sheet, layout: Layout, settings: CohortSettings) -> bool:
-    """Whether the times are so coarse that different rows share one. Then equal rows may do so too."""
-    if not rows.select(coarse_times(settings)).item():
-        return False
-    others = (cell(at) for at in range(len(sheet.header)) if at not in layout.time and sheet.header[at])
-    timed = rows.drop_nulls("time")
-    return timed.select("patient", "time", *others).n_unique() > timed.n_unique(["patient", "time"])
-
-
 def _without_copied_rows(
-    rows: pl.DataFrame, sheet: Sheet, layout: Layout, variables: dict[str, Variable], ledger: Ledger
+    rows: pl.DataFrame, sheet: Sheet, layout: Layout, plan: Plan, ledger: Ledger
 ) -> pl.DataFrame:
     """A row that repeats another cell for cell, reading and all, is a copy and not a second dose."""
-    if not rows.select(pl.struct("patient", "time").is_duplicated().any()).item():
+    if not rows.select(pl.struct(FILE_NUMBER, "patient", "time").is_duplicated().any()).item():
         return rows
+    variables = plan.variables
     readings = [
         cell(at).is_not_null() for at, name in layout.columns.items() if variables[name].is_measured_state
     ]
-    others = (cell(at) for at in range(len(sheet.header)) if at not in layout.time and sheet.header[at])
-    copy = pl.any_horizontal(readings or [False]) & ~pl.struct("time", *others).is_first_distinct()
+    others = [cell(at) for at in range(len(sheet.header)) if at not in layout.time and sheet.header[at]]
+    # Where the times are so coarse that different rows share one, equal rows may do so too.
+    timed = pl.col("time").is_not_null()
+    kinds, stamps = (pl.struct("patient", "time", *more).filter(timed).n_unique() for more in (others, ()))
+    shares_stamps = (coarse_times(plan.settings) & (kinds > stamps)).over(FILE_NUMBER)
+    repeats = ~pl.struct(FILE_NUMBER, "time", *others).is_first_distinct()
+    copy = rows.select(pl.any_horizontal(readings or [False]) & repeats & ~shares_stamps).to_series()
     copies = rows.filter(copy)
     for index, name in layout.columns.items():
         filled = copies.filter(cell(index).is_not_null())
