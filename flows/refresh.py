@@ -14,9 +14,10 @@ from prefect.states import Completed
 from pydantic import BaseModel
 
 from orderlib.cohort.files.arrivals import SETTLE_SECONDS, find_cohorts, reason_to_wait, snapshot
-from orderlib.flows.estimate import estimate_cohort, sources_by_digest
+from orderlib.flows.estimate import estimate_cohort
 from orderlib.flows.execution.parallel import task_runner
 from orderlib.flows.execution.terminal import show, tell, warn
+from orderlib.flows.pipeline.reading import sources_by_digest
 from orderlib.flows.servers.recovery import watched
 from orderlib.settings import SETTINGS_FILES, find_config, load_settings
 from orderlib.tasks.estimate import rival_code

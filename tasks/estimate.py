@@ -5,9 +5,8 @@ from orderlib.estimate.jobs import Job, PluginJob, Shard, run_job
 from orderlib.estimate.panel import Panel
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.rivals.compare import MethodResult, not_run, run_method
-from orderlib.tasks.runtime.failures import Failure
 from orderlib.tasks.runtime.stage import stage
-from orderlib.tasks.workspace.digests import code_digest, digest
+from orderlib.tasks.workspace.digests import code_digest, digest, require_same_code
 
 
 def fit_code() -> str:
@@ -43,12 +42,3 @@ def rival(panel: Panel, settings: EstimatorSettings, name: str, code: str) -> li
         return run_method(panel, settings, name)
     except InputError as refusal:
         return not_run(name, settings, refusal)
-
-
-def require_same_code(callers: str, own: str) -> None:
-    """Stop a worker with other code, whose numbers would pass for the caller's."""
-    if callers != own:
-        raise Failure(
-            "A Dask worker has another version of mdp-order or of a numerical package, so its numbers could "
-            "differ. Install the same versions on every worker, and restart them."
-        )

@@ -10,12 +10,15 @@ from orderlib.cohort.counts import CohortSummary
 from orderlib.estimate.panel import Panel
 from orderlib.estimate.result import OrderResult
 from orderlib.files import whole_file
+from orderlib.preparation.steps import StepRow, steps_frame
+from orderlib.preparation.steps_figure import steps_figure
 from orderlib.report.outputs import write_outputs
 from orderlib.report.record import RunRecord, build_record
 from orderlib.rivals.compare import MethodResult
 from orderlib.settings import Settings
 from orderlib.tasks.runtime.stage import stage
 
+STEPS_TABLE, STEPS_FIGURE = "steps.csv", "steps.png"
 #: A partial file of this age belongs to a process that died while writing it.
 STALE_SECONDS = 60
 
@@ -30,7 +33,7 @@ def report(
     data_digest: str,
     panel: Panel,
     rivals: Sequence[MethodResult],
-    folder: Path,
+    folder: Path | None,
 ) -> RunRecord:
     record = build_record(
         result,
@@ -41,8 +44,15 @@ def report(
         panel=panel,
         rivals=rivals,
     )
-    write_outputs(record, result.gamma, folder)
+    if folder:
+        write_outputs(record, result.gamma, folder)
     return record
+
+
+@stage("compare")
+def write_comparison(rows: Sequence[StepRow], tolerance: float, simulated: bool, folder: Path) -> None:
+    steps_frame(rows).write_csv(folder / STEPS_TABLE)
+    steps_figure(rows, tolerance, simulated).savefig(folder / STEPS_FIGURE, dpi=150)
 
 
 @stage("save")

@@ -8,10 +8,9 @@ from orderlib.study.batches import Batch
 from orderlib.study.outputs import write_study
 from orderlib.study.replicate import run_batch
 from orderlib.study.tables import CELL, as_markdown, mean_omega
-from orderlib.tasks.estimate import require_same_code
 from orderlib.tasks.runtime.stage import stage
 from orderlib.tasks.tracking.runlog import Point, RunLog, curve
-from orderlib.tasks.workspace.digests import code_digest, digest
+from orderlib.tasks.workspace.digests import code_digest, digest, require_same_code
 
 EXPERIMENT = "mdp-order studies"
 

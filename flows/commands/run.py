@@ -1,20 +1,18 @@
-"""`mdp-order run`: the main flow on one cohort."""
+"""`mdp-order run`: one cohort, in the main flow or without servers."""
 
 import argparse
 import os
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Any
 
 from orderlib.errors import InputError
+from orderlib.flows.commands.presenting import present, present_steps, show_links
+from orderlib.flows.execution.loading import loading
 from orderlib.flows.execution.terminal import show, tell, warn
-from orderlib.tasks.runtime.failures import EXIT_FAULT
 
 if TYPE_CHECKING:
-    from orderlib.flows.estimate import Outcome
-    from orderlib.flows.steps import Comparison
-    from orderlib.tasks.runtime.stage import Outage
-    from orderlib.tasks.tracking.outbox import Receipt
+    from orderlib.settings import Settings
 
 FLAGS = ("seed", "method", "max_order", "splits", "compare", "pseudonyms")
 
@@ -39,24 +37,24 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--compare", action="store_true", default=None, help="run the rival methods too")
     add("--pseudonyms", action="store_true", default=None, help="record no patient id and no file name")
     add("--steps", nargs="+", metavar="STEP", help="compare these lengths of step, such as 30min 1h 4h")
-    add("--dask", metavar="local|ADDRESS", help="fit on a Dask cluster instead of threads")
+    add("--dask", metavar="local|ADDRESS", help="read and fit on a Dask cluster instead of threads")
     add("--force", action="store_true", help="read and fit again, whatever the cache holds")
+    add("--no-servers", action="store_true", help="without Prefect and MLflow: only --out keeps the results")
 
 
 def run(args: argparse.Namespace) -> int:
-    from orderlib.cohort.sources import find_sources
-    from orderlib.flows.execution.parallel import check_dask, task_runner
-    from orderlib.flows.servers.session import session
-    from orderlib.preparation.steps import parse_steps
-    from orderlib.settings import find_config, load_settings
-    from orderlib.tasks.workspace.folder import Workspace
-    from orderlib.tasks.workspace.pseudonyms import Pseudonyms, privacy_advice
+    with loading():
+        from orderlib.cohort.sources import find_sources
+        from orderlib.flows.execution.parallel import check_dask
+        from orderlib.settings import find_config, load_settings
+        from orderlib.tasks.workspace.folder import Workspace
+        from orderlib.tasks.workspace.pseudonyms import Pseudonyms, privacy_advice
 
     # Whatever can be refused at once is refused before a server starts.
     flags = {name: getattr(args, name) for name in FLAGS if getattr(args, name) is not None}
-    steps = parse_steps(args.steps or ())
-    if steps and args.compare:
-        raise InputError("--steps and --compare do not go together. Choose the step first, then compare.")
+    steps = _steps(args)
+    if args.no_servers and args.dask:
+        raise InputError("--no-servers and --dask do not go together: Prefect hands the tasks to Dask.")
     config = args.config or find_config(args.path)
     settings = load_settings(config, **flags)
     for advice in privacy_advice(find_sources(args.path, settings), settings):
@@ -75,19 +73,66 @@ def run(args: argparse.Namespace) -> int:
             config and alias(config, "file"),
             out and alias(out, "file"),
         )
-    options = (config, flags, out, args.force)
+    if args.no_servers:
+        return _without_servers(args, path, steps, settings)
+    return _in_flow(args, path, steps, (config, flags, out, args.force))
+
+
+def _steps(args: argparse.Namespace) -> list[str]:
+    if not args.steps:
+        return []
+    if args.compare:
+        raise InputError("--steps and --compare do not go together. Choose the step first, then compare.")
+    with loading():
+        from orderlib.preparation.steps import parse_steps
+
+    return parse_steps(args.steps)
+
+
+def _in_flow(args: argparse.Namespace, path: Path, steps: list[str], options: tuple[Any, ...]) -> int:
+    from orderlib.flows.execution.parallel import task_runner
+    from orderlib.flows.servers.session import session
+
     if steps:
-        with session():
+        with session(flow="orderlib.flows.steps"):
             from orderlib.flows.steps import compare_steps
 
             comparison = compare_steps.with_options(task_runner=task_runner(args.dask))(path, steps, *options)
-        return present_steps(comparison, args.out)
+        present_steps(comparison, args.out)
+        return show_links(comparison.logged, with_report=False)
 
-    with session():
+    with session(flow="orderlib.flows.estimate"):
         from orderlib.flows.estimate import estimate_cohort
 
         outcome = estimate_cohort.with_options(task_runner=task_runner(args.dask))(path, *options)
-    return present(outcome, args.out)
+    present(outcome, args.out)
+    return show_links(outcome.logged)
+
+
+def _without_servers(args: argparse.Namespace, path: Path, steps: list[str], settings: "Settings") -> int:
+    with loading():
+        from orderlib.flows.pipeline.cohort import analyse_cohort
+        from orderlib.flows.pipeline.steps import try_steps
+        from orderlib.tasks.report import save
+        from orderlib.tasks.workspace.cache import Cache
+        from orderlib.tasks.workspace.folder import Workspace
+
+    workspace = Workspace.open()
+    with Cache.of(workspace, args.force) as cache, TemporaryDirectory(dir=workspace.state) as temporary:
+        folder = Path(temporary) if args.out else None
+        if steps:
+            trials = try_steps(path, steps, settings, cache, folder)
+        else:
+            analysis = analyse_cohort(path, settings, cache, folder)
+        if folder:
+            save(folder, args.out)
+    if steps:
+        present_steps(trials, args.out)
+    else:
+        present(analysis, args.out)
+    if not args.out:
+        show("No result was saved. Run again with --out DIR to get the files; the fits are kept.")
+    return 0
 
 
 def absolute(path: Path) -> Path:
@@ -104,59 +149,3 @@ def check_out(out: Path | None) -> None:
         raise InputError(f"--out {out}: {nearest} is not a folder. Give a folder, which need not exist yet.")
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise InputError(f"--out {out}: you may not write in {nearest}. Give another folder.")
-
-
-def present(outcome: "Outcome", out: Path | None) -> int:
-    """Print the order, the tables and where to find the rest."""
-    from orderlib.phrases import counted
-    from orderlib.report.wording import scope
-    from orderlib.rivals.compare import as_method_result, comparison_table, refusals
-
-    result = outcome.result
-    for warning in outcome.warnings:
-        warn(warning)
-    show(f"\nCohort {outcome.name}: {counted(result.patients, 'patient')}, {result.steps:,} usable steps")
-    show(replace(result, warnings=()).summary())  # The warnings went to standard error.
-    show(f"\n{scope(result.exact, result.searched_lag, result.given)}")
-    if outcome.rivals:
-        show("\nAll methods (* marks each one's choice):")
-        show(comparison_table([as_method_result(result), *outcome.rivals]))
-        for text in refusals(outcome.rivals):
-            show(f"Note: {text}")
-    show()
-    if out:
-        show(f"The report is {out / 'report.html'}, with the other results beside it.")
-    return show_links(outcome.logged)
-
-
-def present_steps(comparison: "Comparison", out: Path | None) -> int:
-    """Print the table of steps, each one's verdict, and where to find the rest."""
-    from orderlib.phrases import percent
-    from orderlib.preparation.steps import LEGEND, steps_table
-    from orderlib.tasks.steps import FIGURE, TABLE
-
-    trials = comparison.trials
-    for text in dict.fromkeys(text for trial in trials for text in trial.warnings):
-        warn(f"At {', '.join(trial.row.step for trial in trials if text in trial.warnings)}: {text}")
-    show(f"\nCohort {comparison.name}\n\n{steps_table([trial.row for trial in trials])}\n")
-    show(LEGEND.format(tolerance=percent(trials[0].settings.tolerance)) + "\n")
-    for trial in trials:
-        if trial.found:
-            _, result = trial.found
-            show("\n  Note: ".join([f"At {trial.row.step}: {result.verdict}", *result.notes]))
-    show("\nFor one step's report, put that step in the settings and run without --steps. Its fits are kept.")
-    if out:
-        show(f"The table is {out / TABLE}, and the figure {out / FIGURE}.")
-    return show_links(comparison.logged, with_report=False)
-
-
-def show_links(logged: "Receipt | Outage", with_report: bool = True) -> int:
-    """Say how to open the run, or why MLflow does not have it, and return the exit code."""
-    if isinstance(logged, Exception):
-        tell(f"Error: {logged}")
-        return EXIT_FAULT
-    show("To see the run, start `mdp-order ui` and open:" if logged.links.local else "The run in MLflow:")
-    show(f"  Run     {logged.links.page}")
-    if with_report:
-        show(f"  Report  {logged.links.report}")
-    return 0

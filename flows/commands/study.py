@@ -21,7 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from orderlib.flows.commands.run import absolute, check_out, show_links
+    from orderlib.flows.commands.presenting import show_links
+    from orderlib.flows.commands.run import absolute, check_out
     from orderlib.flows.execution.parallel import check_dask, task_runner
     from orderlib.flows.servers.session import session
     from orderlib.study.batches import plan_study
@@ -31,7 +32,7 @@ def run(args: argparse.Namespace) -> int:
     plan_study(**design)
     check_out(args.out)
     check_dask(args.dask)
-    with session():
+    with session(flow="orderlib.flows.simulation"):
         from orderlib.flows.simulation import simulation_study
 
         study = simulation_study.with_options(task_runner=task_runner(args.dask))

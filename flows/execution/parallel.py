@@ -5,25 +5,28 @@ import pickle
 import socket
 import warnings
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from queue import SimpleQueue
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 from urllib.parse import urlsplit
 
 from orderlib.errors import InputError
 from orderlib.flows.execution.terminal import Tally, tell
 from orderlib.tasks.runtime.environment import LOOPBACK
+from orderlib.tasks.runtime.stage import Stage, current_flow
 from orderlib.tasks.workspace.cache import Cache
 
 if TYPE_CHECKING:
     from distributed import Client
-    from prefect import Task
     from prefect.futures import PrefectFuture
     from prefect.task_runners import TaskRunner
 
 R = TypeVar("R")
+Pending: TypeAlias = "PrefectFuture[R] | Future[R]"
 
 TASKS_PER_THREAD = 3
 #: Dask has glibc hand freed memory back at once, and the fits then lose a third of their time to page faults.
@@ -33,6 +36,12 @@ WORKER_MALLOC = {"MALLOC_TRIM_THRESHOLD_": 256 << 20, "MALLOC_MMAP_THRESHOLD_": 
 def cores() -> int:
     """The cores that this process may use, which under a batch system are fewer than the machine has."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def workers() -> int:
+    """How many tasks can run at once: the threads of the flow's Dask cluster, or else this process's."""
+    client = dask_client()
+    return max(1, sum(client.nthreads().values())) if client else cores()
 
 
 def check_dask(dask: str | None) -> None:
@@ -86,59 +95,71 @@ class Shared:
 
     @cached_property
     def argument(self) -> object:
-        client = _dask_client()
+        client = dask_client()
         return _send(client, self.value) if client else self.value
 
 
 def run_cached(
-    task: "Task[..., R]",
+    stage: Stage[..., R],
     calls: Mapping[str, Sequence[object]],
     cache: Cache,
     tally: Tally,
     shared: Sequence[Shared] = (),
 ) -> list[R]:
-    """Return `task(*shared, *arguments)` for each cache key and its arguments, in the order given.
+    """Return `stage(*shared, *arguments)` for each cache key and its arguments, in the order given.
 
     Each result is kept as soon as it is there, which is what lets a killed run resume.
     """
     results = {key: cache.get(key) for key in calls}
     missing = {key: calls[key] for key, result in results.items() if result is None}
     tally.expect(len(calls), reused=len(calls) - len(missing))
-    for key, result in _as_finished(task, missing, shared):
+    for key, result in as_finished(stage, missing, shared):
         cache.put(key, result)
         results[key] = result
         tally.advance()
     return list(results.values())
 
 
-def _as_finished(
-    task: "Task[..., R]", calls: Mapping[str, Sequence[object]], shared: Sequence[Shared]
+def as_finished(
+    stage: Stage[..., R], calls: Mapping[str, Sequence[object]], shared: Sequence[Shared] = ()
 ) -> Iterator[tuple[str, R]]:
     """Submit a few tasks per thread at a time. Submitting hundreds first would keep early results waiting."""
     if not calls:
         return
-    client = _dask_client()
+    client = dask_client()
     if client and not client.nthreads():
         tell("Waiting for a worker to join the Dask cluster")
     waiting = deque(calls)
-    running: dict[PrefectFuture[R], str] = {}
-    finished: SimpleQueue[PrefectFuture[R]] = SimpleQueue()
-    while waiting or running:
-        threads = max(cores(), sum(client.nthreads().values()) if client else 0)
-        while waiting and len(running) < TASKS_PER_THREAD * threads:
-            key = waiting.popleft()
-            future = task.submit(*(each.argument for each in shared), *calls[key])
-            running[future] = key
-            future.add_done_callback(finished.put)
-        future = finished.get()
-        yield running.pop(future), future.result()
+    running: dict[Pending[R], str] = {}
+    finished: SimpleQueue[Pending[R]] = SimpleQueue()
+    with _submitter(stage) as submit:
+        while waiting or running:
+            threads = max(cores(), workers())
+            while waiting and len(running) < TASKS_PER_THREAD * threads:
+                key = waiting.popleft()
+                future = submit(*(each.argument for each in shared), *calls[key])
+                running[future] = key
+                future.add_done_callback(finished.put)
+            future = finished.get()
+            yield running.pop(future), future.result()
 
 
-def _dask_client() -> "Client | None":
-    from prefect.context import FlowRunContext
+def dask_client() -> "Client | None":
+    flow = current_flow()
+    return getattr(flow and flow.task_runner, "client", None)
 
-    context = FlowRunContext.get()
-    return getattr(context and context.task_runner, "client", None)
+
+@contextmanager
+def _submitter(stage: Stage[..., R]) -> Iterator[Callable[..., "Pending[R]"]]:
+    """What starts one call: the flow's task runner or, outside a flow, plain threads."""
+    if current_flow():
+        yield stage.task.submit
+        return
+    pool = ThreadPoolExecutor(cores())
+    try:
+        yield partial(pool.submit, stage.function)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _send(client: "Client", value: object) -> object:

@@ -43,8 +43,8 @@ class Tally:
         self.reused += reused
         self.bar.update(self.row, total=self.total, advance=reused)
 
-    def advance(self) -> None:
-        self.bar.advance(self.row)
+    def advance(self, steps: int = 1) -> None:
+        self.bar.advance(self.row, steps)
 
 
 @contextmanager

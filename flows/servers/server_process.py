@@ -14,6 +14,8 @@ from contextlib import suppress
 
 import psutil
 
+from orderlib.flows.execution.loading import loading
+
 HOST = "127.0.0.1"
 GRACE_SECONDS = 5
 
@@ -42,9 +44,10 @@ def serve_prefect(listener: socket.socket, with_ui: bool) -> None:
     import uvicorn
 
     def application() -> object:
-        from prefect.server.api.server import create_app
+        with loading():
+            from prefect.server.api.server import create_app
 
-        return create_app(ephemeral=not with_ui, final=True)
+            return create_app(ephemeral=not with_ui, final=True)
 
     server = uvicorn.Server(uvicorn.Config(application, factory=True, log_level="error"))
 

@@ -5,9 +5,10 @@ Prefect reads its settings when it is imported, so import a flow inside `session
 
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 
+from orderlib.flows.execution.loading import loading
 from orderlib.flows.execution.terminal import tell
 from orderlib.flows.servers.launch import Server, check_room, prefect_server
 from orderlib.tasks.runtime.environment import LOOPBACK
@@ -18,13 +19,13 @@ from orderlib.tasks.workspace.folder import Workspace
 
 
 @contextmanager
-def session(with_ui: bool = False) -> Iterator[Workspace]:
+def session(with_ui: bool = False, flow: str | None = None) -> Iterator[Workspace]:
     """Run flows on the server in `PREFECT_API_URL`, or else on one that lasts as long as the block.
 
-    Flow runs that a killed command left open are closed first.
+    Flow runs that a killed command left open are closed first. `flow` names a module to import while
+    the server starts.
     """
     size_limit()
-    import_module("lightgbm")  # If OpenMP is missing, say so before anything starts.
     workspace = Workspace.open()
     check_room(workspace)
     with ExitStack() as stack:
@@ -32,8 +33,9 @@ def session(with_ui: bool = False) -> Iterator[Workspace]:
         stack.enter_context(variables(MDP_ORDER_HOME=workspace.root, PREFECT_HOME=workspace.prefect_home))
         if os.environ.get("PREFECT_API_URL"):
             _check_server(os.environ["PREFECT_API_URL"])
+            _load(workspace, flow)
         else:
-            _start_server(workspace, with_ui, stack)
+            _start_server(workspace, with_ui, flow, stack)
 
         from orderlib.flows.servers.recovery import watched
 
@@ -60,13 +62,13 @@ def variables(**values: object) -> Iterator[None]:
                 os.environ[name] = value
 
 
-def _start_server(workspace: Workspace, with_ui: bool, stack: ExitStack) -> None:
+def _start_server(workspace: Workspace, with_ui: bool, flow: str | None, stack: ExitStack) -> None:
     def load_libraries(server: Server) -> None:
         """Importing takes as long as the server's start, so do both at once."""
         # A run without the UI is seen later, through `mdp-order ui --prefect`.
         ui = server.url if with_ui else f"http://{LOOPBACK}:{workspace.port('prefect')}"
         stack.enter_context(variables(PREFECT_API_URL=f"{server.url}/api", PREFECT_UI_URL=ui))
-        import_module("orderlib.tasks.tracking.tracked_run")
+        _load(workspace, flow)
 
     tell("Starting Prefect and MLflow")
     server = stack.enter_context(prefect_server(workspace, with_ui, meanwhile=load_libraries))
@@ -78,6 +80,21 @@ def _start_server(workspace: Workspace, with_ui: bool, stack: ExitStack) -> None
     # For a program that had imported Prefect already.
     stack.enter_context(temporary_settings({PREFECT_API_URL: f"{server.url}/api"}))
     stack.callback(flush)
+
+
+def _load(workspace: Workspace, flow: str | None) -> None:
+    with loading():
+        import_module("lightgbm")  # If OpenMP is missing, say so before a run is opened.
+        import_module("orderlib.flows.servers.recovery")
+        if flow is None:
+            return
+        import_module(flow)
+
+        from orderlib.tasks.tracking.store import Store
+
+        if not os.environ.get("MLFLOW_TRACKING_URI"):
+            with suppress(Exception):  # The run meets the same fault, and goes on without MLflow.
+                Store(workspace)
 
 
 def _check_server(url: str) -> None:

@@ -8,6 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import orderlib
+from orderlib.tasks.runtime.failures import Failure
 
 LIBRARY = Path(orderlib.__file__).parent
 NUMERICAL_PACKAGES = ("fastexcel", "lightgbm", "numpy", "polars", "scikit-learn", "scipy", "tzdata")
@@ -24,6 +25,15 @@ def code_digest(*modules: str) -> str:
     files = sorted(source_files(modules))
     contents = [(file.relative_to(LIBRARY).as_posix(), file.read_text(encoding="utf-8")) for file in files]
     return digest(contents, _package_versions())
+
+
+def require_same_code(callers: str, own: str) -> None:
+    """Stop a worker with other code, whose numbers would pass for the caller's."""
+    if callers != own:
+        raise Failure(
+            "A Dask worker has another version of mdp-order or of a numerical package, so its numbers could "
+            "differ. Install the same versions on every worker, and restart them."
+        )
 
 
 def source_files(modules: tuple[str, ...]) -> set[Path]:

@@ -90,7 +90,7 @@ def test_two_first_runs_at_once_both_finish(tmp_path, monkeypatch):
 
 def test_results_outlast_a_tracking_outage(mdp_order, workspace, tmp_path, monkeypatch):
     cohort = write_cohort(tmp_path / "cohort")
-    monkeypatch.setattr(log_run, "retry_delay_seconds", [0])
+    monkeypatch.setattr(log_run.task, "retry_delay_seconds", [0])
     with monkeypatch.context() as outage:
         outage.setenv("MLFLOW_TRACKING_URI", f"http://ann:hunter2@127.0.0.1:{free_port()}")
         down = mdp_order("run", cohort, "--out", tmp_path / "out")
@@ -105,7 +105,7 @@ def test_results_outlast_a_tracking_outage(mdp_order, workspace, tmp_path, monke
     assert sorted(file.path for file in mlflow_client(workspace).list_artifacts(late.info.run_id)) == OUTPUTS
     assert second.data.tags["previous_run"] == late.info.run_id
     (log_task,) = [task for task in prefect_run(late)[1] if task.name == "log"]
-    assert log_task.run_count == 1 + log_run.retries
+    assert log_task.run_count == 1 + log_run.task.retries
 
 
 def test_a_prefect_server_that_is_down_gets_one_message(mdp_order, tmp_path, monkeypatch):

@@ -7,9 +7,9 @@ import pytest
 from distributed import Client, LocalCluster
 from flows_support import QUICK, numbers, write_cohort
 
-from orderlib.tasks.estimate import require_same_code
 from orderlib.tasks.runtime.failures import Failure
 from orderlib.tasks.workspace.cache import Cache
+from orderlib.tasks.workspace.digests import require_same_code
 
 LOOPBACK = {
     "host": "127.0.0.1",

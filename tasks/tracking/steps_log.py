@@ -1,25 +1,16 @@
-"""A comparison of steps as files, and as a parent run in MLflow."""
+"""A comparison of steps as a parent run in MLflow."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
 from orderlib.phrases import percent
-from orderlib.preparation.steps import LEGEND, StepRow, steps_cells, steps_frame
-from orderlib.preparation.steps_figure import steps_figure
+from orderlib.preparation.steps import LEGEND, StepRow, steps_cells
 from orderlib.settings import Settings
-from orderlib.tasks.runtime.stage import stage
 from orderlib.tasks.tracking import cohort_log
 from orderlib.tasks.tracking.history import COHORT_TAG
 from orderlib.tasks.tracking.runlog import Dataset, Point, RunLog, markdown_text
 
-TABLE, FIGURE = "steps.csv", "steps.png"
 _METRICS = ("usable_steps", "order", "order_hours", "sufficient_order", "sufficient_hours", "left_out")
-
-
-@stage("compare")
-def write_comparison(rows: Sequence[StepRow], tolerance: float, simulated: bool, folder: Path) -> None:
-    steps_frame(rows).write_csv(folder / TABLE)
-    steps_figure(rows, tolerance, simulated).savefig(folder / FIGURE, dpi=150)
 
 
 def opening_log(name: str, path: Path) -> RunLog:
