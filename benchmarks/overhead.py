@@ -1,78 +1,68 @@
-"""What Prefect and MLflow add to a warm run, against a one-task flow that logs one metric.
+"""A warm `run` against the release's, and `run --no-servers` against a warm `run`.
 
     python benchmarks/overhead.py [--repeats 3]
 
-Each figure is a whole process with its embedded Prefect server, on a workspace that exists already.
+Each figure is a whole process on the demo's cohort, with everything cached and `--out` given. Needs a clone.
 """
 
 import argparse
+import compileall
 import os
 import resource
+import shutil
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from dataclasses import dataclass
 from pathlib import Path
 
 from orderlib.cohort.demo import write_demo
-from orderlib.tasks.runtime.environment import NO_TELEMETRY
 
-COMMAND = str(Path(sys.executable).with_name("mdp-order"))
-TARGET = 1.5
-
-ONE_TASK_FLOW = """
-import mlflow
-from prefect import flow, task
-
-@task
-def log():
-    mlflow.set_tracking_uri("sqlite:///one-task.db")
-    with mlflow.start_run():
-        mlflow.log_metric("one", 1)
-
-flow(lambda: log(), name="one-task")()
-"""
-
-LIBRARY_ALONE = """
-from pathlib import Path
-from orderlib.cohort.pipeline import load_cohort
-from orderlib.estimate.search import estimate
-from orderlib.flows.execution.parallel import cores
-from orderlib.report.outputs import write_outputs
-from orderlib.report.record import build_record
-from orderlib.settings import Settings
-
-settings = Settings()
-cohort = load_cohort(Path("cohort"), settings)
-panel = cohort.panel(settings)
-result = estimate(panel, settings, threads=cores())
-record = build_record(
-    result, name="demo", cohort=cohort.summary, settings=settings, data_digest="", panel=panel
-)
-write_outputs(record, result.gamma, Path("out"))
-"""
-
-CASES = {
-    "One-task flow": [sys.executable, "-c", ONE_TASK_FLOW],
-    "`run`, all fits cached": [COMMAND, "run", "cohort"],
-    "`run --force`": [COMMAND, "run", "cohort", "--force"],
-    "The same work in the library alone": [sys.executable, "-c", LIBRARY_ALONE],
-}
+ROOT = Path(__file__).parents[1]
+RELEASE = "6db5f94"
+PACKAGES = ("orderlib", "flows", "tasks")
+MAIN = "import sys; from orderlib.flows.cli import main; sys.exit(main())"
 
 
-def measure(command: list[str], folder: Path) -> tuple[float, float]:
-    """CPU and wall seconds of a command and all that it starts."""
+@dataclass(frozen=True)
+class Case:
+    """`code` holds an `orderlib` package, and the workspace beside it."""
+
+    name: str
+    code: Path
+    options: tuple[str, ...] = ()
+
+
+def install(source: Path, folder: Path) -> Path:
+    """Lay a checkout out as its wheel would be, with bytecode, so that both versions start alike."""
+    for package in PACKAGES:
+        shutil.copytree(source / package, folder / "orderlib" / package.removeprefix("orderlib"))
+    compileall.compile_dir(folder, quiet=1)
+    return folder
+
+
+def checkout(commit: str, folder: Path) -> Path:
+    folder.mkdir()
+    archive = subprocess.check_output(["git", "archive", commit, *PACKAGES], cwd=ROOT)
+    subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+    return folder
+
+
+def measure(case: Case, cohort: Path) -> tuple[float, float]:
+    """CPU and wall seconds of a run and all that it starts."""
     environment = {
-        name: value for name, value in os.environ.items() if not name.startswith(("PREFECT_", "MLFLOW_"))
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(("PREFECT_", "MLFLOW_", "MDP_ORDER_"))
     }
-    environment |= NO_TELEMETRY | {
-        "MDP_ORDER_HOME": str(folder / "workspace"),
-        "PREFECT_HOME": str(folder / "prefect"),
-        "PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS": "300",
-    }
+    command = [sys.executable, "-c", MAIN, "run", str(cohort), "--out", "out", *case.options]
+    environment["PYTHONPATH"] = str(case.code)
     cpu, wall = children_cpu(), time.perf_counter()
-    subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
+    done = subprocess.run(command, cwd=case.code, env=environment, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(f"{case.name} failed:\n{done.stderr}")
     return children_cpu() - cpu, time.perf_counter() - wall
 
 
@@ -87,21 +77,27 @@ def main() -> None:
     repeats = parser.parse_args().repeats
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
-        write_demo(folder / "cohort")
-        for command in list(CASES.values())[:2]:  # These create the databases and fill the cache.
-            measure(command, folder)
+        cohort, current = folder / "cohort", install(ROOT, folder / "current")
+        write_demo(cohort)
+        cases = [
+            Case(f"`run`, release {RELEASE}", install(checkout(RELEASE, folder / "git"), folder / "release")),
+            Case("`run`", current),
+            Case("`run --no-servers`", current, ("--no-servers",)),
+            Case("`run --no-servers --force`", current, ("--no-servers", "--force")),
+        ]
+        for case in cases[:2]:  # These create the databases and fill the caches.
+            measure(case, cohort)
         # In turns, so that a change in the machine's load meets every case alike.
-        rounds = [[measure(command, folder) for command in CASES.values()] for _ in range(repeats)]
+        rounds = [[measure(case, cohort) for case in cases] for _ in range(repeats)]
 
     cpu = [statistics.median(times[0] for times in case) for case in zip(*rounds, strict=True)]
     wall = [statistics.median(times[1] for times in case) for case in zip(*rounds, strict=True)]
-    print("| Process | CPU s | Wall s |\n| --- | ---: | ---: |")
-    for name, cpu_seconds, wall_seconds in zip(CASES, cpu, wall, strict=True):
-        print(f"| {name} | {cpu_seconds:.1f} | {wall_seconds:.1f} |")
-    print(f"\nIn one-task flows (target: at most {TARGET}), median of {repeats}:")
-    for clock, (one_task, cached, forced, library) in (("CPU", cpu), ("Wall", wall)):
-        added = (forced - library) / one_task
-        print(f"{clock}: Prefect and MLflow add {added:.2f}; a whole cached run is {cached / one_task:.2f}")
+    print(f"Median of {repeats}\n\n| Process | CPU s | Wall s |\n| --- | ---: | ---: |")
+    for case, cpu_seconds, wall_seconds in zip(cases, cpu, wall, strict=True):
+        print(f"| {case.name} | {cpu_seconds:.1f} | {wall_seconds:.1f} |")
+    release, warm, alone, forced = wall
+    print(f"\nA warm `run` takes {warm / release:.2f} of the release's wall time.")
+    print(f"`--no-servers` takes {alone / warm:.2f} of that, and {forced / warm:.2f} with `--force`.")
 
 
 if __name__ == "__main__":

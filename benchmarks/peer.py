@@ -5,7 +5,10 @@ python benchmarks/peer.py [--models NAME ...] [--seeds 10] [--first-seed 1000]
 """
 
 import argparse
+import signal
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -18,7 +21,22 @@ from orderlib.simulate.process import Simulated
 K = EstimatorSettings().max_order
 #: The chance of any false link. Without this correction the longest of many links is mostly noise.
 LEVEL = 0.01
+#: PCMCI is stopped after this much CPU time. Its cost grows with the square of the variables.
+PEER_SECONDS = 30
 _HOLE = 1e9
+
+
+@contextmanager
+def cpu_limit(seconds: float) -> Iterator[None]:
+    def stop(*_: object) -> None:
+        raise TimeoutError
+
+    signal.signal(signal.SIGPROF, stop)
+    signal.setitimer(signal.ITIMER_PROF, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
 
 
 def pcmci(data: Simulated) -> int:
@@ -49,13 +67,16 @@ def main() -> None:
     for name in options.models:
         started, orders = time.process_time(), []
         for seed in range(options.first_seed, options.first_seed + options.seeds):
-            with threadpool_limits(1):
-                try:
-                    orders.append(pcmci(simulate(name, seed=seed)))
-                except ValueError:  # Too few rows are complete for one of its tests.
-                    orders.append(0)
-        right, seconds = orders.count(MODELS[name].order or 0), (time.process_time() - started) / len(orders)
-        shown = " ".join(str(order or "failed") for order in orders)
+            try:
+                with threadpool_limits(1), cpu_limit(PEER_SECONDS):
+                    orders.append(str(pcmci(simulate(name, seed=seed))))
+            except ValueError:  # Too few rows are complete for one of its tests.
+                orders.append("failed")
+            except TimeoutError:
+                orders.append("stopped")
+                break
+        right, seconds = orders.count(str(MODELS[name].order)), (time.process_time() - started) / len(orders)
+        shown = " ".join(orders)
         print(f"| {name} | {right} of {len(orders)} | {shown} | {seconds:.1f} |", flush=True)
 
 

@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from peer import pcmci
+from peer import PEER_SECONDS, cpu_limit, pcmci
 from recipes import literal_cell
 from threadpoolctl import threadpool_limits
 
@@ -95,8 +95,14 @@ def peer() -> None:
     """Needs tigramite, which is under the GPL and so no dependency."""
     for case in [*PAPER, ("wide", 500, 20), ("short-own-level", 600, 18)]:
         data = simulate(*case)
-        ours, theirs = timed(partial(default, data), 3)[0], timed(partial(pcmci, data))[0]
-        print(f"{case}: {ours:.2f} CPU s; PCMCI with ParCorr {theirs:.2f}, {theirs / ours:.1f} times as much")
+        ours = timed(partial(default, data), 3)[0]
+        try:
+            with cpu_limit(PEER_SECONDS):
+                theirs = timed(partial(pcmci, data))[0]
+            verdict = f"{theirs:.2f}, {theirs / ours:.1f} times as much"
+        except TimeoutError:
+            verdict = f"was stopped at {PEER_SECONDS}, {PEER_SECONDS / ours:.0f} times as much"
+        print(f"{case}: {ours:.2f} CPU s; PCMCI with ParCorr {verdict}")
 
 
 def release() -> None:

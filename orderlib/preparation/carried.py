@@ -15,14 +15,14 @@ def carried_states(panel: Panel) -> list[str]:
         known = ~np.isnan(panel.x[:, j])
         values = panel.x[known, j] * panel.scale[j] + panel.centre[j]
         values[np.abs(values) < 1e-9 * panel.scale[j]] = 0.0
-        series = np.split(values, np.flatnonzero(np.diff(panel.series[known])) + 1)
-        shares = carried_shares(series)
+        lengths = np.unique(panel.series[known], return_counts=True)[1]
+        shares = carried_shares(values, lengths)
         # Among thousands of series, a few have a long run by chance.
-        if (share := np.average(shares, weights=[len(each) for each in series])) >= LEAST_FILLED:
+        if (share := np.average(shares, weights=lengths)) >= LEAST_FILLED:
             seldom = f", and carry={name!r} if that is most of the time" if panel.p > 1 else ""
             found.append(
                 f"{name} has flat stretches that look carried forward: {share:.0%} of its values, in "
-                f"{np.count_nonzero(shares):,} of {len(series):,} series. Filled-in values fake memory. "
+                f"{np.count_nonzero(shares):,} of {len(lengths):,} series. Filled-in values fake memory. "
                 f"Pass NaN where it was not measured{seldom}."
             )
     return found

@@ -1,8 +1,5 @@
 """Finds readings that were carried forward or interpolated. Both look like memory to the estimator."""
 
-from collections.abc import Iterator, Sequence
-from itertools import repeat
-
 import numpy as np
 import polars as pl
 from numpy.lib.stride_tricks import sliding_window_view
@@ -30,20 +27,24 @@ _COARSE, _CREEPING, _JUMP = 0.3, 0.6, 3.5
 
 Values = NDArray[np.float64]
 Flags = NDArray[np.bool_]
+Counts = NDArray[np.intp]
 
 
 def warn_of_filled_stretches(readings: pl.DataFrame, variable: Variable, ledger: Ledger) -> None:
     """Look for flat and for straight stretches in readings that are sorted by patient and time."""
     patient, time = pl.col("patient"), pl.col("time")
     readings = readings.filter(((time != time.shift()) | (patient != patient.shift())).fill_null(True))
-    patients = readings.group_by("patient", maintain_order=True).agg("value")
-    series = [column.to_numpy() for column in patients["value"]]
+    patients = readings.group_by("patient", maintain_order=True).len()
+    values, lengths = readings["value"].to_numpy(), patients["len"].to_numpy().astype(np.intp)
+    straight = np.zeros(len(lengths))
+    for number, series in _judged_alone(values, lengths).items():
+        straight[number] = _straight_share(series)
     for shares, looks in (
-        (carried_shares(series), "flat stretches that look carried forward"),
-        ([_straight_share(values) for values in series], "straight stretches that look interpolated"),
+        (carried_shares(values, lengths), "flat stretches that look carried forward"),
+        (straight, "straight stretches that look interpolated"),
     ):
-        found = zip(patients["patient"], shares, strict=True)
-        if named := [f"{printable(patient, 40)} ({share:.0%})" for patient, share in found if share]:
+        found = zip(patients["patient"].filter(shares > 0), shares[shares > 0], strict=True)
+        if named := [f"{printable(patient, 40)} ({share:.0%})" for patient, share in found]:
             ledger.warn(
                 f"{variable.name} has {looks}: {listed(named)}. Filled-in values fake memory. "
                 "Use the readings as measured, and leave the gaps empty. "
@@ -51,15 +52,22 @@ def warn_of_filled_stretches(readings: pl.DataFrame, variable: Variable, ledger:
             )
 
 
-def carried_shares(series: Sequence[Values]) -> list[float]:
-    """For each series of readings, the share that looks carried forward; 0 where there is too little."""
-    alone = [_can_be_judged(values) for values in series]
-    together = _pooled_flat_shares([each for each, own in zip(series, alone, strict=True) if not own])
-    return [_flat_share(each) if own else next(together) for each, own in zip(series, alone, strict=True)]
+def carried_shares(values: Values, lengths: Counts) -> Values:
+    """For series that lie end to end, the shares that look carried forward; 0 where there is too little."""
+    alone = _judged_alone(values, lengths)
+    pooled = np.ones(len(lengths), dtype=bool)
+    pooled[list(alone)] = False
+    shares = np.zeros(len(lengths))
+    shares[pooled] = _pooled_flat_shares(values[np.repeat(pooled, lengths)], lengths[pooled])
+    shares[~pooled] = [_flat_share(series) for series in alone.values()]
+    return shares
 
 
-def _can_be_judged(values: Values) -> bool:
-    return len(values) >= _LEAST_READINGS and len(np.unique(values)) >= _LEAST_VALUES
+def _judged_alone(values: Values, lengths: Counts) -> dict[int, Values]:
+    """The series that are long and varied enough, by their numbers."""
+    ends = np.cumsum(lengths)
+    long = {j: values[ends[j] - lengths[j] : ends[j]] for j in np.flatnonzero(lengths >= _LEAST_READINGS)}
+    return {int(j): series for j, series in long.items() if len(np.unique(series)) >= _LEAST_VALUES}
 
 
 def _resolution(distinct: Values) -> float:
@@ -81,29 +89,28 @@ def _flat_share(values: Values) -> float:
     return _filled_share(is_flat, _in_unlikely_run(is_flat))
 
 
-def _pooled_flat_shares(series: Sequence[Values]) -> Iterator[float]:
+def _pooled_flat_shares(values: Values, lengths: Counts) -> Values:
     """Series that are too short to judge alone show it together, if they mostly stand still and then jump."""
-    distinct = np.unique(np.concatenate([[], *series]))
+    distinct = np.unique(values)
     if len(distinct) >= _LEAST_POOLED_VALUES:
-        flats = [_is_flat(values, distinct) for values in series]
-        moves = np.abs(np.concatenate([np.diff(values) for values in series]))
+        series = np.repeat(np.arange(len(lengths)), lengths)
+        within = np.diff(series) == 0
+        flats, moves = _is_flat(values, distinct) & within, np.abs(np.diff(values))[within]
         jumps = moves[moves > 0]
-        is_still = sum(map(np.sum, flats)) > _MOSTLY * len(moves)
+        is_still = flats.sum() > _MOSTLY * len(moves)
         if is_still and len(jumps) >= _LEAST_READINGS and np.median(jumps) > _JUMP * _resolution(distinct):
-            return (float(flags.sum() / max(len(flags), 1)) for flags in flats)
-    return repeat(0.0)
+            return np.bincount(series[1:][flats], minlength=len(lengths)) / np.maximum(lengths - 1, 1)
+    return np.zeros(len(lengths))
 
 
 def _straight_share(values: Values) -> float:
-    if not _can_be_judged(values):
-        return 0.0
     change = np.diff(values)
     is_straight = (change[1:] != 0) & (np.abs(np.diff(change)) <= 0.05 * np.abs(change[1:]))
     on_line = _on_rounded_line(values, _resolution(np.unique(values)))
     return _filled_share(is_straight, _in_unlikely_run(is_straight) | on_line[2:])
 
 
-def _runs(flags: Flags) -> NDArray[np.intp]:
+def _runs(flags: Flags) -> Counts:
     """The lengths of the runs of true flags."""
     edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
     return edges[1::2] - edges[::2]
