@@ -40,7 +40,7 @@ PARTS = ("ohio", "files", "events", "stays")
 FILES, ROWS_IN_FILE = 4_000, 440
 #: A tenth of the codes are used.
 CODES, USED_CODES, EVENTS_OF_PATIENT = 100, 10, 5_000
-STAYS, STEPS, STATES, ACTIONS = 20_000, 13, 45, 2
+STAYS, STEPS, STATES = 20_000, 13, 46
 
 
 class Cost(NamedTuple):
@@ -81,7 +81,7 @@ def write_ohio(folder: Path) -> None:
 def write_settings(folder: Path, lines: list[str], variables: list[str]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     text = "\n".join(['preset = "none"', *lines, "", "[variables]", *variables, ""])
-    (folder / "mdp-order.toml").write_text(text)
+    (folder / "settings.toml").write_text(text)
 
 
 def write_files(one: Path, many: Path) -> None:
@@ -137,23 +137,20 @@ def write_events(path: Path, millions: int) -> None:
 
 
 def write_stays(folder: Path, stays: int) -> None:
-    """One wide table of order 2, in steps of four hours: 45 states, and 2 actions that follow them."""
+    """One wide table of order 1, in hourly steps: 46 states, and a binary action that follows the first."""
     rng = np.random.default_rng(0)
     states = rng.normal(size=(stays, STEPS, STATES))
-    actions = rng.normal(size=(stays, STEPS, ACTIONS))
+    treated = rng.logistic(size=(stays, STEPS))
     for step in range(STEPS):
         if step > 0:
             states[:, step] += 0.5 * states[:, step - 1]
-            states[:, step, :ACTIONS] -= 0.3 * actions[:, step - 1]
-        if step > 1:
-            states[:, step, :5] += 0.3 * states[:, step - 2, :5]
-        actions[:, step] += 0.5 * states[:, step, :ACTIONS]
-    columns = {"patient": np.repeat(np.arange(stays), STEPS), "time": np.tile(4 * np.arange(STEPS), stays)}
-    values = {f"state{at}": states[..., at] for at in range(STATES)}
-    values |= {f"dose{at}": actions[..., at] for at in range(ACTIONS)}
-    variables = [name + (' = { role = "action" }' if "dose" in name else " = {}") for name in values]
-    write_settings(folder, ['time_format = "hours"', 'step = "4h"'], variables)
-    table = pl.DataFrame(columns | {name: 50 + 5 * each.ravel() for name, each in values.items()})
+            states[:, step, :2] -= 0.5 * treated[:, step - 1, None]
+        treated[:, step] = treated[:, step] < states[:, step, 0]
+    keys = {"patient": np.repeat(np.arange(stays), STEPS), "time": np.tile(np.arange(STEPS), stays)}
+    values = {f"state{at}": 50 + 5 * states[..., at].ravel() for at in range(STATES)}
+    variables = [*(f"{name} = {{}}" for name in values), 'treated = { role = "action" }']
+    write_settings(folder, ['time_format = "hours"'], variables)
+    table = pl.DataFrame(keys | values | {"treated": treated.ravel().astype(int)})
     table.write_csv(folder / "stays.csv", float_precision=2)
 
 
@@ -209,9 +206,7 @@ def write_part(part: str, folder: Path, args: argparse.Namespace) -> dict[str, t
     sizes = (STAYS // 10, STAYS)
     for stays in sizes:
         write_stays(folder / str(stays), stays)
-    return {
-        f"{stays:,} stays × {STEPS} × {STATES + ACTIONS}": ("load", folder / str(stays)) for stays in sizes
-    }
+    return {f"{stays:,} stays × {STEPS} × {STATES + 1}": ("load", folder / str(stays)) for stays in sizes}
 
 
 def main(args: argparse.Namespace) -> None:

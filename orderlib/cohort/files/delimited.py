@@ -34,6 +34,8 @@ _SEPARATORS = ",;\t|"
 _WRAPPED_ROW = re.compile(r'"(?=.*[,;\t])(?:[^"]|"")+"')
 _BATCH_ROWS = 100_000
 _LONGEST_HEADER = 100_000
+#: So many are kept in mind, in case the rest of the table shows them to be few.
+_MOST_SHORT_LINES = 1_000_000
 
 
 def _records(text: str, separator: str) -> "Reader":
@@ -80,8 +82,9 @@ def _table(text: str, origin: Origin, titles: int, preview: bool) -> Sheet:
     check_cells(origin.file, max(text.count("\n") * max(len(header), 4), text.count(separator)))
 
     fields = split_fields(text, origin, titles + lines + 1, strict=not preview)
-    short = () if preview else short_lines(fields, len(header), origin, ends_whole=text.endswith("\n"))
-    return replace(as_sheet(origin, header, fields), short_lines=short)
+    short = ShortLines()
+    places = () if preview else short.among(fields, len(header), origin, ends_whole=text.endswith("\n"))
+    return replace(as_sheet(origin, header, fields), short_lines=places if short.are_few else ())
 
 
 def header_and_body(text: str, separator: str) -> tuple[list[str], int, str]:
@@ -184,18 +187,31 @@ def _quoted_records(
         raise origin.error(line, unclosed) from None
 
 
-def short_lines(fields: pl.DataFrame, width: int, origin: Origin, ends_whole: bool) -> tuple[int, ...]:
-    """The few lines with too few fields. Refuses a line with too many, and a file that is cut short."""
-    count = pl.col("fields").list.len()
-    beyond = pl.col("fields").list.slice(width).list.join("").str.strip_chars() != ""
-    long = fields.filter(count > width).filter(beyond)
-    if not long.is_empty():
-        raise origin.error(
-            long["place"][0],
-            f"the row has {len(long['fields'][0])} fields and the header {width}. A decimal comma or a "
-            "separator inside a value needs quotation marks around the value.",
-        )
-    short = fields.filter(count.is_between(2, width - 1))
-    if not ends_whole and short.height == 1 and short["place"][0] == fields["place"][-1]:
-        raise origin.error(short["place"][0], "the file ends in the middle of a row. Copy it again.")
-    return tuple(short["place"]) if short.height < fields.height / 4 else ()
+class ShortLines:
+    """Finds the lines with too few fields in one table, whose records may come in several pieces."""
+
+    def __init__(self) -> None:
+        self._short = self._records = 0
+
+    @property
+    def are_few(self) -> bool:
+        """Where many lines are short, that is how the table leaves its last cells empty."""
+        return self._short < self._records / 4
+
+    def among(self, fields: pl.DataFrame, width: int, origin: Origin, ends_whole: bool) -> tuple[int, ...]:
+        """Those of the next records. Refuses a line with too many fields, and a file that is cut short."""
+        count = pl.col("fields").list.len()
+        beyond = pl.col("fields").list.slice(width).list.join("").str.strip_chars() != ""
+        long = fields.filter(count > width).filter(beyond)
+        if not long.is_empty():
+            raise origin.error(
+                long["place"][0],
+                f"the row has {len(long['fields'][0])} fields and the header {width}. A decimal comma or a "
+                "separator inside a value needs quotation marks around the value.",
+            )
+        short = fields.filter(count.is_between(2, width - 1))["place"]
+        self._short += len(short)
+        self._records += fields.height
+        if not ends_whole and self._short == len(short) == 1 and short[0] == fields["place"][-1]:
+            raise origin.error(short[0], "the file ends in the middle of a row. Copy it again.")
+        return tuple(short) if self.are_few or self._short <= _MOST_SHORT_LINES else ()

@@ -10,12 +10,12 @@ from orderlib.cohort.events import Ledger
 from orderlib.cohort.files.datafile import MAX_TABLE_BYTES, DataFile
 from orderlib.cohort.files.decoding import marked_encoding
 from orderlib.cohort.files.delimited import (
+    ShortLines,
     as_sheet,
     decoded,
     header_and_body,
     header_cells,
     separator_and_titles,
-    short_lines,
     split_fields,
     unwrapped,
 )
@@ -62,13 +62,15 @@ def gathered(pieces: Iterable[Sheet], select: Select) -> Sheet:
 
 def read_large_text(file: DataFile, encoding: str | None, score: Score, select: Select) -> Sheet | None:
     """The selected rows of delimited text. None for a small file, stacked tables, UTF-16 and the like."""
+    short = ShortLines()
     try:
-        return gathered(_text_pieces(file, encoding, score), select)
+        sheet = gathered(_text_pieces(file, encoding, score, short), select)
     except _NeedsWhole:
         return None
+    return sheet if short.are_few else replace(sheet, short_lines=())
 
 
-def _text_pieces(file: DataFile, encoding: str | None, score: Score) -> Iterator[Sheet]:
+def _text_pieces(file: DataFile, encoding: str | None, score: Score, short: ShortLines) -> Iterator[Sheet]:
     encoding = marked_encoding(file.head()) or encoding
     blocks = _blocks(file)
     data, is_last = next(blocks)
@@ -91,9 +93,9 @@ def _text_pieces(file: DataFile, encoding: str | None, score: Score) -> Iterator
             held = line + body.count("\n") - fields["place"][-1]
             body = "\n".join(body.rsplit("\n", held + 1)[-held - 1 :])
             line, fields = fields["place"][-1], fields.head(-1)
-        short = short_lines(fields, len(header), origin, ends_whole)
+        places = short.among(fields, len(header), origin, ends_whole)
         sheet = as_sheet(origin, header, fields)
-        yield replace(sheet, assumed_encoding=assumed, titles=tuple(above), short_lines=short)
+        yield replace(sheet, assumed_encoding=assumed, titles=tuple(above), short_lines=places)
         if is_last:
             return
         data, is_last = next(blocks)

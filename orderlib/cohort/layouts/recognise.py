@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Literal
 
 from orderlib.cohort.events import Events
-from orderlib.cohort.files.datafile import DataFile
+from orderlib.cohort.files.datafile import CHUNK_BYTES, DataFile
 from orderlib.cohort.files.search import SECOND_SUFFIXES, TABLE_SUFFIXES, Search
 from orderlib.cohort.files.sheet import NoTable, Sheet
 from orderlib.cohort.layouts import ohio, tables, uom
@@ -27,6 +27,8 @@ READERS: dict[Kind, Callable[[DataFile, CohortSettings], Events]] = {
     "uom": uom.read_uom,
     "table": tables.read_table,
 }
+#: From so many files on, looking into each takes long enough to be worth trying the first one before.
+_MANY_FILES = 100
 
 
 def read_file(kind: Kind, label: str, file: DataFile, settings: CohortSettings) -> Events:
@@ -104,6 +106,8 @@ class _Tables:
                 (written if _is_own_table(table.sheet) else known)[file] = bare
                 if small and bare.is_model and file in known:
                     models[small[0]] = bare
+                if len(files) >= _MANY_FILES and len(known) == 1 and file in known:
+                    self._try_out(file, bare, met)
         if not others_found and not any(each.layout.time for each in known.values()):
             cause = "no column is known to hold the time"
             doubtful += [(file, unknown_layout(each.sheet, cause)) for file, each in known.items()]
@@ -136,6 +140,17 @@ class _Tables:
             ]
         )
         return known
+
+    def _try_out(self, file: DataFile, table: Table, met: list[tuple[TableSettings | None, Header]]) -> None:
+        """Raise the fault in a small file, unless the other files could excuse it or show a better cause."""
+        may_go_unread = self._settings.skip_unreadable or _may_be_in_export(file) or not table.layout.time
+        if may_go_unread or table.plan.device or len(file.head()) >= CHUNK_BYTES:
+            return
+        try:
+            refuse_unused(self._settings, met)
+        except InputError:
+            return
+        tables.read_table(file, self._settings)
 
     def _is_side_file(self, file: DataFile, sheets: list[Sheet]) -> bool:
         """Notes in a text file, or a table of patients without times, such as their demographics."""
