@@ -185,5 +185,6 @@ def names_source(label: str, source: str) -> bool:
     return re.fullmatch(pattern, _loosely(label)) is not None
 
 
+@lru_cache(maxsize=4096)
 def _loosely(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())

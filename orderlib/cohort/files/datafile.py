@@ -9,8 +9,9 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path, PurePosixPath
 from typing import IO
 
@@ -27,6 +28,8 @@ MAX_FOLDER_DEPTH = 40
 MAX_FILES = 100_000
 _SMALL_BYTES = 32 << 20
 CHUNK_BYTES = 1 << 20
+#: A smaller zip lists too few files for the list to be worth keeping.
+_LISTED_ZIP_BYTES = 32 << 10
 _LITTER_PREFIXES = (".", "~$", "__MACOSX", "__pycache__", "$RECYCLE.BIN")
 #: InputError is a ValueError too, so it must be let through first.
 READ_FAULTS = (
@@ -78,7 +81,7 @@ class DataFile:
                 stream: IO[bytes] = stack.enter_context(self.path.open("rb"))
                 for depth, member in enumerate(self.members):
                     # Seeking in a packed member unpacks it again, so an inner zip is held in memory.
-                    archive = zipfile.ZipFile(io.BytesIO(stream.read()) if depth else stream)
+                    archive = zipfile.ZipFile(io.BytesIO(stream.read())) if depth else _zip(self.path, stream)
                     stream = stack.enter_context(stack.enter_context(archive).open(member))
                 yield stream
         except InputError:
@@ -123,6 +126,23 @@ class DataFile:
             f"the file holds more than the limit of {limit >> 30} GiB, or unpacks to more than "
             f"{MAX_PACKING_RATIO} times its size. If it is real data, unpack it and cut it up."
         )
+
+
+def _zip(path: Path, stream: IO[bytes]) -> zipfile.ZipFile:
+    """The zip that is open as `stream`. Listing thousands of files anew for each of them takes minutes."""
+    status = os.fstat(stream.fileno())
+    if status.st_size < _LISTED_ZIP_BYTES:
+        return zipfile.ZipFile(stream)
+    archive = copy(_listed_zip(path, (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)))
+    archive.fp = stream
+    return archive
+
+
+@lru_cache(maxsize=2)
+def _listed_zip(path: Path, version: tuple[int, ...]) -> zipfile.ZipFile:
+    """A zip's list of files, without its stream: no file stays open between reads."""
+    with path.open("rb") as stream:
+        return zipfile.ZipFile(stream)
 
 
 def _is_bomb(unpacked: int, packed: int) -> bool:

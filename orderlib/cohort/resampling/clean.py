@@ -110,7 +110,7 @@ def _with_sound_ends(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> 
 
 def _pooled_where_coarse(rows: pl.DataFrame) -> pl.DataFrame:
     """Readings under one coarse stamp all count. None is known to be the last, so each becomes their mean."""
-    if not rows["coarse"].any():
+    if not rows["coarse"].any() or rows.select("patient", "time").n_unique() == rows.height:
         return rows
     pooled = pl.col("coarse") & end.is_null() & pl.col("seconds").is_null()
     mean = value.sort().mean().over("patient", "time", pooled.alias("pooled"))

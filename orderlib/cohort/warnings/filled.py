@@ -82,8 +82,8 @@ def _is_flat(values: Values, distinct: Values) -> Flags:
 
 def _flat_share(values: Values) -> float:
     distinct, moves = np.unique(values), np.abs(np.diff(values))
-    creeps = np.mean(moves[moves > 0] < 1.5 * _resolution(distinct)) > _CREEPING
-    if creeps and np.mean(moves == 0) > _COARSE:
+    is_coarse = np.mean(moves == 0) > _COARSE
+    if is_coarse and np.mean(moves[moves > 0] < 1.5 * _resolution(distinct)) > _CREEPING:
         return 0.0
     is_flat = _is_flat(values, distinct)
     return _filled_share(is_flat, _in_unlikely_run(is_flat))
@@ -112,13 +112,17 @@ def _straight_share(values: Values) -> float:
 
 def _runs(flags: Flags) -> Counts:
     """The lengths of the runs of true flags."""
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+    padded = np.zeros(len(flags) + 2, dtype=bool)
+    padded[1:-1] = flags
+    edges = (padded[1:] != padded[:-1]).nonzero()[0]
     return edges[1::2] - edges[::2]
 
 
 def _in_unlikely_run(flags: Flags) -> Flags:
     """The flags that lie in a run too long for chance."""
     lengths = _runs(flags)
+    if lengths.max(initial=0) < 4:  # Never unlikely enough.
+        return np.zeros_like(flags)
     # Runs are judged by the short ones, since those in question would excuse themselves.
     goes_on = (np.sum((lengths > 1) & (lengths < 4)) + 1) / (np.sum(lengths < 4) + 4)
     chance = min(max(goes_on, float(flags.mean()), 0.1), 0.6)
@@ -129,14 +133,16 @@ def _in_unlikely_run(flags: Flags) -> Flags:
 
 def _on_rounded_line(values: Values, resolution: float) -> Flags:
     """The readings in a sloping stretch whose changes, over any distance, differ by rounding alone."""
-    windows = sliding_window_view(values, _ROUNDED_LINE)
+    on_line = np.zeros(len(values), dtype=bool)
     smooth = np.abs(np.diff(values, 2)) <= 1.01 * resolution
+    if _runs(smooth).max(initial=0) < _ROUNDED_LINE - 2:
+        return on_line
+    windows = sliding_window_view(values, _ROUNDED_LINE)
     starts = np.flatnonzero(np.convolve(smooth, np.ones(_ROUNDED_LINE - 2), "valid") == _ROUNDED_LINE - 2)
     starts = starts[np.abs(windows[starts, -1] - windows[starts, 0]) > 3 * resolution]
     for distance in (1, 2, 3, 5, 8, 12):
         changes = windows[starts, distance:] - windows[starts, :-distance]
         starts = starts[np.ptp(changes, axis=1) <= 1.01 * resolution]
-    on_line = np.zeros(len(values), dtype=bool)
     on_line[starts[:, None] + np.arange(_ROUNDED_LINE)] = True
     return on_line
 

@@ -1,5 +1,8 @@
 """Small tables that are read together give what each gives alone."""
 
+import zipfile
+from unittest.mock import Mock
+
 import polars as pl
 import pytest
 from cohort_files import as_text, invent, load, widen, write
@@ -132,3 +135,14 @@ def test_a_faulty_first_file_may_be_skipped_or_be_due_to_a_misspelt_setting(tmp_
     assert [file.name for file in load(tmp_path, skip_unreadable=True).summary.skipped_files] == ["0000.csv"]
     with pytest.raises(InputError, match="vaule"):
         load(tmp_path, drop_rows={"vaule": "1OO"})
+
+
+def test_a_zip_of_many_files_is_not_listed_for_each_and_may_be_replaced(tmp_path, monkeypatch):
+    real, opened = zipfile.ZipFile, Mock(wraps=zipfile.ZipFile)
+    monkeypatch.setattr(zipfile, "ZipFile", opened)
+    for value in (99, 120):
+        with real(tmp_path / "a.zip", "w") as archive:
+            for number in range(400):
+                archive.writestr(f"{number}.csv", "time,variable,value\n" + ROW.replace("100", str(value)))
+        assert load(tmp_path).table["glucose"].to_list() == [value] * 400
+    assert opened.call_count < 10
