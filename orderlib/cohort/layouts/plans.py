@@ -117,7 +117,7 @@ class Plans:
         """The text of a small and plain file. Files of equal likeness have one layout and one plan."""
         entries = self._entries(file)
         table = small_table(file, self._encoding(entries))
-        return table and ((table.header, *map(id, entries)), table)
+        return ((table.header, *map(id, entries)), table) if table else None
 
     def _entries(self, file: DataFile) -> list[TableSettings]:
         return [entry for entry in self._settings.tables if _fits_file(entry, file)]
