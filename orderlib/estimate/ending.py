@@ -12,6 +12,9 @@ from orderlib.estimate.links import AIMS, NEAR_MISS
 #: Memory that fades sinks under the noise level a little at a time. At an end, the last link stands CLEAR
 #: times above its noise level. A fall by less than DROP from one lag to the next is gradual.
 CLEAR, DROP = 1.5, 3.0
+#: After a gradual fall, chance can lift a last link that far, so it must stand higher. A fall by less than
+#: SAME_LINK is none: one late link has the same size at every shorter order.
+CLEAR_AFTER_SINKING, SAME_LINK = 2.25, 1.15
 #: The last link's own pair of variables is one test, not many, so this t at the next lag is enough.
 SAME_PAIR_T = 2.0
 #: With fewer rows, a correlation of 0.2 would go unseen, so no end can be seen either.
@@ -47,8 +50,8 @@ def find_ending(fits: Sequence[Sequence[OrderFit]]) -> Ending:
         return Ending("unsearched", k, k)
     if np.median([fit.rows.max() for fit in last]) < ROWS_TO_SEE:
         return Ending("few rows", k, searched)
-    before = fits[-2] if k > 1 else [None] * len(last)
-    drops = [_drops(*pair) for pair in zip(before, last, strict=True)]
+    earlier, before = (fits[-back] if k >= back else [None] * len(last) for back in (3, 2))
+    drops = [_drops(*orders) for orders in zip(earlier, before, last, strict=True)]
     if np.mean(drops) > 0.5:
         return Ending("ends", k, searched)
     fades = k > 2 and np.mean([_sinks(*pair) for pair in zip(*fits[-3:-1], strict=True)]) > 0.5
@@ -86,7 +89,7 @@ def _sinks(earlier: OrderFit, later: OrderFit) -> bool:
     )
 
 
-def _drops(before: OrderFit | None, after: OrderFit) -> bool:
+def _drops(earlier: OrderFit | None, before: OrderFit | None, after: OrderFit) -> bool:
     size = np.abs(after.correlation)
     if not _is_quiet(after):
         return False
@@ -100,4 +103,6 @@ def _drops(before: OrderFit | None, after: OrderFit) -> bool:
     same &= np.arange(len(same)) == b
     _aimed(same[None], "own")[:] = True
     goes_on = same & (size[0] > SAME_PAIR_T * after.error[0]) & (size[0] > last / DROP**2)
-    return bool(last > CLEAR * np.sqrt(before.noise[lag, b]) and not goes_on.any())
+    sinking = earlier is not None and SAME_LINK < abs(earlier.correlation[_leader(earlier)]) / last < DROP
+    clear = CLEAR_AFTER_SINKING if sinking else CLEAR
+    return bool(last > clear * np.sqrt(before.noise[lag, b]) and not goes_on.any())

@@ -125,6 +125,15 @@ def test_memory_that_fades_is_not_exact():
     assert "Markov order" not in result.verdict
 
 
+@pytest.mark.parametrize("seed", [4, 9, 22])
+def test_a_fading_link_that_chance_lifted_is_no_end(seed):
+    """On these seeds, the last link stands clear of its noise level and the next is lost in noise."""
+    rng = np.random.default_rng(seed)
+    hidden = lfilter([1], [1, -0.9], rng.standard_normal((8, 500, 2)), axis=1)
+    result = estimate_order((hidden + rng.standard_normal(hidden.shape))[:, 50:], seed=seed)
+    assert result.order == 3 and not result.exact
+
+
 def test_memory_that_outlasts_k_has_no_order():
     result = estimated("lag3", max_order=2)
     assert (result.order, result.exact) == (None, False) and result.detectable_lag >= 3
