@@ -13,7 +13,7 @@ from orderlib.estimate.links import AIMS, NEAR_MISS
 #: times above its noise level. A fall by less than DROP from one lag to the next is gradual.
 CLEAR, DROP = 1.5, 3.0
 #: After a gradual fall, chance can lift a last link that far, so it must stand higher. A fall by less than
-#: SAME_LINK is none: one late link has the same size at every shorter order.
+#: SAME_LINK is none: one late link stands as high at every shorter order.
 CLEAR_AFTER_SINKING, SAME_LINK = 2.25, 1.15
 #: The last link's own pair of variables is one test, not many, so this t at the next lag is enough.
 SAME_PAIR_T = 2.0
@@ -77,16 +77,17 @@ def _leader(fit: OrderFit) -> tuple[int, int]:
     return divmod(int(fit.excess.argmax()), fit.noise.shape[1])
 
 
+def _standing(fit: OrderFit) -> float:
+    """How many times the leading link stands above its noise level."""
+    return float(abs(fit.correlation[_leader(fit)]) / np.sqrt(fit.noise[_leader(fit)]))
+
+
 def _sinks(earlier: OrderFit, later: OrderFit) -> bool:
     """Whether the last link is weak, and follows one at a shorter lag that is not much stronger."""
     first, second = _leader(earlier), _leader(later)
     last = abs(later.correlation[second])
     gradual = np.any(earlier.correlation[0] ** 2 > earlier.noise[0])
-    return bool(
-        gradual
-        and last < CLEAR * np.sqrt(later.noise[second])
-        and abs(earlier.correlation[first]) < DROP * last
-    )
+    return bool(gradual and _standing(later) < CLEAR and abs(earlier.correlation[first]) < DROP * last)
 
 
 def _drops(earlier: OrderFit | None, before: OrderFit | None, after: OrderFit) -> bool:
@@ -103,6 +104,5 @@ def _drops(earlier: OrderFit | None, before: OrderFit | None, after: OrderFit) -
     same &= np.arange(len(same)) == b
     _aimed(same[None], "own")[:] = True
     goes_on = same & (size[0] > SAME_PAIR_T * after.error[0]) & (size[0] > last / DROP**2)
-    sinking = earlier is not None and SAME_LINK < abs(earlier.correlation[_leader(earlier)]) / last < DROP
-    clear = CLEAR_AFTER_SINKING if sinking else CLEAR
-    return bool(last > clear * np.sqrt(before.noise[lag, b]) and not goes_on.any())
+    sinking = earlier is not None and SAME_LINK < _standing(earlier) / _standing(before) < DROP
+    return bool(_standing(before) > (CLEAR_AFTER_SINKING if sinking else CLEAR) and not goes_on.any())
