@@ -21,6 +21,6 @@ def literal_cell(panel: Panel, half: np.ndarray, k: int, q: int, rng: np.random.
             lgb.LGBMRegressor(n_jobs=1, verbosity=-1).fit(window[fit], wave(phase[fit])).predict(window[~fit])
             for wave in (np.cos, np.sin)
         )
-        return cosine + 1j * sine
+        return np.asarray(cosine) + 1j * np.asarray(sine)
 
     return float(np.mean(np.abs(g(future + past, m) - g(future, k) * g(past, m)) ** 2))

@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from orderlib.cohort.pipeline import build_cohort
     from orderlib.cohort.printout import describe
-    from orderlib.cohort.sources import find_sources, read_source
+    from orderlib.cohort.sources import find_sources, read_sources
     from orderlib.settings import find_config, idle_settings, load_settings
     from orderlib.tasks.workspace.folder import Workspace
     from orderlib.tasks.workspace.pseudonyms import Pseudonyms, privacy_advice
@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> int:
     sources = find_sources(args.path, settings)
     if args.hourly:
         _refuse_to_overwrite(args.hourly, [config, *(file.path for each in sources for file in each.files)])
-    cohort = build_cohort([read_source(source, settings) for source in sources], settings, args.all)
+    cohort = build_cohort(list(read_sources(sources, settings)), settings, args.all)
 
     warnings = [*cohort.summary.warnings, *idle_settings(settings)]
     lines = [describe(cohort, args.all)]

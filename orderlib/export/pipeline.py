@@ -12,7 +12,7 @@ import polars as pl
 
 from orderlib.cohort.pipeline import build_cohort
 from orderlib.cohort.settings import CLOCK_CONTEXT
-from orderlib.cohort.sources import find_sources, read_source
+from orderlib.cohort.sources import find_sources, read_sources
 from orderlib.cohort.step_table import Cohort, Trajectories
 from orderlib.cohort.variables import names_source
 from orderlib.errors import InputError, OrderWarning
@@ -81,7 +81,7 @@ def export_transitions(
     settings, added = _with_columns(settings, {"reward": column, "terminal": terminal})
 
     sources = find_sources(path, settings)
-    parts = [read_source(source, settings) for source in sources]
+    parts = list(read_sources(sources, settings))
     cohort = build_cohort(parts, settings).with_nights()
     summary, used = cohort.summary, [each for each in cohort.summary.variables if each.used]
     read = {name for part in parts if part.format for name in part.table["variable"].unique()}
