@@ -4,12 +4,11 @@ import getpass
 import json
 import os
 import sqlite3
-import subprocess
-import sys
 from contextlib import closing, suppress
 from pathlib import Path
 
 import mlflow
+import mlflow.db
 from mlflow import MlflowClient, entities
 from mlflow.exceptions import MlflowException
 
@@ -47,11 +46,8 @@ class Store:
         if os.environ.get("MLFLOW_TRACKING_URI"):
             self.client = MlflowClient(self.uri)
             return
-        with workspace.setting_up(workspace.mlflow_database, mlflow.__version__) as migrating:
-            if migrating and workspace.mlflow_database.stat().st_size:
-                upgrade = [sys.executable, "-P", "-m", "mlflow", "db", "upgrade", self.uri]
-                subprocess.run(upgrade, capture_output=True, check=False)  # The client checks the outcome.
-            self.client = MlflowClient(self.uri)
+        workspace.prepared(workspace.mlflow_database, mlflow.__version__, _migrate)
+        self.client = MlflowClient(self.uri)
         _follow_move(workspace)
 
     def experiment_id(self, name: str) -> str:
@@ -117,6 +113,11 @@ class Store:
             source = json.dumps({"uri": log.dataset.path})
             dataset = entities.Dataset(log.dataset.name[:250], log.dataset.digest[:32], "local", source)
             self.client.log_inputs(run_id, [entities.DatasetInput(dataset)])
+
+
+def _migrate(database: Path) -> None:
+    mlflow.db.commands.main(["upgrade", sqlite_url(database)], standalone_mode=False)
+    MlflowClient(sqlite_url(database)).search_experiments(max_results=1)
 
 
 def _follow_move(workspace: Workspace) -> None:

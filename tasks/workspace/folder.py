@@ -1,20 +1,19 @@
 """The one folder that holds the MLflow store, Prefect's home and the cache."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from urllib.parse import quote
 
 from filelock import FileLock
 
 from orderlib.errors import InputError
 from orderlib.files import whole_file
+from orderlib.tasks.workspace.upgrades import UNFINISHED, prepare
 
 FOLDERS = ("artifacts", "cache", "demo", "logs", "outbox", "prefect", "state")
 USUAL_PORTS = {"mlflow": 5000, "prefect": 4200}
-UNFINISHED = "unfinished"
 
 
 @dataclass(frozen=True)
@@ -96,6 +95,14 @@ class Workspace:
     def note_port(self, server: str, port: int) -> None:
         write_text(self.state / f"{server}.port", str(port))
 
+    def prepared(self, database: Path, version: str, migrate: Callable[[Path], object]) -> None:
+        """Return once a SQLite database has the schema of its library's `version`, or raise `Failure`.
+
+        If need be, `migrate(path)` is called to create or upgrade a private copy, which may be an empty file.
+        It raises if it fails. The database changes whole or not at all.
+        """
+        prepare(database, version, migrate, self.state)
+
     @contextmanager
     def setting_up(self, database: Path, version: str) -> Iterator[bool]:
         """Yield whether the block must create or migrate a SQLite database, and if so let it in alone.
@@ -118,9 +125,10 @@ class Workspace:
 
 
 def sqlite_url(database: Path, driver: str = "sqlite") -> str:
-    """A database's URL. Only the characters that would end its path are escaped."""
-    path = "".join(quote(letter) if letter in "%?#" else letter for letter in database.as_posix())
-    return f"{driver}:///{path}"
+    """A database's URL, whatever characters its path has."""
+    from sqlalchemy import URL  # Slow to import, and most users of this module need none of it.
+
+    return URL.create(driver, database=database.as_posix()).render_as_string()
 
 
 def write_text(path: Path, text: str) -> None:
