@@ -39,6 +39,8 @@ FINAL_UNIT = "(final)"
 
 #: Stands between the person and the stay in the `patient` of an event whose row names its stay.
 STAY_MARK = "\x1f"
+#: A whole number saved as a float, as pandas does in a column with blanks. The id is the first group.
+FLOAT_ID = r"^(-?(?:0|[1-9][0-9]*))[.,]0+$"
 
 Outcome = Literal["dropped", "repaired"]
 

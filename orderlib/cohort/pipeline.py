@@ -17,6 +17,7 @@ from orderlib.cohort.resampling.selection import (
     informative,
     static_variables,
     usable_steps,
+    with_ids_as_read,
 )
 from orderlib.cohort.resampling.series import into_series
 from orderlib.cohort.resampling.stays import with_stays_excluded
@@ -59,6 +60,7 @@ def build_cohort(parts: list[Events], settings: CohortSettings, every_warning: b
     series = into_series(events, variables, settings, ledger)
     events, variables, ids, stays = series.events, series.variables, series.ids, series.stays
     persons = stays.persons if stays else {}
+    settings = with_ids_as_read(settings, {*ids, *persons.values()})
     if stays:
         settings = with_stays_excluded(settings, stays)
     streams = clean_streams(events, variables, settings, ledger)

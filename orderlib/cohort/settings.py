@@ -2,10 +2,9 @@
 
 import re
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import timedelta
 from typing import Annotated, Any, Literal, Self
 
-import polars as pl
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
 from orderlib.cohort.table_settings import Encoding, Names, RowValues, SourceSettings, TableSettings
@@ -24,6 +23,7 @@ from orderlib.cohort.variables import (
     end_mark,
     known_unit,
 )
+from orderlib.cohort.zones import zone_named
 from orderlib.estimate.inputs.shifts import MOST_SHIFT
 
 #: Context that is taken from the clock and not from the files.
@@ -66,10 +66,7 @@ def usual_duration(text: str) -> str:
 
 
 def _known_zone(name: str) -> str:
-    try:
-        pl.Series([datetime(2001, 1, 1)]).dt.replace_time_zone("UTC").dt.convert_time_zone(name)
-    except pl.exceptions.PolarsError:
-        raise ValueError('name a time zone such as "Europe/London" or "UTC"') from None
+    zone_named(name)
     return name
 
 

@@ -58,13 +58,15 @@ def parse_times(
     return rows.select(pl.coalesce(f"{name}_found", name).alias(name) for name in parsed.columns)
 
 
-def are_plain_times(cells: pl.Series, origin: Origin, time_format: str | None, dates_do: bool) -> pl.Series:
-    """Whether each cell is a valid time that needs no other cell to explain it. A date alone may do."""
+def plain_times(cells: pl.Series, origin: Origin, time_format: str | None, dates_do: bool) -> pl.Series:
+    """Each cell's time if it is valid and needs no other cell to explain it. A date alone may do."""
     numeric = _numeric_format(cells.drop_nulls().head(1))
     if time_format is None and numeric in _UNIX:
-        return cells.str.contains(_UNIX[numeric]).fill_null(False)
-    parsed = _by_format(cells, time_format or _iso_format(cells), origin)
-    return parsed["time"].is_not_null() & (~parsed["dateonly"] | dates_do)
+        parsed, plain = _by_format(cells, numeric, origin), cells.str.contains(_UNIX[numeric])
+    else:
+        parsed = _by_format(cells, time_format or _iso_format(cells), origin)
+        plain = ~parsed["dateonly"] | dates_do
+    return parsed.select(pl.when(plain).then("time")).to_series()
 
 
 def looks_like_time(text: str) -> bool:

@@ -57,6 +57,7 @@ def gathered(pieces: Iterable[Sheet], select: Select) -> Sheet:
         assumed_encoding=any(piece.assumed_encoding for piece in kept),
         short_lines=tuple(line for piece in kept for line in piece.short_lines),
         left_out=left_out,
+        clock_signs=tuple(signs for piece in kept for signs in piece.clock_signs),
     )
 
 

@@ -79,6 +79,8 @@ class Sheet:
     files: tuple[DataFile, ...] = ()
     #: The count of the unused rows that were taken out of a large table while it was read.
     left_out: Ledger = field(default_factory=Ledger)
+    #: What the times of those rows show of how the table writes midnight.
+    clock_signs: tuple[pl.DataFrame, ...] = ()
 
     def column(self, index: int) -> pl.Series:
         return self.cells[str(index)]
@@ -110,8 +112,13 @@ def best_header(rows: Sequence[Sequence[str]], score: Score) -> tuple[tuple[int,
     return next(((merit, index) for index, merit in enumerate(merits) if merit[1] >= enough), ((0, 0), 0))
 
 
-def make_sheet(origin: Origin, header: Sequence[str], cells: pl.DataFrame, name: str = "") -> Sheet:
-    """The sheet without empty rows and without repeats of its header, which joined files have."""
+def make_sheet(
+    origin: Origin, header: Sequence[str], cells: pl.DataFrame, name: str = "", blanks: tuple[Blank, ...] = ()
+) -> Sheet:
+    """The sheet without empty rows and without repeats of its header, which joined files have.
+
+    A row with `blanks` is not empty: they are still to be counted.
+    """
     if len(header) > MAX_COLUMNS:
         raise origin.file.error(f"the table has more than {MAX_COLUMNS:,} columns. Keep those that you need.")
     names = tuple(" ".join(cell.replace("\u200b", "").split()) for cell in header)
@@ -121,4 +128,6 @@ def make_sheet(origin: Origin, header: Sequence[str], cells: pl.DataFrame, name:
     cells = cells.with_columns(trimmed(columns))
     repeats = [pl.col(str(index)).eq_missing(name) for index, name in enumerate(names) if name]
     keep = pl.any_horizontal(columns.is_not_null()) & ~pl.all_horizontal(repeats or [False])
-    return Sheet(origin, names, cells.filter(keep), name)
+    if blanks:
+        keep |= pl.col("place").is_in([place for blank in blanks for place in blank.places])
+    return Sheet(origin, names, cells.filter(keep), name, blanks=blanks)

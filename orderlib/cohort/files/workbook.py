@@ -4,7 +4,6 @@ import io
 import re
 import zipfile
 from collections import defaultdict
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import polars as pl
@@ -63,8 +62,8 @@ def read_workbook(file: DataFile, settings: CohortSettings, score: Score, previe
         top = [[cell or "" for cell in row] for row in grid.head(HEADER_ROWS).rows()]
         _, index = best_header(top, score)
         origin = Origin(file, f'sheet "{printable(name)}", row', typed=True)
-        sheet = make_sheet(origin, top[index], grid.with_row_index("place", 1).slice(index + 1), name)
-        sheets.append(replace(sheet, blanks=errors))
+        cells = grid.with_row_index("place", 1).slice(index + 1)
+        sheets.append(make_sheet(origin, top[index], cells, name, errors))
     if not sheets:
         raise file.error("the workbook is empty. Copy it again, or remove it.")
     return sheets

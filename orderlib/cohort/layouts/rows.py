@@ -5,9 +5,10 @@ from datetime import timedelta
 
 import polars as pl
 
+from orderlib.cohort.cells.midnight import clock_signs, midnights
 from orderlib.cohort.cells.numbers import MISSING
-from orderlib.cohort.cells.times import are_plain_times, looks_like_time, parse_times
-from orderlib.cohort.events import TIME, Ledger
+from orderlib.cohort.cells.times import looks_like_time, parse_times, plain_times
+from orderlib.cohort.events import FLOAT_ID, TIME, Ledger
 from orderlib.cohort.files.sheet import FILE_NUMBER, Sheet
 from orderlib.cohort.layouts.advice import PATIENT_HINT
 from orderlib.cohort.layouts.columns import Layout
@@ -62,16 +63,16 @@ def timed_rows(sheet: Sheet, layout: Layout, settings: CohortSettings, ledger: L
     return rows
 
 
-def plainly_timed(sheet: Sheet, layout: Layout, settings: CohortSettings) -> pl.Series:
-    """Whether each row has a valid time that means the same whatever other rows stand beside it."""
+def plain_row_times(sheet: Sheet, layout: Layout, settings: CohortSettings) -> pl.Series:
+    """Each row's time, if it is valid and means the same whatever other rows stand beside it."""
     may_be_counted = settings.counts_steps or (
         len(layout.time) > 1 and settings.time_format in ELAPSED_SECONDS
     )
     if may_be_counted or not layout.time:
-        return pl.repeat(False, sheet.cells.height, eager=True)
+        return pl.repeat(None, sheet.cells.height, dtype=TIME, eager=True)
     stamps = sheet.cells.select(_stamp(sheet, layout)).to_series()
     dates_do = settings.step_length >= timedelta(days=1)
-    return are_plain_times(stamps, sheet.origin, settings.time_format, dates_do)
+    return plain_times(stamps, sheet.origin, settings.time_format, dates_do)
 
 
 def _times(
@@ -157,11 +158,15 @@ def without_remarks(rows: pl.DataFrame, sheet: Sheet, layout: Layout, ledger: Le
     position = pl.int_range(pl.len())
     at_foot = position >= pl.len() - MAX_FOOTER_ROWS
     no_digits = ~pl.any_horizontal(cell(index).str.contains(r"\d").fill_null(False) for index in layout.used)
+    units = (position == 0) & no_digits
+    if layout.variable is not None:  # A static value, such as the sex, may have no digit either.
+        code = cell(layout.variable)
+        units &= code.is_null() | (pl.col("stamp").is_not_null() & code.is_unique())
     remark = (
         (first.str.starts_with("#") & (no_time | (layout.time[0] == 0)))
         | (at_foot & (no_time | (layout.time[0] == 0)) & first.str.contains(_TOTALS))
         | (at_foot & alone & first.str.contains(r"^\pL{2}.*\s|^[^\pL\d]+$"))
-        | ((position == 0) & no_digits & (layout.variable is None))
+        | units
     )
     if layout.patient is not None:
         remark |= pl.col("stamp").is_null() & cell(layout.patient).is_null()
@@ -177,7 +182,8 @@ def patient_of(sheet: Sheet, layout: Layout, settings: CohortSettings) -> pl.Exp
     if layout.patient is not None:
         # '-7 and ="007" are how exports, and our own CSV, keep an id as text in a spreadsheet.
         ids = cell(layout.patient).str.normalize("NFC")
-        return ids.str.replace(r"^'([-=+@])", "${1}").str.replace(r'^="(\w+)"$', "${1}")
+        ids = ids.str.replace(r"^'([-=+@])", "${1}").str.replace(r'^="(\w+)"$', "${1}")
+        return ids.str.replace(FLOAT_ID, "${1}")
     if layout.person is not None:
         return pl.lit(layout.person)
     file = sheet.origin.file
@@ -230,14 +236,10 @@ def _date_alone() -> pl.Expr:
 
 
 def _settle_dates_alone(rows: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
-    """A date alone has lost its time, unless the file writes every midnight that way, as R does."""
-    timed = rows.filter(~pl.col("dateonly")).drop_nulls("time")
-    if timed.is_empty():
+    """A date alone keeps its time only where it means midnight."""
+    dates = midnights([clock_signs(rows["time"].filter(~rows["dateonly"])), *sheet.clock_signs])
+    if dates is None:
         cause = 'the dates have no time of day. Set step = "1d", or name two columns in time_column.'
         raise sheet.origin.error(rows["place"][0], cause)
     time = pl.col("time")
-    on_grid = timed.select(((time.dt.minute() % 5 == 0) & (time.dt.second() == 0)).mean()).item() > 0.5
-    has_midnight = timed.select((time == time.dt.truncate("1d")).any()).item()
-    near = timed.filter(time.dt.hour().is_in([23, 0, 1])).select(time.dt.round("1d").unique()).to_series()
-    is_midnight = time.is_in(near.implode()) & (on_grid and not has_midnight)
-    return rows.with_columns(time=pl.when(~pl.col("dateonly") | is_midnight).then(time))
+    return rows.with_columns(time=pl.when(~pl.col("dateonly") | time.is_in(dates.implode())).then(time))

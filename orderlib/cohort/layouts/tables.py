@@ -307,12 +307,13 @@ def _without_copied_rows(
     readings = [
         cell(at).is_not_null() for at, name in layout.columns.items() if variables[name].is_measured_state
     ]
-    others = [cell(at) for at in range(len(sheet.header)) if at not in layout.time and sheet.header[at]]
+    keys = (*layout.time, layout.patient)
+    others = [cell(at) for at in range(len(sheet.header)) if at not in keys and sheet.header[at]]
     # Where the times are so coarse that different rows share one, equal rows may do so too.
     timed = pl.col("time").is_not_null()
     kinds, stamps = (pl.struct("patient", "time", *more).filter(timed).n_unique() for more in (others, ()))
     shares_stamps = (coarse_times(plan.settings) & (kinds > stamps)).over(FILE_NUMBER)
-    repeats = ~pl.struct(FILE_NUMBER, "time", *others).is_first_distinct()
+    repeats = ~pl.struct(FILE_NUMBER, "patient", "time", *others).is_first_distinct()
     copy = rows.select(pl.any_horizontal(readings or [False]) & repeats & ~shares_stamps).to_series()
     copies = rows.filter(copy)
     for index, name in layout.columns.items():

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from orderlib.cohort.cells.times import are_plain_times
+from orderlib.cohort.cells.times import plain_times
 from orderlib.cohort.events import Events, Ledger, Outcome, as_events
 from orderlib.cohort.files.datafile import DataFile
 from orderlib.cohort.files.joined import SmallTable, joined_sheet
@@ -17,7 +17,7 @@ from orderlib.cohort.files.sheet import FILE_NUMBER, Sheet
 from orderlib.cohort.layouts.columns import GLUPREDKIT
 from orderlib.cohort.layouts.feeds import column_named
 from orderlib.cohort.layouts.plans import Plans, Table
-from orderlib.cohort.layouts.rows import cell, plainly_timed, time_cells
+from orderlib.cohort.layouts.rows import cell, plain_row_times, time_cells
 from orderlib.cohort.layouts.tables import laid_out, table_events, unread_end_columns, warn_of_unread_columns
 from orderlib.cohort.settings import CohortSettings
 from orderlib.errors import InputError
@@ -106,12 +106,14 @@ def _read_joined(
 def _plain_rows(table: Table) -> pl.Series:
     """Whether a row's times and numbers mean the same whatever other rows stand beside it."""
     sheet, layout, settings = table.sheet, table.layout, table.plan.settings
-    plain = plainly_timed(sheet, layout, settings)
+    plain = plain_row_times(sheet, layout, settings).is_not_null()
     for index in _end_columns(table):
         ends = sheet.cells.select(time_cells(cell(index))).to_series()
         # Ends are parsed along with the starts, whose first one sets the form.
         both = pl.concat([sheet.column(layout.time[-1]).head(1), ends])
-        plain &= ends.is_null() | are_plain_times(both, sheet.origin, settings.time_format, True)[1:]
+        plain &= (
+            ends.is_null() | plain_times(both, sheet.origin, settings.time_format, True)[1:].is_not_null()
+        )
     if settings.decimal is None:
         plain &= ~_shows_decimal_mark(sheet, {layout.value, *layout.columns, *layout.helpers})
     return plain

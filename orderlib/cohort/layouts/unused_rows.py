@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import polars as pl
 
-from orderlib.cohort.events import Ledger
+from orderlib.cohort.cells.midnight import clock_signs
+from orderlib.cohort.events import TIME, Ledger
 from orderlib.cohort.files.sheet import Sheet
 from orderlib.cohort.layouts.advice import NUMBER
 from orderlib.cohort.layouts.columns import LayoutError, feeds_named
@@ -17,7 +18,7 @@ from orderlib.cohort.layouts.rows import (
     is_selected,
     note_selecting_values,
     patient_of,
-    plainly_timed,
+    plain_row_times,
 )
 from orderlib.cohort.layouts.stays_and_beeps import stay_index, with_stays
 
@@ -45,8 +46,11 @@ class UnusedRows:
             selected=is_selected(piece, plan.settings), code=cell(layout.variable)
         )
         unnamed = pl.col("code").is_in(self._unnamed(rows["code"], table)).fill_null(False)
-        if layout.variable is not None:
-            unnamed &= pl.lit(plainly_timed(piece, layout, plan.settings))
+        times = (
+            pl.lit(None, TIME) if layout.variable is None else plain_row_times(piece, layout, plan.settings)
+        )
+        rows = rows.with_columns(time=times)
+        unnamed &= pl.col("time").is_not_null()
         # Units and totals are known by standing first or last.
         inner = (selected.cum_sum() > 1) & (selected.cum_sum(reverse=True) > MAX_FOOTER_ROWS)
         idle = pl.when(selected).then(unnamed & inner & ~place.is_in(piece.short_lines)).otherwise(True)
@@ -56,7 +60,8 @@ class UnusedRows:
         ledger.note_unread(unread, cell(layout.value).str.contains(NUMBER))
         _count(unread, table, NOT_NAMED, ledger)
         _count(rows.filter("idle", ~selected), table, NOT_SELECTED, ledger)
-        return replace(piece, cells=piece.cells.filter(~rows["idle"]), left_out=ledger)
+        kept = piece.cells.filter(~rows["idle"])
+        return replace(piece, cells=kept, left_out=ledger, clock_signs=(clock_signs(unread["time"]),))
 
     def _unnamed(self, codes: pl.Series, table: Table) -> list[str]:
         found = codes.drop_nulls().unique().to_list()

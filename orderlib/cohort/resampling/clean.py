@@ -10,6 +10,7 @@ from orderlib.cohort.resampling.duplicates import without_foreign_traces, withou
 from orderlib.cohort.resampling.units import in_own_unit
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import Variable
+from orderlib.cohort.zones import Clock
 from orderlib.errors import InputError
 from orderlib.phrases import counted, listed
 
@@ -67,15 +68,15 @@ def on_one_clock(events: pl.DataFrame, settings: CohortSettings, ledger: Ledger)
             ledger.warn("Times with an offset were put in UTC. Set timezone to make steps follow local days.")
         return events
 
-    def on_clock(column: pl.Expr) -> pl.Expr:
-        from_utc = column.dt.replace_time_zone("UTC").dt.convert_time_zone(zone)
-        if settings.step_length >= timedelta(days=1):  # Calendar days, however long they are.
-            return pl.when(zoned).then(from_utc.dt.replace_time_zone(None)).otherwise(column)
-        from_wall = column.dt.replace_time_zone(zone, ambiguous="null", non_existent="null")
-        local = pl.when(zoned).then(from_utc).otherwise(from_wall)
-        return local.dt.replace_time_zone(None) - local.dt.dst_offset()
+    clock = Clock(zone, pl.concat([events["time"], events["end"]]))
 
-    events = events.with_columns(time=on_clock(time), end=pl.coalesce(on_clock(end), end))
+    def on_clock(column: pl.Series) -> pl.Expr:
+        if settings.step_length >= timedelta(days=1):  # Calendar days, however long they are.
+            return pl.when(zoned).then(clock.wall(column)).otherwise(column)
+        utc = events.select(pl.when(zoned).then(column).otherwise(clock.utc(column))).to_series()
+        return pl.lit(clock.standard(utc))
+
+    events = events.with_columns(time=on_clock(events["time"]), end=pl.coalesce(on_clock(events["end"]), end))
     return ledger.drop(events, time.is_null(), "time that a change of the clocks repeats or skips")
 
 

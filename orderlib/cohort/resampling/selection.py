@@ -1,12 +1,13 @@
 """Which variables and which patients enter the estimate, and why the others do not."""
 
+import re
 from collections import defaultdict
 
 import numpy as np
 import polars as pl
 
 from orderlib.cohort.counts import PatientSummary
-from orderlib.cohort.events import Ledger
+from orderlib.cohort.events import FLOAT_ID, Ledger
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import Variable
 from orderlib.estimate.inputs.roles import is_static
@@ -129,3 +130,13 @@ def _warn_of_exclusions(patients: list[PatientSummary], settings: CohortSettings
         cure = ' If no entry means that nothing was given, set empty = "zero" for the action.'
         many = 3 * sum(each.usable_steps > 0 for each in lost) > len(patients)
         ledger.warn(f"Left out of the estimate: {names}.{cure if many else ''}")
+
+
+def with_ids_as_read(settings: CohortSettings, ids: set[str]) -> CohortSettings:
+    """`exclude_patients` may spell an id as the files do: 901.0 for 901, and 901.0/2 for a stay."""
+    names = []
+    for name in settings.exclude_patients:
+        person, mark, stay = name.partition("/")
+        whole = re.sub(FLOAT_ID, r"\1", person) + mark + stay
+        names.append(whole if name not in ids and whole in ids else name)
+    return settings.model_copy(update={"exclude_patients": tuple(names)})

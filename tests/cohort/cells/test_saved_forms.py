@@ -171,6 +171,36 @@ def test_a_change_of_the_clocks(files):
         files.long(rows[0] + wall[3])
 
 
+@pytest.mark.parametrize("mark", [".0", ",0", ".00"])
+def test_an_id_saved_as_a_float_is_the_same_patient(files, mark):
+    events = invent()
+    floats = events.with_columns(pl.col("patient") + pl.Series([mark, ""] * events.height)[: events.height])
+    assert_frame_equal(files.csv(as_text(floats)).table, files.csv(as_text(events)).table)
+    cohort = files.csv(as_text(floats), exclude_patients=[f"901{mark}"])
+    assert [each.id for each in cohort.summary.patients if each.included] == ["902"]
+
+
+def test_ids_with_other_decimals_or_leading_zeros_stay_apart(files):
+    ids = ["01.0", "1", "1.1", "1.10"]
+    cohort = files.long("".join(f"{who},2031-03-14T08:00,glucose,100\n" for who in ids))
+    assert sorted(cohort.table["patient"]) == ids
+
+
+@pytest.mark.parametrize("units", ["id,yyyy-mm-dd hh:mm,name,mg/dL", "-,UTC,-,mg/dL", "text,,,mg/dL"])
+def test_a_row_of_units_under_a_long_table_s_header(files, clean, units):
+    cohort = files.csv(with_header(as_text(EVENTS), lambda header: f"{header}\n{units}"))
+    assert_frame_equal(cohort.table, clean)
+    assert warned(cohort, "passed over 1 row")
+
+
+def test_a_first_row_without_digits_may_be_data(files):
+    rows = "Zoë,2031-03-14T08:00,glucose,100\n"
+    cohort = files.long("Zoë,,sex,F\n" + rows, variables={"sex": {"category": True}})
+    assert cohort.table["sex"].null_count() == 0
+    with pytest.raises(InputError, match=r"line 2: .* not a valid time"):
+        files.long("Zoë,noon,glucose,High\n" + rows)
+
+
 def glucose_cells(*cells):
     rows = (f"p;2031-03-14T{8 + at:02}:00;glucose;{cell}\n" for at, cell in enumerate(cells))
     return HEADER.replace(",", ";") + "".join(rows)

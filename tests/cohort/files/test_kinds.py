@@ -188,6 +188,18 @@ def test_a_workbook_keeps_every_digit_and_counts_its_error_cells(tmp_path):
     assert counts(cohort, "dropped", "x: error cell") == 1
 
 
+def test_error_cells_of_every_kind_are_counted_also_where_they_fill_a_row(tmp_path):
+    errors = ["#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"]
+    with xlsxwriter.Workbook(tmp_path / "a.xlsx", {"default_date_format": "yyyy-mm-dd hh:mm"}) as book:
+        page = book.add_worksheet()
+        for row, cells in enumerate([("time", "x"), *zip(TIMES, range(4), strict=True)]):
+            page.write_row(row, 0, cells)
+        for row, error in enumerate(errors, 5):
+            page.write_formula(row, 0, "=1/0", None, error)
+            page.write_formula(row, 1, "=1/0", None, error)
+    assert counts(load(tmp_path / "a.xlsx", **own(x={})), "dropped", "x: error cell") == len(errors)
+
+
 @pytest.mark.parametrize("zone", ["+05:30", "-03:30", "+14:00", "Asia/Kathmandu"])
 def test_parquet_with_any_offset(tmp_path, zone):
     time = pa.array(TIMES, pa.timestamp("us", zone))

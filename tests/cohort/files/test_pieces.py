@@ -1,6 +1,7 @@
 """A large table that is read piece by piece gives what it gives when it is read whole."""
 
 import gzip
+from datetime import datetime
 
 import polars as pl
 import pytest
@@ -64,6 +65,7 @@ FORMS = {
     "stated format": (as_text(EVENTS, "%d/%m/%y %H:%M"), {"time_format": "%d/%m/%y %H:%M"}),
     "line breaks in cells": (as_text(EVENTS.with_columns(note=pl.lit('a\n\n"b"\nc'))), {}),
     "remarks": (with_lines("", "# checked", TEXT.partition("\n")[0]) + "Total,,,12", {}),
+    "units": (with_lines("id,UTC,name,mg/dL", at=2), {}),
     "stacked": (TEXT + "\nid,time,carbs\n901,2031-03-13T01:00:00,12\n901,2031-03-13T02:00:00,9\n", {}),
     "selected rows": (STATUS, {"keep_rows": {"status": "final"}}),
     "stays": (STAYS, {"stay_column": "stay"}),
@@ -77,6 +79,24 @@ FORMS = {
 def test_text_gives_the_same_table_counts_and_warnings(tmp_path, cut_small, form):
     content, settings = FORMS[form]
     assert_same_in_pieces(write(tmp_path / "a.csv", content), cut_small, **settings)
+
+
+@pytest.mark.parametrize("written", [False, True])
+def test_unused_rows_show_whether_a_date_alone_means_midnight(tmp_path, cut_small, written):
+    """The rows in use are far from midnight. One unused row may show that the table spells it out."""
+    time = pl.col("time")
+    hours = pl.datetime_range(datetime(2031, 3, 12, 1), datetime(2031, 3, 20, 12), "1h", eager=True)
+    pulse = pl.DataFrame({"patient": "901", "time": hours, "variable": "pulse", "value": 70})
+    glucose = pulse.filter(time.dt.hour() % 6 == 0).with_columns(
+        variable=pl.lit("glucose"), value=100 + time.dt.day()
+    )
+    text = as_text(pl.concat([pulse, glucose], how="vertical_relaxed").sort("time"), "%F %T").replace(
+        " 00:00:00", ""
+    )
+    if written:
+        text = with_lines("901,2031-03-14 00:00:00,pulse,70", at=30, text=text)
+    cohort = assert_same_in_pieces(write(tmp_path / "a.csv", text), cut_small)
+    assert counts(cohort, "dropped", "no time") == (8 if written else 0)
 
 
 @pytest.mark.parametrize("name", ["a.csv.gz", "a.parquet"])
