@@ -1,20 +1,19 @@
 """The scheduled flow: one pass over a folder of cohorts."""
 
-import multiprocessing
-import os
-import threading
+import time
 from collections import Counter
 from dataclasses import astuple, dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
+import httpx
 from prefect import State, flow, get_run_logger
-from prefect.runtime import deployment
+from prefect.results import ResultRecord
 from prefect.states import Completed
 from pydantic import BaseModel
 
 from orderlib.cohort.files.arrivals import SETTLE_SECONDS, find_cohorts, reason_to_wait, snapshot
-from orderlib.flows.estimate import estimate_cohort
+from orderlib.flows.estimate import Outcome, estimate_cohort
 from orderlib.flows.execution.parallel import task_runner
 from orderlib.flows.execution.terminal import show, tell, warn
 from orderlib.flows.pipeline.reading import sources_by_digest
@@ -29,13 +28,31 @@ from orderlib.tasks.workspace.claims import try_lock
 from orderlib.tasks.workspace.digests import digest
 from orderlib.tasks.workspace.folder import Workspace, write_text
 
+#: Each failed try leaves a run in MLflow. After this many in a row, the next waits for an hour, and each
+#: later one for twice as long as the last, up to a week.
+QUICK_TRIES = 3
+LONGEST_WAIT_HOURS = 7 * 24
+CUT_SHORT = "The process ended before this cohort's run did, perhaps for lack of memory."
+
 
 class LastRun(BaseModel):
-    """What a cohort was when it last ran. `fault` is set if its data or settings were refused."""
+    """What a cohort was when it last ran, and the `fault` if that failed.
+
+    Bad input stays bad until it is changed. Any other fault has a time, `retry_at`, for its next try.
+    """
 
     format_version: Literal[1] = 1
     fingerprint: str
     fault: str | None = None
+    tries: int = 0
+    retry_at: float | None = None
+
+    def failed(self, fault: str) -> "LastRun":
+        """This note after one more try, whose fault was not the input's."""
+        tries = self.tries + 1
+        hours = min(2 ** (tries - QUICK_TRIES), LONGEST_WAIT_HOURS) if tries >= QUICK_TRIES else 0
+        retry_at = time.time() + 3600 * hours if hours else 0
+        return LastRun(fingerprint=self.fingerprint, fault=fault, tries=tries, retry_at=retry_at)
 
 
 @dataclass(frozen=True)
@@ -72,7 +89,6 @@ def refresh_cohorts(
     force: bool = False,
 ) -> State[None]:
     """Run each cohort under `folder` whose data, settings or estimator changed since its last run."""
-    _end_with_scheduler()
     workspace = Workspace.open()
     folder = folder.resolve()
     with try_lock(workspace.state / f"pass-{cohort_id(folder)}.lock") as alone:
@@ -109,29 +125,50 @@ def visit(cohort: Path, workspace: Workspace, options: Options) -> Visit:
     note = workspace.state / "cohorts" / f"{cohort_id(cohort)}.json"
     mark = digest(fingerprint(cohort, config), store_digest(workspace), cohort_experiment())
     last = _last_run(note)
-    if last and last.fingerprint == mark and not options.force:
+    if last is None or last.fingerprint != mark or options.force:
+        last = LastRun(fingerprint=mark, retry_at=0)
+    elif last.retry_at is None:
         if last.fault:
             return Visit("failed", f"as before: {last.fault}", EXIT_INPUT)
         if out is None or (out / "result.json").exists():
             return Visit("unchanged")
+    elif time.time() < last.retry_at:
+        due = time.strftime("%Y-%m-%d %H:%M", time.localtime(last.retry_at))
+        cure = f"The next try is after {due}, or at once with --once --force."
+        return Visit("failed", f"as before: {last.fault} {cure}", EXIT_FAULT)
 
     tell(f"Running {cohort.name}")
-    note.unlink(missing_ok=True)
-    estimate = estimate_cohort.with_options(task_runner=task_runner(options.dask))
-    # A name in shared settings would be every cohort's.
-    flags = {"name": ""} if config else None
+    write_text(note, last.failed(CUT_SHORT).model_dump_json())  # Only a kill leaves this one.
     try:
-        outcome = estimate(cohort, config, flags, out=out, force=options.force)
-    except Exception as error:
+        estimate = estimate_cohort.with_options(task_runner=task_runner(options.dask))
+        # A name in shared settings would be every cohort's.
+        flags = {"name": ""} if config else None
+        outcome = own_result(estimate(cohort, config, flags, out=out, force=options.force, return_state=True))
+    except BaseException as error:
+        # Ctrl-C, Prefect or a cluster that did not start: not the cohort's fault, so the try does not count.
+        write_text(note, last.model_copy(update={"retry_at": 0}).model_dump_json())
+        if isinstance(error, httpx.HTTPError) or not isinstance(error, Exception):
+            raise
         failure = as_failure(error)
-        # Bad input stays bad until it is changed. Any other fault gets another try at the next pass.
-        if failure.exit_code == EXIT_INPUT:
-            write_text(note, LastRun(fingerprint=mark, fault=str(failure)).model_dump_json())
+        return Visit("failed", str(failure), failure.exit_code)
+    if not isinstance(outcome, Outcome):
+        failure = as_failure(outcome if isinstance(outcome, Exception) else Failure("Prefect ended the run."))
+        refused = LastRun(fingerprint=mark, fault=str(failure))
+        last = refused if failure.exit_code == EXIT_INPUT else last.failed(str(failure))
+        write_text(note, last.model_dump_json())
         return Visit("failed", str(failure), failure.exit_code)
     write_text(note, LastRun(fingerprint=mark).model_dump_json())
     for warning in outcome.warnings:
         warn(f"{cohort.name}: {warning}")
     return Visit("updated", outcome.result.verdict)
+
+
+def own_result(state: State[Any]) -> object:
+    """What a flow returned or raised in this process, if it ran here.
+
+    `state.result()` would also unpickle a stored result, which anyone who can reach the server may name.
+    """
+    return state.data.result if isinstance(state.data, ResultRecord) else None
 
 
 def fingerprint(cohort: Path, config: Path | None) -> str:
@@ -149,16 +186,3 @@ def _last_run(note: Path) -> LastRun | None:
         return LastRun.model_validate_json(note.read_bytes())
     except (OSError, ValueError):
         return None
-
-
-def _end_with_scheduler() -> None:
-    """A scheduled pass is a child of `mdp-order schedule`, and must not go on alone if that is killed."""
-    parent = multiprocessing.parent_process()
-    if parent is None or deployment.id is None:
-        return
-
-    def watch() -> None:
-        parent.join()
-        os._exit(EXIT_FAULT)
-
-    threading.Thread(target=watch, daemon=True).start()

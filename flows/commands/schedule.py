@@ -2,15 +2,18 @@
 
 import argparse
 import math
-from contextlib import ExitStack, suppress
-from datetime import datetime
+import os
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from orderlib.cohort.files.arrivals import SETTLE_SECONDS
 from orderlib.errors import InputError
 from orderlib.flows.commands.run import absolute, check_out
 from orderlib.flows.execution.terminal import tell
+
+if TYPE_CHECKING:
+    from orderlib.flows.scheduling.timetable import Timetable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,21 +42,27 @@ def run(args: argparse.Namespace) -> int:
         "dask": args.dask,
         "settle": args.settle,
     }
-    if not args.once:
-        with suppress(KeyboardInterrupt):
-            _serve(args.cron, parameters)
-        tell("Stopped.")
-        return 0
-    with session():
-        from orderlib.flows.refresh import refresh_cohorts
+    if args.cron is not None:
+        from orderlib.flows.scheduling.timetable import read_timetable
 
+        timetable = read_timetable(args.cron)
+        if not args.once:
+            with suppress(KeyboardInterrupt):
+                _serve(timetable, parameters)
+            tell("Stopped.")
+            return 0
+    own_server = not os.environ.get("PREFECT_API_URL")
+    with session(flow="orderlib.flows.refresh") as workspace:
+        from orderlib.flows.refresh import refresh_cohorts
+        from orderlib.flows.servers.retention import forget_old_runs
+
+        if own_server:
+            forget_old_runs(workspace, None)
         refresh_cohorts(**parameters, force=args.force)
     return 0
 
 
 def _check(args: argparse.Namespace) -> None:
-    from cronsim import CronSim, CronSimError
-
     from orderlib.flows.execution.parallel import check_dask
     from orderlib.settings import load_settings
 
@@ -65,25 +74,16 @@ def _check(args: argparse.Namespace) -> None:
         raise InputError("--force would recompute every cohort at every pass. Use it with --once.")
     if not 0 <= args.settle < math.inf:
         raise InputError(f"--settle {args.settle:g} is not a length of time. Give seconds, 0 or more.")
-    if args.cron is not None:
-        try:
-            next(CronSim(args.cron, datetime.now()))
-        except (CronSimError, StopIteration) as error:
-            raise InputError(
-                f"--cron {args.cron!r} is not a schedule: {str(error).lower() or 'it never comes round'}. "
-                "Give minute, hour, day, month and weekday in quotes, such as '0 2 * * *'."
-            ) from error
     load_settings(args.config)
     check_out(args.out)
     check_dask(args.dask)
 
 
-def _serve(cron: str, parameters: dict[str, Any]) -> None:
+def _serve(timetable: "Timetable", parameters: dict[str, Any]) -> None:
     from orderlib.flows.commands.ui import open_mlflow
-    from orderlib.flows.servers.session import session
+    from orderlib.flows.scheduling.outages import MlflowKeeper
+    from orderlib.flows.scheduling.service import Service
+    from orderlib.tasks.workspace.folder import Workspace
 
-    with session(with_ui=True) as workspace, ExitStack() as stack:
-        from orderlib.flows.commands.schedule_deployment import serve
-
-        open_mlflow(workspace, stack)
-        serve(cron, parameters)
+    workspace = Workspace.open()
+    Service(workspace, timetable, parameters, MlflowKeeper(workspace, open_mlflow)).run()

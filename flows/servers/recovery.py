@@ -14,7 +14,7 @@ from prefect.client.orchestration import SyncPrefectClient
 from prefect.client.schemas.filters import FlowRunFilter, TaskRunFilter
 from prefect.client.schemas.objects import FlowRun, TaskRun
 from prefect.events.worker import EventsWorker
-from prefect.logging.handlers import APILogWorker
+from prefect.logging.handlers import APILogHandler
 from prefect.states import Crashed
 
 from orderlib.tasks.workspace.claims import abandoned, claim, discard
@@ -67,9 +67,13 @@ def close_runs(tag: str, patience: float = 0) -> bool:
 
 
 def flush() -> None:
-    """Send the events and log lines that Prefect still holds in memory."""
+    """Send the events and log lines that Prefect still holds in memory.
+
+    Prefect does so itself only at exit, when the built-in server has stopped, and it has no public call for
+    events. This is the one use of its internals here.
+    """
     EventsWorker.drain_all(timeout=10)
-    APILogWorker.drain_all(timeout=10)
+    APILogHandler().flush()
 
 
 def _tag(name: str) -> str:

@@ -1,5 +1,6 @@
 """Passes over a folder of cohorts, once and on a schedule."""
 
+import json
 import os
 import re
 import signal
@@ -7,20 +8,36 @@ import sqlite3
 import subprocess
 import sys
 import time
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 from urllib.request import Request, urlopen
 
 import pytest
-from flows_support import QUICK, living, mlflow_runs, started, truncate, wait_for, write_cohort, write_patient
+from flows_support import (
+    QUICK,
+    free_port,
+    living,
+    mlflow_runs,
+    started,
+    truncate,
+    wait_for,
+    write_cohort,
+    write_patient,
+)
 
 from orderlib.cohort.files.arrivals import find_cohorts, reason_to_wait
+from orderlib.flows.servers.launch import mlflow_server, prefect_server
 from orderlib.tasks.tracking.cohort_log import cohort_id
 from orderlib.tasks.workspace.claims import try_lock
+from orderlib.tasks.workspace.folder import sqlite_url
 
 
 def statuses(workspace):
     return [(run.data.tags["cohort"], run.info.status) for run in mlflow_runs(workspace)]
+
+
+def printed(log, *phrases, seconds=240):
+    wait_for(lambda: all(phrase in log.read_text() for phrase in phrases), seconds)
 
 
 def test_passes_run_what_changed_and_isolate_what_is_broken(mdp_order, workspace, tmp_path):
@@ -59,6 +76,22 @@ def test_a_pass_does_not_start_while_another_is_under_way(mdp_order, workspace, 
     assert "skipped" in done.out
 
 
+@pytest.mark.slow
+def test_a_fault_that_repeats_is_tried_less_and_less_often(mdp_order, workspace, tmp_path):
+    drop, out = write_cohort(tmp_path / "drop/ward").parent, tmp_path / "out"
+    out.mkdir()
+    (out / "ward").write_text("A file where the results should go.")
+    once = ("schedule", drop, "--once", "--settle", 0, "--out", out)
+    passes = [mdp_order(*once) for _ in range(4)]
+    assert [done.code for done in passes] == [1] * 4 and "The next try is after" in passes[-1].out
+    assert statuses(workspace) == [("ward", "FAILED")] * 3
+
+    (out / "ward").unlink()
+    (note,) = (workspace.state / "cohorts").iterdir()
+    note.write_text(json.dumps(json.loads(note.read_text()) | {"retry_at": time.time() - 1}))
+    assert "ward: updated" in mdp_order(*once).out
+
+
 def test_a_copy_that_keeps_old_dates_is_seen_to_grow(tmp_path, monkeypatch):
     file = tmp_path / ".901.xml.Xk3q"
 
@@ -82,16 +115,23 @@ def test_only_visible_subfolders_that_are_not_ours_are_cohorts(tmp_path):
 
 
 @pytest.mark.slow
-def test_cron_fires_picks_up_a_new_cohort_and_stops_on_sigterm(workspace, tmp_path):
+def test_cron_fires_outlives_its_own_servers_and_stops_on_sigterm(workspace, tmp_path, monkeypatch):
     drop, log = tmp_path / "drop", tmp_path / "log"
     write_cohort(drop / "first")
     truncate(write_cohort(drop / "broken") / "903-ws-training.xml")
+    monkeypatch.setenv("TZ", "JST-9")
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / ".env").write_text("PREFECT_API_AUTH_STRING=some:other-server")
     with started("schedule", drop, "--cron", "* * * * *", "--settle", 1, log=log, own_server=True) as process:
-        wait_for(lambda: "first: updated" in log.read_text(), seconds=400)
+        printed(log, "Error: Cohorts in", seconds=400)
+        assert "first: updated" in log.read_text() and "Etc/GMT-9" in log.read_text()
+        for child in living(process.children()):
+            if "server_process" in " ".join(child.cmdline()):
+                child.kill()
         write_cohort(drop / "second", lag=1)
-        wait_for(lambda: "second: updated" in log.read_text())
+        printed(log, "Prefect is back", "MLflow is back", "second: updated", seconds=400)
         for name in ("MLflow runs", "Prefect"):
-            link = re.search(rf"{name} +(http\S+)", log.read_text())[1]
+            link = re.findall(rf"{name} +(http\S+)", log.read_text())[-1]
             with urlopen(Request(link, headers={"Accept": "text/html"})) as page:
                 assert b"<html" in page.read().lower()
         children = process.children(recursive=True)
@@ -99,7 +139,40 @@ def test_cron_fires_picks_up_a_new_cohort_and_stops_on_sigterm(workspace, tmp_pa
         assert process.wait(120) == 0
     wait_for(lambda: not living(children), seconds=5)
     assert "first: unchanged" in log.read_text() and "Traceback" not in log.read_text()
-    assert statuses(workspace) == [("broken", "FAILED"), ("first", "FINISHED"), ("second", "FINISHED")]
+    assert statuses(workspace)[:2] == [("broken", "FAILED"), ("first", "FINISHED")]
+    assert statuses(workspace)[-1] == ("second", "FINISHED")
+    with closing(sqlite3.connect(workspace.prefect_home / "prefect.db")) as database:
+        assert database.execute("SELECT paused FROM deployment").fetchall() == [(1,)]
+
+
+@pytest.mark.slow
+def test_a_schedule_waits_for_a_teams_servers(new_workspace, workspace, tmp_path, monkeypatch):
+    drop, log, team = (
+        write_cohort(tmp_path / "drop/ward").parent,
+        tmp_path / "log",
+        new_workspace(tmp_path / "team"),
+    )
+    for server in ("prefect", "mlflow"):
+        team.note_port(server, free_port())
+    with ExitStack() as stack:
+        with prefect_server(team, with_ui=True) as prefect:
+            monkeypatch.setenv("PREFECT_API_URL", f"{prefect.url}/api")
+            monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://127.0.0.1:{team.port('mlflow')}")
+            process = stack.enter_context(
+                started("schedule", drop, "--cron", "* * * * *", "--settle", 0, log=log)
+            )
+            printed(log, "MLflow is down", "Running ward", seconds=400)
+        printed(log, "Prefect is down")
+        wait_for(lambda: not living(process.children()))  # The pass gives up, and the schedule does not.
+        with prefect_server(team, with_ui=True):
+            printed(log, "Prefect is back", "the runs wait in")
+            with mlflow_server(team, sqlite_url(team.mlflow_database)):
+                printed(log, "MLflow is back", "Logged an earlier run (ward")
+                assert ("ward", "FINISHED") in statuses(workspace)
+        wait_for(lambda: log.read_text().count("Prefect is down") == 2)
+        process.terminate()
+        assert process.wait(120) == 0
+    assert log.read_text().count("Prefect is back") == 1 and "Traceback" not in log.read_text()
 
 
 @pytest.mark.slow

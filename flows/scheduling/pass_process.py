@@ -1,0 +1,106 @@
+"""A scheduled pass in a process of its own, so that its memory and its crashes are not the schedule's.
+
+The command, the environment and the parameters all come from the schedule's own process. The pass ends when
+its standard input closes, so it does not go on alone if the schedule is killed.
+"""
+
+import json
+import logging
+import os
+import subprocess
+import sys
+import threading
+from contextlib import chdir, suppress
+from typing import Any
+from uuid import UUID
+
+from orderlib.flows.execution.loading import loading
+from orderlib.flows.execution.terminal import tell
+from orderlib.tasks.runtime.failures import EXIT_FAULT, Failure, as_failure
+from orderlib.tasks.workspace.folder import Workspace
+
+STOP_SECONDS = 30
+
+
+class Pass:
+    """The process that carries out one flow run of the deployment."""
+
+    def __init__(self, run_id: UUID, parameters: dict[str, Any]) -> None:
+        from prefect.settings import get_current_settings
+
+        settings = get_current_settings().to_environment_variables(exclude_unset=True)
+        settings.pop("PREFECT_CLIENT_MAX_RETRIES", None)  # A pass is more patient than a poll.
+        self.run_id = run_id
+        self.cancelled = False
+        self.met_outage = False
+        # In a session of its own, it is stopped once, by the schedule, and not by Ctrl-C as well.
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__, str(run_id)],
+            stdin=subprocess.PIPE,
+            bufsize=0,
+            env={"PREFECT_LOGGING_INTERNAL_LEVEL": "CRITICAL"} | settings | dict(os.environ),
+            start_new_session=True,
+        )
+        assert self._process.stdin
+        with suppress(BrokenPipeError):
+            self._process.stdin.write(json.dumps(parameters).encode() + b"\n")
+
+    @property
+    def exit_code(self) -> int | None:
+        return self._process.poll()
+
+    def stop(self) -> None:
+        """End the process, after giving it time to close its runs."""
+        assert self._process.stdin
+        with self._process.stdin:
+            self._process.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                self._process.wait(STOP_SECONDS)
+            self._process.kill()
+            self._process.wait()
+
+
+def carry_out(run_id: UUID, parameters: dict[str, Any]) -> int:
+    home = Workspace.open().prefect_home
+    with chdir(home), loading():  # Prefect's settings are the schedule's, whatever a .env says by now.
+        import httpx
+        from prefect import get_client
+        from prefect.exceptions import PrefectSignal
+        from prefect.flow_engine import run_flow_sync
+
+        from orderlib.flows.refresh import own_result, refresh_cohorts
+
+    # Left to itself, Prefect would store a failure wherever the server's configuration says.
+    flow = refresh_cohorts.with_options(result_storage=home / "storage")
+    try:
+        with get_client(sync_client=True) as client:
+            run = client.read_flow_run(run_id)
+        state: Any = run_flow_sync(flow, run, parameters, return_type="state")
+    except (httpx.HTTPError, PrefectSignal):  # An outage, which the schedule reports, or a cancellation.
+        return EXIT_FAULT
+    except Exception as error:
+        tell(f"Error: {as_failure(error)}")
+        return EXIT_FAULT
+    if isinstance(failure := own_result(state), Failure):
+        tell(f"Error: {failure}")
+    return 0 if state.is_completed() else EXIT_FAULT
+
+
+def main(run_id: str) -> int:
+    # Unbuffered: a thread that blocks in a buffered file holds its lock while the interpreter exits.
+    lifeline = os.fdopen(0, "rb", buffering=0, closefd=False)
+    line = lifeline.readline()
+    if not line:
+        return EXIT_FAULT
+
+    def end_with_schedule() -> None:
+        lifeline.read()
+        os._exit(EXIT_FAULT)
+
+    threading.Thread(target=end_with_schedule, daemon=True).start()
+    logging.raiseExceptions = False  # In an outage, Prefect would report each log line that it cannot send.
+    return carry_out(UUID(run_id), json.loads(line))
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1]))

@@ -1,0 +1,126 @@
+"""The loop of `mdp-order schedule --cron`, which only Ctrl-C or SIGTERM ends."""
+
+import os
+import time
+from contextlib import ExitStack, chdir, closing
+from typing import TYPE_CHECKING, Any
+
+from orderlib.errors import InputError
+from orderlib.flows.execution.terminal import show, tell, warn
+from orderlib.flows.scheduling.outages import Availability, MlflowKeeper
+from orderlib.flows.scheduling.timetable import Timetable
+from orderlib.flows.servers.session import session
+from orderlib.tasks.runtime.redaction import without_password
+from orderlib.tasks.workspace.claims import try_lock
+from orderlib.tasks.workspace.digests import digest
+from orderlib.tasks.workspace.folder import Workspace
+
+if TYPE_CHECKING:
+    from prefect.client.orchestration import SyncPrefectClient
+
+    from orderlib.flows.scheduling.deployment import Deployment
+
+POLL_SECONDS = 5
+TIDY_SECONDS = 300
+#: The built-in server is replaced at once if it is gone, and after this long if it only gives errors.
+HUNG_SECONDS = 300
+RESTART_SECONDS = 60
+
+
+class Service:
+    """Makes a pass at each tick. It waits for a team's Prefect server, and restarts the built-in one."""
+
+    def __init__(
+        self, workspace: Workspace, timetable: Timetable, parameters: dict[str, Any], mlflow: MlflowKeeper
+    ) -> None:
+        self._workspace = workspace
+        self._timetable = timetable
+        self._parameters = parameters
+        self._mlflow = mlflow
+        self._own_server = not os.environ.get("PREFECT_API_URL")
+        self._prefect = Availability("Prefect")
+        self._deployment: Deployment | None = None
+
+    def run(self) -> None:
+        folder = self._parameters["folder"]
+        lock = self._workspace.state / f"schedule-{digest(str(folder))[:16]}.lock"
+        with try_lock(lock) as alone, closing(self._mlflow):
+            if not alone:
+                raise InputError(
+                    f"{folder} is on a schedule already, in the workspace {self._workspace.root}. "
+                    "Stop that command, or give this one another MDP_ORDER_HOME."
+                )
+            while True:
+                try:
+                    with session(with_ui=True):
+                        self._serve()
+                except Exception as error:
+                    if not (self._deployment and self._deployment.id):  # It never ran, so someone is looking.
+                        raise
+                    self._prefect.down(error)
+                    time.sleep(RESTART_SECONDS)
+
+    def _serve(self) -> None:
+        """Serve in one session. Returns if its server needs replacing."""
+        from prefect import get_client
+        from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, get_current_settings, temporary_settings
+
+        from orderlib.flows.scheduling.deployment import Deployment
+
+        if self._deployment is None:
+            self._mlflow.open()
+            self._deployment = Deployment(self._workspace, self._timetable, self._parameters)
+        deployment = self._deployment
+        with ExitStack() as stack:
+            with chdir(self._workspace.prefect_home):  # A change of settings makes Prefect read .env again.
+                stack.enter_context(temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 2}))
+            client = stack.enter_context(get_client(sync_client=True, httpx_settings={"timeout": 30}))
+            try:
+                first = deployment.id is None
+                ui = without_password(get_current_settings().ui_url or "")
+                show(f"Prefect        {ui}/deployments/deployment/{deployment.register(client)}")
+                if first:
+                    self._announce()
+                self._poll(deployment, client)
+            except KeyboardInterrupt:
+                try:
+                    deployment.close(client)
+                except Exception:
+                    warn(
+                        "Prefect did not pause the schedule. Its ticks count as one when you serve it again."
+                    )
+                raise
+            finally:
+                if deployment.current:
+                    deployment.current.stop()
+
+    def _announce(self) -> None:
+        timetable = self._timetable
+        show(f"Next passes    {', '.join(f'{time:%a %Y-%m-%d %H:%M}' for time in timetable.upcoming)}")
+        tell(
+            f"Watching {self._parameters['folder']} on the schedule '{timetable.cron}' ({timetable.zone}). "
+            "Press Ctrl-C to stop."
+        )
+
+    def _poll(self, deployment: "Deployment", client: "SyncPrefectClient") -> None:
+        from httpx import ConnectError
+
+        from orderlib.flows.servers.retention import forget_old_runs
+
+        tidy_at = 0.0
+        while True:
+            try:
+                deployment.poll(client)
+                if time.monotonic() >= tidy_at:
+                    tidy_at = time.monotonic() + TIDY_SECONDS
+                    forget_old_runs(self._workspace, None if self._own_server else deployment.id)
+            except Exception as error:
+                lasted = self._prefect.down(error)
+                if deployment.current:
+                    deployment.current.met_outage = True
+                if self._own_server and (isinstance(error, ConnectError) or lasted > HUNG_SECONDS):
+                    return
+            else:
+                self._prefect.up()
+            self._mlflow.look()
+            time.sleep(POLL_SECONDS)
