@@ -1,13 +1,20 @@
-"""Kill `mdp-order run` at random moments, run it again, and check what is left.
+"""Kill mdp-order at random moments, start it again, and check what is left.
 
-    python benchmarks/kill_resume.py [--kills 20] [--seed 0]
+    python benchmarks/kill_resume.py [--kills 100] [--seed 0] [--log FILE]
 
-Every fifth kill meets the first run in a new workspace, at any moment from its start, so also while the
-databases are created. The others meet a used workspace, at any moment after the Prefect server is up.
-Kills go in turn to the command alone and to all of its processes at once, as a power cut does.
+Of every 100 kills,
+    48 meet `run` in a used workspace, at any moment after the Prefect server is up (used);
+    12 meet the first `run` in a new workspace, at any moment from its start (new);
+    20 meet `run` while it upgrades an older database that holds runs (mlflow 12, prefect 8);
+    20 meet a scheduled pass (once 16, cron 4).
+Half go to the command alone, and half to all of its processes at once.
+
+With --log, each kill adds a line to FILE, and the same command goes on where it was stopped. Copies with
+different seeds can share a file: two with --kills 50 make 100. The summary is of the whole file.
 """
 
 import argparse
+import json
 import os
 import random
 import shutil
@@ -16,21 +23,57 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import psutil
 
 from orderlib.cohort.demo import write_demo
+from orderlib.tasks.workspace.folder import sqlite_url
 
 COMMAND = str(Path(sys.executable).with_name("mdp-order"))
-SETTINGS = "max_order = 4\nreach = 2\n"
+SETTINGS = "max_order = 3\nreach = 1\nsplits = 2\n"
 PATIENTS = 4
+FIVE = ["used", "mlflow", "once", "used", "new"]
+TURNS = [*FIVE * 3, "used", "prefect", "once", "used", "used", "used", "prefect", "cron", "used", "used"]
+DATABASES = {"mlflow": "mlflow.db", "prefect": "prefect/prefect.db"}
+PASSES = ("once", "cron")
+LONGEST_SECONDS = 600
+
+#: Thirty migrations before the schema of MLflow 3.18.
+OLDER_MLFLOW = "bf29a5ff90ea"
+RUN_TABLES = ("experiments", "experiment_tags", "runs", "tags", "params", "metrics", "latest_metrics")
+DOWNGRADE_PREFECT = (
+    "from prefect.server.database.alembic_commands import alembic_downgrade; alembic_downgrade('-10')"
+)
 OPEN_IN_PREFECT = """
     SELECT count(*) FROM (SELECT state_type FROM flow_run UNION ALL SELECT state_type FROM task_run)
     WHERE state_type IN ('PENDING', 'RUNNING', 'CANCELLING')
 """
+#: Rows that must outlast every later kill.
+RECORDS = {
+    "mlflow": [
+        "SELECT run_uuid, name, status, end_time, artifact_uri FROM runs WHERE status = 'FINISHED'",
+        *(f"SELECT run_uuid, key, value FROM {table}" for table in ("metrics", "params", "tags")),
+    ],
+    "prefect": [f"SELECT id FROM {run} WHERE state_type = 'COMPLETED'" for run in ("flow_run", "task_run")],
+}
+
+
+@dataclass(frozen=True)
+class Kill:
+    """A line of the log. `landed` says that the migration or pass was under way."""
+
+    seed: int
+    number: int
+    kind: str
+    seconds: float
+    everything: bool
+    landed: bool
+    cached: int
+    faults: list[str]
 
 
 @dataclass(frozen=True)
@@ -43,127 +86,263 @@ class Bench:
     def workspace(self) -> Path:
         return self.folder / "workspace"
 
-    def reset(self, new_workspace: bool) -> None:
-        """Leave all the work to be done again."""
-        for folder in (self.folder / "out", self.workspace if new_workspace else self.workspace / "cache"):
-            shutil.rmtree(folder, ignore_errors=True)
+    @property
+    def environment(self) -> dict[str, str]:
+        foreign = ("PREFECT_", "MLFLOW_", "MDP_ORDER_", "PYTHONDONTWRITEBYTECODE")
+        kept = {name: value for name, value in os.environ.items() if not name.startswith(foreign)}
+        return kept | {"MDP_ORDER_HOME": str(self.workspace)}
 
-    def start(self, wait_for_server: bool) -> psutil.Popen:
-        servers = ("PREFECT_API_URL", "MLFLOW_TRACKING_URI")
-        environment = {name: value for name, value in os.environ.items() if name not in servers}
-        earlier = self._commands()
-        process = psutil.Popen(
-            [COMMAND, "run", "cohort", "--out", "out"],
-            cwd=self.folder,
-            env=environment | {"MDP_ORDER_HOME": str(self.workspace)},
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-        )
-        while wait_for_server and self._commands() <= earlier and process.poll() is None:
-            time.sleep(0.05)
-        return process
+    def reset(self, kind: str) -> None:
+        """Leave the work to be done again. Before a migration the fits stay, as they come after it."""
+        gone = self.workspace if kind == "new" or kind in DATABASES else self.workspace / "cache"
+        for folder in (self.folder / "out", self.workspace / "state/cohorts", gone):
+            shutil.rmtree(folder, ignore_errors=True)
+        if kind in DATABASES:
+            shutil.copytree(self._older(kind), self.workspace)
+
+    def _older(self, kind: str) -> Path:
+        """The workspace of the first run, as an earlier version of one library would have left it."""
+        older = self.folder / f"older-{kind}"
+        if not older.exists():
+            first = self.folder / "first"
+            database = shutil.copytree(first, older) / DATABASES[kind]
+            (older / f"state/{database.name}.version").write_text("3.0.0")
+            if kind == "mlflow":
+                database.unlink()
+                write_older_store(database, runs_from=first / database.name)
+            else:
+                url = sqlite_url(database, "sqlite+aiosqlite")
+                place = {"PREFECT_HOME": str(database.parent), "PREFECT_SERVER_DATABASE_CONNECTION_URL": url}
+                command = [sys.executable, "-P", "-c", DOWNGRADE_PREFECT]
+                subprocess.run(command, env=self.environment | place, cwd=self.folder, check=True)
+        return older
+
+    def start(self, kind: str) -> psutil.Popen:
+        schedule = ["schedule", "cohorts", "--out", "out", "--settle", "0"]
+        arguments = {"once": [*schedule, "--once"], "cron": [*schedule, "--cron", "* * * * *"]}
+        with (self.folder / "output.log").open("w") as output:
+            return psutil.Popen(
+                [COMMAND, *arguments.get(kind, ["run", "cohorts/ward", "--out", "out/ward"])],
+                cwd=self.folder,
+                env=self.environment,
+                stdout=output,
+                stderr=output,
+            )
+
+    def signs(self, kind: str) -> set[Path]:
+        """What appears in the workspace when the stretch begins in which this kind of kill falls."""
+        patterns = {"new": "state", "used": "state/commands/*"} | dict.fromkeys(PASSES, "outbox/*")
+        return set(self.workspace.glob(patterns.get(kind, f"state/{kind}.db.copy-*")))
 
     def outputs(self) -> dict[str, bytes]:
-        return contents(self.folder / "out")
+        return contents(self.folder / "out/ward")
 
     def cache_entries(self) -> set[tuple[str, int]]:
         """An entry that is computed again gets another inode."""
         return {(file.name, file.stat().st_ino) for file in self.workspace.glob("cache/[!.]*")}
 
     def query(self, database: str, sql: str) -> list[tuple]:
-        with closing(sqlite3.connect(self.workspace / database)) as connection:
+        if not (self.workspace / DATABASES[database]).exists():
+            return []
+        with closing(sqlite3.connect(self.workspace / DATABASES[database])) as connection:
             return connection.execute(sql).fetchall()
 
-    def _commands(self) -> set[Path]:
-        return set(self.workspace.glob("state/commands/*"))
+    def records(self) -> set[tuple]:
+        return {row for name, queries in RECORDS.items() for sql in queries for row in self.query(name, sql)}
+
+    def processes(self) -> list[psutil.Process]:
+        """The living processes that a command started in this workspace, orphans included."""
+        found = []
+        for process in psutil.process_iter():
+            with suppress(psutil.Error):
+                if process.environ().get("MDP_ORDER_HOME") == str(self.workspace):
+                    found.append(process)
+        return found
+
+
+def write_older_store(database: Path, runs_from: Path) -> None:
+    """A store that MLflow's own migrations took no further than `OLDER_MLFLOW`, with another's runs."""
+    from alembic import command
+    from mlflow.store.db.utils import _get_alembic_config
+    from mlflow.store.tracking.dbmodels.initial_models import Base
+    from sqlalchemy import NullPool, create_engine
+
+    Base.metadata.create_all(create_engine(sqlite_url(database), poolclass=NullPool))
+    command.upgrade(_get_alembic_config(sqlite_url(database)), OLDER_MLFLOW)
+    with closing(sqlite3.connect(database)) as connection, connection:
+        connection.execute("ATTACH ? AS later", [str(runs_from)])
+        for table in RUN_TABLES:
+            columns = ", ".join(row[1] for row in connection.execute(f"PRAGMA main.table_info({table})"))
+            connection.execute(f"INSERT INTO main.{table} ({columns}) SELECT {columns} FROM later.{table}")
+
+
+def write_cohort(folder: Path) -> None:
+    write_demo(folder)
+    files = sorted(folder.rglob("*.xml"))
+    patients = sorted({file.name.partition("-")[0] for file in files})[:PATIENTS]
+    for file in files:
+        if file.name.partition("-")[0] not in patients:
+            file.unlink()
+    (folder / "mdp-order.toml").write_text(SETTINGS)
 
 
 def contents(folder: Path) -> dict[str, bytes]:
     return {file.name: file.read_bytes() for file in folder.glob("[!.]*")}
 
 
-def undisturbed(bench: Bench, new_workspace: bool) -> float:
-    """The seconds of a run in which a kill may fall."""
-    bench.reset(new_workspace)
-    process = bench.start(wait_for_server=not new_workspace)
-    started = time.monotonic()
-    if process.wait():
-        sys.exit("An undisturbed run failed.")
-    return time.monotonic() - started
+def wait_until(condition: Callable[[], object], seconds: float = LONGEST_SECONDS) -> None:
+    deadline = time.monotonic() + seconds
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(0.04)
 
 
-def kill_after(process: psutil.Popen, seconds: float, everything: bool) -> list[psutil.Process] | None:
-    """Kill the command and return its children, or None if it ended first."""
-    with suppress(psutil.TimeoutExpired):
-        process.wait(seconds)
-        return None
-    children = process.children(recursive=True)
-    for victim in (process, *(children if everything else ())):
+def kill_all(processes: list[psutil.Process]) -> None:
+    for process in processes:
         with suppress(psutil.NoSuchProcess):
-            victim.kill()
-    return children if process.wait() else None
+            process.kill()
 
 
-def is_alive(process: psutil.Process) -> bool:
-    with suppress(psutil.NoSuchProcess):
-        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
-    return False
+def run_through(bench: Bench, kind: str, watched: list[str]) -> tuple[bool, dict[str, float]]:
+    """Whether the command succeeded, and the seconds that it spent in the stretch of each watched kind."""
+    earlier = {each: bench.signs(each) for each in watched}
+    seen: dict[str, list[float]] = {}
+    process = bench.start(kind)
+
+    def ended() -> bool:
+        for each in watched:
+            if bench.signs(each) - earlier[each]:
+                seen.setdefault(each, []).append(time.monotonic())
+        return process.poll() is not None
+
+    wait_until(ended)
+    kill_all([process])
+    return process.wait() == 0, {each: times[-1] - times[0] for each, times in seen.items()}
 
 
-def resume(bench: Bench, expected: dict[str, bytes], children: list[psutil.Process]) -> list[str]:
-    """Run the command again at once, and list what is wrong afterwards."""
-    left, kept = bench.outputs(), bench.cache_entries()
-    code = bench.start(wait_for_server=False).wait()
-    runs = bench.query("mlflow.db", "SELECT run_uuid, status FROM runs")
-    finished = [
-        bench.workspace / "artifacts" / run / "artifacts" for run, status in runs if status == "FINISHED"
-    ]
-    checks = {
-        "half-written output": left.items() <= expected.items(),
-        "resumed run failed": code == 0,
-        "other results": bench.outputs() == expected,
-        "finished work done again": kept <= bench.cache_entries(),
-        "artifacts lost": bool(finished) and all(contents(folder) == expected for folder in finished),
-        "run open in MLflow": {status for _, status in runs} <= {"FINISHED", "KILLED"},
-        "run open in Prefect": bench.query("prefect/prefect.db", OPEN_IN_PREFECT) == [(0,)],
-        "run left in the outbox": not list(bench.workspace.glob("outbox/*/entry.json")),
-        "process left": not any(map(is_alive, children)),
+def kill_after(bench: Bench, kind: str, seconds: float, everything: bool) -> bool:
+    """Kill the command that long into its stretch, and say whether it was still there."""
+    earlier = bench.signs(kind)
+    process = bench.start(kind)
+    wait_until(lambda: bench.signs(kind) - earlier or process.poll() is not None)
+    with suppress(psutil.TimeoutExpired):
+        if process.wait(seconds):
+            sys.exit(f"A command failed before its kill:\n{(bench.folder / 'output.log').read_text()}")
+        return False
+    kill_all([process, *(process.children(recursive=True) if everything else ())])
+    return process.wait() != 0
+
+
+def faults_after(bench: Bench, expected: dict[str, bytes], records: set[tuple]) -> dict[str, bool]:
+    """Each fault that a resumed run may leave, and whether it did."""
+    wait_until(lambda: not bench.processes(), seconds=10)
+    kill_all(left := bench.processes())
+    runs = bench.query("mlflow", "SELECT run_uuid, status FROM runs")
+    finished = [run for run, status in runs if status == "FINISHED"]
+    return {
+        "other results": bench.outputs() != expected,
+        "result not logged": set(finished) <= {row[0] for row in records},
+        "records lost": not records <= bench.records(),
+        "artifacts lost": any(
+            contents(bench.workspace / "artifacts" / run / "artifacts") != expected for run in finished
+        ),
+        "database damaged": any(bench.query(name, "PRAGMA quick_check") != [("ok",)] for name in DATABASES),
+        "run open in MLflow": not {status for _, status in runs} <= {"FINISHED", "KILLED"},
+        "run open in Prefect": bench.query("prefect", OPEN_IN_PREFECT) != [(0,)],
+        "run left in the outbox": any(bench.workspace.glob("outbox/*/entry.json")),
+        "copy of a database left": any(bench.workspace.glob("state/*.copy-*")),
+        "process left": bool(left),
     }
-    return [fault for fault, passed in checks.items() if not passed]
+
+
+def kill_and_resume(
+    bench: Bench, seed: int, number: int, kind: str, expected: dict[str, bytes], stretches: dict[str, float]
+) -> Kill:
+    """`stretches` learns how long each kind's lasts, which changes with the machine's load."""
+    dice = random.Random(f"{seed} {number}")
+    everything = dice.random() < 0.5
+    while True:
+        bench.reset(kind)
+        records, seconds = bench.records(), dice.uniform(0, stretches[kind])
+        if kill_after(bench, kind, seconds, everything):
+            break
+        stretches[kind] = seconds
+    in_pass = kind in PASSES and not any(bench.workspace.glob("state/cohorts/*.json"))
+    landed = bool(bench.signs(kind)) if kind in DATABASES else in_pass
+    left, kept = bench.outputs(), bench.cache_entries()
+
+    succeeded, lasted = run_through(bench, "once" if kind in PASSES else kind, [*DATABASES.keys() & {kind}])
+    stretches |= lasted
+    faults = {
+        "half-written output": not left.items() <= expected.items(),
+        "resumed run failed": not succeeded,
+        "finished work done again": not kept <= bench.cache_entries(),
+    }
+    if not succeeded:
+        print((bench.folder / "output.log").read_text(), file=sys.stderr)
+    try:
+        faults |= faults_after(bench, expected, records)
+    except sqlite3.Error:
+        faults["database damaged"] = True
+    found = [fault for fault, present in faults.items() if present]
+    if found:  # The next kill is not to be blamed for this one.
+        shutil.rmtree(bench.workspace)
+        shutil.copytree(bench.folder / "first", bench.workspace)
+    return Kill(seed, number, kind, round(seconds, 2), everything, landed, len(kept), found)
+
+
+def first_run(bench: Bench) -> dict[str, float]:
+    """Run undisturbed, keep a copy of the workspace, and return the seconds in which each kill may fall."""
+    write_cohort(bench.folder / "cohorts/ward")
+    succeeded, stretches = run_through(bench, "new", sorted(set(TURNS)))
+    if not succeeded:
+        sys.exit(f"An undisturbed run failed:\n{(bench.folder / 'output.log').read_text()}")
+    shutil.copytree(bench.workspace, bench.folder / "first")
+    return stretches | {name: stretches[name] / 3 for name in DATABASES}  # Creating one takes longer.
+
+
+def read_log(log: Path) -> list[Kill]:
+    return [Kill(**json.loads(line)) for line in log.read_text().splitlines()] if log.exists() else []
+
+
+def summary(kills: list[Kill]) -> str:
+    lines = ["kind     kills  under way  sound"]
+    for kind in sorted({kill.kind for kill in kills}):
+        some = [kill for kill in kills if kill.kind == kind]
+        landed = sum(kill.landed for kill in some) if kind in (*DATABASES, *PASSES) else ""
+        lines.append(f"{kind:<8} {len(some):>5} {landed:>10} {sum(not kill.faults for kill in some):>6}")
+    sound = sum(not kill.faults for kill in kills)
+    verdict = "identical results, nothing lost, no run open, no process left"
+    return "\n".join([*lines, f"{sound} of {len(kills)} kills: {verdict}"])
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--kills", type=int, default=20)
+    parser.add_argument("--kills", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--log", type=Path, metavar="FILE")
+    parser.add_argument("--only", nargs="+", choices=sorted(set(TURNS)), help="take these kinds in turn")
     args = parser.parse_args()
-    dice = random.Random(args.seed)
-    failed = 0
+    turns = args.only or TURNS
     with tempfile.TemporaryDirectory() as temporary:
-        bench = Bench(Path(temporary))
-        write_demo(bench.folder / "cohort")
-        files = sorted((bench.folder / "cohort").rglob("*.xml"))
-        patients = sorted({file.name.partition("-")[0] for file in files})[:PATIENTS]
-        for file in files:
-            if file.name.partition("-")[0] not in patients:
-                file.unlink()
-        (bench.folder / "cohort/mdp-order.toml").write_text(SETTINGS)
-        seconds = {new: undisturbed(bench, new) for new in (True, False)}
-        expected, entries = bench.outputs(), len(bench.cache_entries())
-
-        for kill in range(1, args.kills + 1):
-            new, children = kill % 5 == 0, None
-            while children is None:
-                bench.reset(new)
-                moment = dice.uniform(0, seconds[new])
-                children = kill_after(bench.start(wait_for_server=not new), moment, everything=kill % 2 == 0)
-            state = f"{len(bench.cache_entries()):>2} of {entries} cached, {len(bench.outputs())} files out"
-            faults = resume(bench, expected, children)
-            failed += bool(faults)
-            where = "new" if new else "used"
-            print(f"{kill:>2}  {where:<4} {moment:5.1f} s  {state}: {', '.join(faults) or 'ok'}", flush=True)
-    print(f"{args.kills - failed} of {args.kills} kills: identical results, nothing lost, no run left open")
-    return int(failed > 0)
+        bench = Bench(Path(temporary).resolve())
+        log = args.log or bench.folder / "kills.jsonl"
+        done = {kill.number for kill in read_log(log) if kill.seed == args.seed}
+        numbers = [number for number in range(1, args.kills + 1) if number not in done]
+        try:
+            stretches = first_run(bench) if numbers else {}
+            expected = bench.outputs()
+            for number in numbers:
+                kind = turns[(number - 1) % len(turns)]
+                kill = kill_and_resume(bench, args.seed, number, kind, expected, stretches)
+                with log.open("a") as lines:
+                    lines.write(json.dumps(asdict(kill)) + "\n")
+                state = f"{kill.seconds:5.1f} s, {kill.cached:>2} cached: {', '.join(kill.faults) or 'ok'}"
+                print(f"{number:>3}  {kind:<7} {state}", flush=True)
+        finally:
+            kill_all(bench.processes())
+        kills = read_log(log)
+    print(summary(kills))
+    return int(any(kill.faults for kill in kills))
 
 
 if __name__ == "__main__":

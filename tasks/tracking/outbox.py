@@ -10,19 +10,23 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
+from orderlib.tasks.tracking.artifacts import NAME_A_ROOT
+from orderlib.tasks.tracking.faults import SetUpFault
 from orderlib.tasks.tracking.history import with_history
 from orderlib.tasks.tracking.links import REPORT, RunLinks, run_links
 from orderlib.tasks.tracking.runlog import Entry, RunLog, Status, markdown_text
-from orderlib.tasks.tracking.store import Store, store_digest
+from orderlib.tasks.tracking.store import Store, is_deleted, store_digest
 from orderlib.tasks.workspace.claims import abandoned, discard
 from orderlib.tasks.workspace.folder import Workspace, write_text
 
 KILLED = "The process ended before this run did. The same command resumes from its finished fits."
+DELETED = "This run was deleted in MLflow while it was under way, so its result is not logged."
+HIDDEN = f"This run's files go to your workspace, where no colleague can open them. {NAME_A_ROOT}."
 
 
 @dataclass(frozen=True)
 class Receipt:
-    """Where MLflow shows a run, and what its history gave reason to warn of."""
+    """Where MLflow shows a run, and what its delivery gave reason to warn of."""
 
     links: RunLinks
     warnings: tuple[str, ...] = ()
@@ -64,18 +68,23 @@ class Parcel:
         """Bring the MLflow run up to date. If it has ended, the folder has then done its job."""
         entry = self.read()
         store = Store(self.workspace)
-        experiment_id = store.experiment_id(entry.experiment)
-        run_id = store.open_run(experiment_id, self.folder.name, entry.log.name, entry.started)
+        run = store.open_run(entry.experiment, self.folder.name, entry.log.name, entry.started)
         if entry.store is None:
             self.write(entry.model_copy(update={"store": store_digest(self.workspace)}))
+        links = run_links(self.workspace, run.experiment_id, run.run_id)
+        if is_deleted(run):
+            if entry.status != "RUNNING":
+                discard(self.folder)
+            return Receipt(links, (DELETED,))
         warnings: tuple[str, ...] = ()
         if entry.status == "FINISHED":
-            entry, warnings = with_history(store, experiment_id, entry, self.files)
-        links = run_links(self.workspace, experiment_id, run_id)
+            entry, warnings = with_history(store, run.experiment_id, entry, self.files)
+        elif entry.status == "RUNNING" and store.hides_artifacts(run):
+            warnings = (HIDDEN,)
         if entry.status == "FINISHED" and (self.files / REPORT).exists():
             entry = _with_report_link(entry, links)
         files = self.files if entry.status == "FINISHED" else None
-        store.write(experiment_id, run_id, self.folder.name, entry, files)
+        store.write(run, self.folder.name, entry, files)
         if entry.status != "RUNNING":
             discard(self.folder)
         return Receipt(links, warnings)
@@ -117,8 +126,13 @@ def deliver_backlog(workspace: Workspace) -> Backlog:
                 parcel.give_up("KILLED", KILLED)
             name = parcel.read().log.name
             warnings = parcel.deliver().warnings
-            messages += [f"Logged an earlier run ({name}).", *(f"Warning: {text}" for text in warnings)]
-        except Exception:
+            if DELETED in warnings:
+                messages.append(f"Dropped an earlier run ({name}), which was deleted in MLflow.")
+            else:
+                messages += [f"Logged an earlier run ({name}).", *(f"Warning: {text}" for text in warnings)]
+        except Exception as error:
+            if isinstance(error, SetUpFault) and str(error) not in messages:
+                messages.append(str(error))
             waiting += 1
             reachable = _answers(workspace, entry.experiment)
     return Backlog(tuple(messages), waiting)
@@ -138,7 +152,7 @@ def _with_report_link(entry: Entry, links: RunLinks) -> Entry:
 def _answers(workspace: Workspace, experiment: str) -> bool:
     """Tells an outage from one run that the store refuses, which must not hold up the others."""
     try:
-        Store(workspace).experiment_id(experiment)
+        Store(workspace).experiment(experiment)
     except Exception:
         return False
     return True

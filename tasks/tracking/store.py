@@ -3,25 +3,27 @@
 import getpass
 import json
 import os
-import sqlite3
-from contextlib import closing, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import mlflow
-import mlflow.db
 from mlflow import MlflowClient, entities
 from mlflow.exceptions import MlflowException
 
-from orderlib.tasks.tracking import overview
+from orderlib.tasks.tracking import artifacts, overview
+from orderlib.tasks.tracking.database import SCHEMES, Database, migrate
+from orderlib.tasks.tracking.faults import cause_of
 from orderlib.tasks.tracking.runlog import Entry, RunLog
 from orderlib.tasks.workspace.digests import digest
-from orderlib.tasks.workspace.folder import Workspace, read_text, sqlite_url, write_text
+from orderlib.tasks.workspace.folder import Workspace, sqlite_url
 
 #: Tags that start with "mlflow." stay out of the UI's tables.
 TOKEN_TAG = "mlflow.mdp_order.token"
 LONGEST_PARAMETER = 6000
 LONGEST_TAG = 8000
-DATABASES = ("sqlite", "postgresql", "mysql", "mssql")
+LONGEST_NAME = 200
+#: How many of the experiments in the bin are searched for a run that waits in the outbox.
+LATELY_DELETED = 50
 
 
 def tracking_uri(workspace: Workspace) -> str:
@@ -37,38 +39,92 @@ def cohort_experiment() -> str:
     return os.environ.get("MLFLOW_EXPERIMENT_NAME") or "mdp-order"
 
 
+def is_deleted(entity: entities.Experiment | entities.RunInfo) -> bool:
+    return entity.lifecycle_stage == entities.LifecycleStage.DELETED
+
+
 class Store:
-    """Every write here may be repeated, so a delivery that was cut short is simply made again."""
+    """Every write here may be repeated, so a delivery that was cut short is simply made again.
+
+    Nothing is ever taken out of MLflow's bin.
+    """
 
     def __init__(self, workspace: Workspace) -> None:
         self.workspace = workspace
-        self.uri = tracking_uri(workspace)
-        if os.environ.get("MLFLOW_TRACKING_URI"):
-            self.client = MlflowClient(self.uri)
-            return
-        workspace.prepared(workspace.mlflow_database, mlflow.__version__, _migrate)
+        uri = tracking_uri(workspace)
+        self._is_own = not os.environ.get("MLFLOW_TRACKING_URI")
+        self._database = Database(uri) if uri.startswith(SCHEMES) else None
+        self.uri = self._database.uri if self._database else uri
+        if self._database and self._is_own:
+            workspace.prepared(workspace.mlflow_database, mlflow.__version__, migrate)
+            artifacts.follow_move(workspace, self._database)
+        elif self._database:
+            self._database.check_schema(workspace)
         self.client = MlflowClient(self.uri)
-        _follow_move(workspace)
 
     def experiment_id(self, name: str) -> str:
-        """The experiment's id. It is created, or taken out of the bin, if need be."""
-        experiment = self.client.get_experiment_by_name(name)
+        """The id of the experiment to show. It is created if there never was one, and may be in the bin."""
+        return self._with_overview(self.experiment(name) or self._create(name), name).experiment_id
+
+    def experiment(self, name: str) -> entities.Experiment | None:
+        """The experiment of this name or, if that is in the bin, the last of its successors."""
+        found = self.client.get_experiment_by_name(name)
+        while found and is_deleted(found):
+            successor = self.client.get_experiment_by_name(_successor(name, found))
+            if successor is None:
+                break
+            found = successor
+        return found
+
+    def experiment_for_run(self, name: str) -> str:
+        """The id of an experiment that can take a new run of this user's, with its files."""
+        experiment = self.experiment(name)
         if experiment is None:
-            # With no server to place the artifacts, MLflow would put them under the current folder.
-            location = self.workspace.artifacts.as_uri() if self.uri.startswith(DATABASES) else None
-            try:
-                self.client.create_experiment(
-                    name, location, {"mlflow.experimentKind": "custom_model_development"}
-                )
-            except MlflowException:
-                if self.client.get_experiment_by_name(name) is None:  # Another run may have been quicker.
-                    raise
-            return self.experiment_id(name)
-        if experiment.lifecycle_stage == entities.LifecycleStage.DELETED:
-            self.client.restore_experiment(experiment.experiment_id)
-        if name == cohort_experiment() and overview.is_due(experiment.tags.get(overview.TAG)):
+            experiment = self._create(name)
+        elif is_deleted(experiment) and self._database:
+            aside = f"{name[:LONGEST_NAME]} (deleted, {experiment.experiment_id})"
+            self._database.rename_deleted(experiment.experiment_id, aside)
+            experiment = self._create(name, like=experiment)
+        elif is_deleted(experiment):  # It holds on to its name, and a server has no call to take that away.
+            experiment = self._create(_successor(name, experiment))
+        if not self._is_own:
+            self._reach_artifacts(experiment)
+        return self._with_overview(experiment, name).experiment_id
+
+    def _create(self, name: str, like: entities.Experiment | None = None) -> entities.Experiment:
+        location = None
+        if self._is_own:  # With no server to place the artifacts, MLflow would use the current folder.
+            location = self.workspace.artifacts.as_uri()
+        elif like and not artifacts.named_root():
+            location = like.artifact_location
+        elif self._database:
+            location = artifacts.new_location(self.workspace, self._database)
+        tags = {"mlflow.experimentKind": "custom_model_development"}
+        try:
+            return self.client.get_experiment(self.client.create_experiment(name, location, tags))
+        except MlflowException:
+            if experiment := self.client.get_experiment_by_name(name):  # Another run was quicker.
+                return experiment
+            raise
+
+    def _reach_artifacts(self, experiment: entities.Experiment) -> None:
+        location = experiment.artifact_location
+        if self._database and location == self.workspace.artifacts.as_uri():
+            if (root := artifacts.named_root()) and root != location:
+                artifacts.move_out(self.workspace, self._database, root)
+        else:
+            artifacts.check_location(experiment.name, location, self._database)
+
+    def _with_overview(self, experiment: entities.Experiment, name: str) -> entities.Experiment:
+        due = name == cohort_experiment() and overview.is_due(experiment.tags.get(overview.TAG))
+        if due and not is_deleted(experiment):
             self.client.set_experiment_tag(experiment.experiment_id, overview.TAG, overview.saved_view())
-        return experiment.experiment_id
+        return experiment
+
+    def hides_artifacts(self, run: entities.RunInfo) -> bool:
+        """Whether a run is in a database for many, and its files where only this user can look."""
+        shared = self._database is not None and self._database.is_server
+        return shared and run.artifact_uri.startswith(f"{self.workspace.artifacts.as_uri()}/")
 
     def latest(self, experiment_id: str, *conditions: str) -> entities.Run | None:
         """The run that started last among those that meet the conditions."""
@@ -77,28 +133,59 @@ class Store:
         )
         return runs[0] if runs else None
 
-    def open_run(self, experiment_id: str, token: str, name: str, started: int) -> str:
-        """The id of the run with this token, which is created the first time."""
-        run = self.latest(experiment_id, f"tags.`{TOKEN_TAG}` = '{token}'")
-        if run is None:
-            tags = {TOKEN_TAG: token}
-            with suppress(KeyError, OSError):  # A container's user may have no name.
-                tags["mlflow.user"] = getpass.getuser()
-            run = self.client.create_run(experiment_id, started, tags, name[:250])
-        return run.info.run_id
+    def open_run(self, experiment: str, token: str, name: str, started: int) -> entities.RunInfo:
+        """The run with this token, which is created the first time. It may since have been deleted."""
+        binned = self.client.search_experiments(
+            entities.ViewType.DELETED_ONLY, max_results=LATELY_DELETED, order_by=["last_update_time DESC"]
+        )
+        places = [*binned, self.experiment(experiment)]
+        found = self._find({place.experiment_id for place in places if place}, token)
+        return found or self._start(self.experiment_for_run(experiment), token, name, started)
 
-    def write(self, experiment_id: str, run_id: str, token: str, entry: Entry, files: Path | None) -> None:
+    def _find(self, experiment_ids: set[str], token: str) -> entities.RunInfo | None:
+        if not experiment_ids:
+            return None
+        condition = f"tags.`{TOKEN_TAG}` = '{token}'"
+        runs = self.client.search_runs(
+            sorted(experiment_ids), condition, entities.ViewType.ALL, max_results=1
+        )
+        return runs[0].info if runs else None
+
+    def _start(self, experiment_id: str, token: str, name: str, started: int) -> entities.RunInfo:
+        tags = {TOKEN_TAG: token}
+        with suppress(KeyError, OSError):  # A container's user may have no name.
+            tags["mlflow.user"] = getpass.getuser()
+        return self.client.create_run(experiment_id, started, tags, name[:250]).info
+
+    def write(self, run: entities.RunInfo, token: str, entry: Entry, files: Path | None) -> None:
         """Log an entry and its children. The run is closed last, so a finished run is a whole one."""
-        self._log(run_id, entry.log, entry.ended or entry.started)
-        for number, child in enumerate(entry.log.children):
+        self._log(run.run_id, entry.log, entry.ended or entry.started)
+        for number, log in enumerate(entry.log.children):
             child_token = f"{token}-{number}"
-            child_id = self.open_run(experiment_id, child_token, child.name, entry.started)
-            child = child.model_copy(update={"tags": child.tags | {"mlflow.parentRunId": run_id}})
-            self.write(experiment_id, child_id, child_token, entry.model_copy(update={"log": child}), None)
+            child = self._find({run.experiment_id}, child_token)
+            child = child or self._start(run.experiment_id, child_token, log.name, entry.started)
+            if not is_deleted(child):
+                log = log.model_copy(update={"tags": log.tags | {"mlflow.parentRunId": run.run_id}})
+                self.write(child, child_token, entry.model_copy(update={"log": log}), None)
         if files and files.is_dir():
-            self.client.log_artifacts(run_id, str(files))
+            self._upload(run, entry, files)
         if entry.status != "RUNNING":
-            self.client.set_terminated(run_id, entry.status, entry.ended)
+            self.client.set_terminated(run.run_id, entry.status, entry.ended)
+
+    def _upload(self, run: entities.RunInfo, entry: Entry, files: Path) -> None:
+        """A run whose files are refused does not stay open. A later delivery makes it whole."""
+        try:
+            self.client.log_artifacts(run.run_id, str(files))
+        except Exception as error:
+            why = f"The files could not be stored ({cause_of(error)}). This user's next run tries again."
+            with suppress(Exception):
+                self._log(
+                    run.run_id, RunLog(name=f"no files: {entry.log.name}", description=why), entry.started
+                )
+                self.client.set_terminated(run.run_id, "FAILED", entry.ended)
+            raise
+        if not self._is_own:
+            artifacts.share(run.artifact_uri)
 
     def _log(self, run_id: str, log: RunLog, time: int) -> None:
         tags = log.tags | {"mlflow.runName": log.name[:250], "mlflow.note.content": log.description}
@@ -115,23 +202,5 @@ class Store:
             self.client.log_inputs(run_id, [entities.DatasetInput(dataset)])
 
 
-def _migrate(database: Path) -> None:
-    mlflow.db.commands.main(["upgrade", sqlite_url(database)], standalone_mode=False)
-    MlflowClient(sqlite_url(database)).search_experiments(max_results=1)
-
-
-def _follow_move(workspace: Workspace) -> None:
-    """Point a moved or copied workspace at its own artifacts, for which MLflow has no call."""
-    note = workspace.state / "artifacts.uri"
-    old, new = read_text(note), workspace.artifacts.as_uri()
-    if old == new:
-        return
-    if old:
-        with closing(sqlite3.connect(workspace.mlflow_database, timeout=60)) as database, database:
-            for table, column in (("experiments", "artifact_location"), ("runs", "artifact_uri")):
-                database.execute(
-                    f"UPDATE {table} SET {column} = :new || substr({column}, length(:old) + 1) "
-                    f"WHERE instr({column} || '/', :old || '/') = 1",
-                    {"old": old, "new": new},
-                )
-    write_text(note, new)
+def _successor(name: str, deleted: entities.Experiment) -> str:
+    return f"{name[:LONGEST_NAME]} (after {deleted.experiment_id})"

@@ -11,12 +11,13 @@ from prefect.runtime import flow_run
 from prefect.settings import get_current_settings
 
 from orderlib.tasks.runtime.failures import as_failure, is_full_disk
+from orderlib.tasks.runtime.redaction import without_password
 from orderlib.tasks.runtime.stage import Outage, stage
-from orderlib.tasks.tracking.links import without_password
+from orderlib.tasks.tracking.faults import SetUpFault, cause_of
 from orderlib.tasks.tracking.outbox import Parcel, Receipt, deliver_backlog, now
 from orderlib.tasks.tracking.runlog import Entry, RunLog
 from orderlib.tasks.tracking.store import tracking_uri
-from orderlib.tasks.workspace.claims import claim
+from orderlib.tasks.workspace.claims import claim, discard
 from orderlib.tasks.workspace.folder import Workspace
 
 RETRY_DELAYS = (2, 5, 10)
@@ -54,11 +55,17 @@ class TrackedRun:
 
     def open(self) -> None:
         try:
-            self._link(_deliver(self._parcel))
+            receipt = _deliver(self._parcel)
+        except SetUpFault:
+            discard(self._parcel.folder)
+            raise
         except Outage as outage:
             get_run_logger().warning("%s", outage)
             self._tell(f"Warning: {outage} Going on, and trying again at the end.")
         else:
+            self._link(receipt)
+            for warning in receipt.warnings:
+                self._tell(f"Warning: {warning}")
             self._catch_up()
 
     def abort(self, error: BaseException) -> None:
@@ -109,31 +116,19 @@ def tracked_run(
 
 @stage("log", retry_delays=RETRY_DELAYS)
 def log_run(parcel: Parcel) -> Receipt:
-    return _deliver(parcel)
+    try:
+        return _deliver(parcel)
+    except SetUpFault as fault:  # The work is done by now, and can wait until that is mended.
+        raise Outage(str(fault)) from None
 
 
 def _deliver(parcel: Parcel) -> Receipt:
     try:
         return parcel.deliver()
+    except SetUpFault:
+        raise
     except Exception as error:
         if is_full_disk(error) and not os.environ.get("MLFLOW_TRACKING_URI"):
             raise
         store = without_password(tracking_uri(parcel.workspace))
-        raise Outage(f"MLflow at {store} did not take the run ({_cause(error)}).") from None
-
-
-def _cause(error: Exception) -> str:
-    """A few words on why. MLflow's own message may hold the password in the URI."""
-    text = str(error)
-    for sign, cause in (
-        ("Connection refused", "connection refused"),
-        ("timed out", "timed out"),
-        ("Failed to resolve", "unknown host"),
-        ("SSLError", "its certificate was not accepted"),
-        ("not a database", "the file is not a database"),
-        ("out-of-date database schema", "its schema needs `mlflow db upgrade`"),
-        ("filesystem tracking backend", "it no longer takes a folder; give a server or a database"),
-    ):
-        if sign in text:
-            return cause
-    return getattr(error, "strerror", None) or getattr(error, "error_code", None) or type(error).__name__
+        raise Outage(f"MLflow at {store} did not take the run ({cause_of(error)}).") from None

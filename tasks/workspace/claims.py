@@ -31,10 +31,12 @@ def claim(parent: Path) -> Iterator[Path]:
     """Yield a new folder that is ours during the block. It stays until someone calls `discard`."""
     parent.mkdir(exist_ok=True)
     folder = parent / f"{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}-{uuid.uuid4().hex[:8]}"
-    with FileLock(_lock_of(folder)):
-        folder.mkdir()
-        yield folder
-    _tidy(folder)
+    try:
+        with FileLock(_lock_of(folder)):
+            folder.mkdir()
+            yield folder
+    finally:
+        _tidy(folder)
 
 
 def abandoned(parent: Path) -> Iterator[Path]:

@@ -2,31 +2,14 @@ import json
 import shutil
 
 from flows_support import free_port, mlflow_client, mlflow_runs
+from tracking_support import cohort_log, leave
 
 from orderlib.tasks.tracking import overview
-from orderlib.tasks.tracking.history import COHORT_TAG, ESTIMATOR_TAG
-from orderlib.tasks.tracking.outbox import Parcel, deliver_backlog, now
-from orderlib.tasks.tracking.runlog import Dataset, Entry, RunLog, curve, markdown_text
-from orderlib.tasks.workspace.claims import claim
+from orderlib.tasks.tracking.history import ESTIMATOR_TAG
+from orderlib.tasks.tracking.outbox import deliver_backlog
+from orderlib.tasks.tracking.runlog import Dataset, RunLog, curve, markdown_text
+from orderlib.tasks.tracking.store import Store
 from orderlib.tasks.workspace.folder import Workspace
-
-
-def leave(workspace, log, status="FINISHED", patients=("a",)):
-    """A run in the outbox, as a command that died would have left it."""
-    with claim(workspace.outbox) as folder:
-        parcel = Parcel(workspace, folder)
-        parcel.write(Entry(experiment="mdp-order", log=log, started=now(), ended=now(), status=status))
-        parcel.files.mkdir()
-        cohort = {"patients": [{"id": patient, "included": True} for patient in patients]}
-        (parcel.files / "result.json").write_text(json.dumps({"cohort": cohort}))
-    return parcel
-
-
-def cohort_log(cohort="one", tau="0.5", **tags):
-    usual = {"order": "2", "version": "1.0", "data_digest": "d", ESTIMATOR_TAG: "e"}
-    return RunLog(
-        name=cohort, parameters={"tau": tau}, tags={"cohort": cohort, COHORT_TAG: cohort} | usual | tags
-    )
 
 
 def test_a_delivery_that_is_repeated_adds_nothing(workspace, tmp_path):
@@ -119,11 +102,45 @@ def test_history_names_each_kind_of_change(workspace):
     assert "from 2 to not reached" in warning and "estimator code" in warning
 
 
-def test_an_experiment_that_was_deleted_in_the_ui_takes_new_runs(workspace):
-    leave(workspace, RunLog(name="first")).deliver()
-    mlflow_client(workspace).delete_experiment(mlflow_runs(workspace)[0].info.experiment_id)
-    leave(workspace, RunLog(name="second")).deliver()
-    assert mlflow_runs(workspace)[-1].info.run_name == "second"
+def test_an_experiment_that_was_deleted_takes_new_runs_and_brings_back_none(workspace):
+    client = mlflow_client(workspace)
+    for name in ("deleted alone", "deleted with the rest"):
+        leave(workspace, RunLog(name=name)).deliver()
+    under_way = leave(workspace, RunLog(name="under way"), "RUNNING")
+    under_way.deliver()
+    earlier = [run.info for run in mlflow_runs(workspace)]
+    client.delete_run(earlier[0].run_id)
+    client.delete_experiment(earlier[0].experiment_id)
+
+    assert Store(workspace).experiment_id("mdp-order") == earlier[0].experiment_id  # As `ui` asks.
+    assert client.get_experiment_by_name("mdp-order").lifecycle_stage == "deleted"
+    leave(workspace, RunLog(name="new")).deliver()
+    assert "Dropped an earlier run" in deliver_backlog(workspace).messages[0]
+    assert [run.info.run_name for run in mlflow_runs(workspace)] == ["new"]
+    assert {client.get_run(run.run_id).info.lifecycle_stage for run in earlier} == {"deleted"}
+    assert client.get_experiment(earlier[0].experiment_id).lifecycle_stage == "deleted"
+    assert not under_way.folder.exists()
+
+
+def test_a_run_that_was_deleted_while_under_way_is_not_logged_again(workspace):
+    parcel = leave(workspace, RunLog(name="run"), "RUNNING")
+    mlflow_client(workspace).delete_run(parcel.deliver().links.run_id)
+    parcel.update(RunLog(name="result"), "FINISHED")
+    assert "was deleted" in parcel.deliver().warnings[0]
+    assert (mlflow_runs(workspace), parcel.folder.exists()) == ([], False)
+
+
+def test_a_run_whose_files_are_refused_is_closed_and_later_made_whole(workspace):
+    parcel = leave(workspace, RunLog(name="run"), "RUNNING")
+    obstacle = workspace.artifacts / parcel.deliver().links.run_id
+    obstacle.touch()
+    parcel.update(RunLog(name="run"), "FINISHED")
+    for expected in (("no files: run", "FAILED", 1), ("run", "FINISHED", 0)):
+        waiting = deliver_backlog(workspace).waiting
+        (run,) = mlflow_runs(workspace)
+        assert (run.info.run_name, run.info.status, waiting) == expected
+        if obstacle.is_file():
+            obstacle.unlink()
 
 
 def test_a_workspace_that_was_moved_keeps_its_artifacts(workspace, tmp_path):
