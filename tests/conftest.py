@@ -10,7 +10,9 @@ import pytest
 import orderlib.tasks  # noqa: F401  (switches telemetry off before a test imports Prefect or MLflow)
 
 # No test may reach the servers or the workspace of whoever runs it.
-for name in [name for name in os.environ if name.startswith(("PREFECT_API_", "MDP_ORDER_"))]:
+for name in [
+    name for name in os.environ if name.startswith(("PREFECT_API_", "PREFECT_SERVER_API_", "MDP_ORDER_"))
+]:
     del os.environ[name]
 for name in ("MLFLOW_TRACKING_URI", "MLFLOW_EXPERIMENT_NAME", "PREFECT_UI_URL", "PREFECT_PROFILE"):
     os.environ.pop(name, None)

@@ -16,7 +16,7 @@ from urllib.parse import urlsplit
 
 from orderlib.errors import InputError
 from orderlib.flows.execution.terminal import Tally, tell
-from orderlib.tasks.runtime.environment import LOOPBACK
+from orderlib.tasks.runtime.redaction import without_password
 from orderlib.tasks.runtime.stage import Stage, current_flow
 from orderlib.tasks.workspace.cache import Cache
 
@@ -29,8 +29,6 @@ R = TypeVar("R")
 Pending: TypeAlias = "PrefectFuture[R] | Future[R]"
 
 TASKS_PER_THREAD = 3
-#: Dask has glibc hand freed memory back at once, and the fits then lose a third of their time to page faults.
-WORKER_MALLOC = {"MALLOC_TRIM_THRESHOLD_": 256 << 20, "MALLOC_MMAP_THRESHOLD_": 32 << 20}
 
 
 def cores() -> int:
@@ -49,6 +47,11 @@ def check_dask(dask: str | None) -> None:
     if dask in (None, "local"):
         return
     advice = "Give `local`, or the address of a running scheduler, such as tcp://127.0.0.1:8786."
+    if without_password(dask) != dask or "@" in dask:
+        raise InputError(
+            "--dask takes no login, password or token: Dask would not use them. "
+            f"{advice} For a tls:// address, name the keys in Dask's configuration."
+        )
     try:
         address = urlsplit(dask if "://" in dask else f"tcp://{dask}")
         if not address.hostname or address.port is None:
@@ -68,23 +71,14 @@ def task_runner(dask: str | None) -> "TaskRunner[Any]":
 
         return ThreadPoolTaskRunner(max_workers=cores())
 
-    from dask import config
     from prefect_dask import DaskTaskRunner
 
     if dask != "local":
         return DaskTaskRunner(address=dask)
-    config.set({f"distributed.nanny.pre-spawn-environ.{name}": size for name, size in WORKER_MALLOC.items()})
-    return DaskTaskRunner(
-        cluster_kwargs={
-            "n_workers": cores(),
-            "threads_per_worker": 1,
-            "memory_limit": 0,  # Otherwise workers spill patient data to a temporary folder.
-            "host": LOOPBACK,
-            "dashboard_address": f"{LOOPBACK}:0",
-            "worker_dashboard_address": f"{LOOPBACK}:0",
-            "silence_logs": "CRITICAL",
-        }
-    )
+
+    from orderlib.flows.execution.local_cluster import private_cluster
+
+    return DaskTaskRunner(cluster_class=private_cluster, cluster_kwargs={"workers": cores()})
 
 
 @dataclass

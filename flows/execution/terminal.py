@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from orderlib.tasks.runtime.redaction import scrub
+
 if TYPE_CHECKING:
     from rich.progress import Progress, TaskID
 
@@ -22,7 +24,7 @@ def show(text: str = "") -> None:
 
 def tell(text: str) -> None:
     """Print progress or an error."""
-    print(CONTROLS.sub("?", text), file=sys.stderr, flush=True)
+    print(CONTROLS.sub("?", scrub(text)), file=sys.stderr, flush=True)
 
 
 def warn(text: str) -> None:

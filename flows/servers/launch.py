@@ -6,10 +6,9 @@ import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from importlib.metadata import version
 from pathlib import Path
 
 from orderlib.tasks.runtime.environment import LOOPBACK
@@ -22,6 +21,11 @@ STOP_SECONDS = 15
 LOG_BYTES = 5_000_000
 #: SQLite fails in obscure ways on a disk with less room than this.
 NEEDED_BYTES = 20_000_000
+#: A server with the UI deletes flow runs, and their logs, 90 days after they end. The user's own value wins.
+RETENTION = {
+    "PREFECT_SERVER_SERVICES_DB_VACUUM_ENABLED": "events,flow_runs",
+    "PREFECT_SERVER_SERVICES_DB_VACUUM_RETENTION_PERIOD": str(90 * 24 * 3600),
+}
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,8 @@ class Server:
 
     def check_alive(self) -> None:
         if self.process.poll() is not None:
-            raise Failure(f"The {self.name} server stopped. Its log is {self.log}.")
+            reason = self.process.stdout.read().decode().strip() if self.process.stdout else ""
+            raise Failure(reason or f"The {self.name} server stopped. Its log is {self.log}.")
 
     def wait_until_healthy(self, path: str) -> None:
         deadline = time.monotonic() + START_SECONDS
@@ -66,25 +71,28 @@ def prefect_server(
     database = workspace.prefect_home / "prefect.db"
     # The user's Prefect settings describe some other server.
     environment = {name: value for name, value in os.environ.items() if not _configures_server(name)}
+    if login := own_login():
+        environment["PREFECT_SERVER_API_AUTH_STRING"] = login
+    if with_ui:
+        environment = RETENTION | environment
     environment |= {
         "PREFECT_HOME": str(workspace.prefect_home),
         "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "WARNING",
         "PREFECT_SERVER_DATABASE_CONNECTION_URL": sqlite_url(database, "sqlite+aiosqlite"),
+        "PREFECT_SERVER_DATABASE_MIGRATE_ON_START": "false",
         "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
         "PREFECT_SERVER_UI_API_URL": "/api",
         "PREFECT_SERVER_UI_ENABLED": str(with_ui),
         "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
         "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(workspace.prefect_home / "ui"),
     }
-    arguments = ["prefect-ui", str(workspace.port("prefect"))] if with_ui else ["prefect", "0"]
+    kind, port = ("prefect-ui", workspace.port("prefect")) if with_ui else ("prefect", 0)
     check_room(workspace)
-    with ExitStack() as stack:
-        with workspace.setting_up(database, version("prefect")) as migrating:
-            environment["PREFECT_SERVER_DATABASE_MIGRATE_ON_START"] = str(migrating)
-            server = stack.enter_context(_server("Prefect", workspace, arguments, environment))
-            if meanwhile:
-                meanwhile(server)
-            server.wait_until_healthy("/api/health")
+    # Prefect also reads .env, prefect.toml and pyproject.toml in its current folder.
+    with _server("Prefect", workspace, kind, port, environment, workspace.prefect_home) as server:
+        if meanwhile:
+            meanwhile(server)
+        server.wait_until_healthy("/api/health")
         if with_ui:
             workspace.note_port("prefect", server.port)
         yield server
@@ -92,18 +100,21 @@ def prefect_server(
 
 @contextmanager
 def mlflow_server(workspace: Workspace, store_uri: str, port: int | None = None) -> Iterator[Server]:
-    """The MLflow UI on a store, in two processes rather than its default sixteen."""
+    """The MLflow UI on a store, in one process rather than its default sixteen."""
     environment = os.environ | {
         "MLFLOW_BACKEND_STORE_URI": store_uri,  # Not an argument, which other users could read.
         "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
-        "PYTHONSAFEPATH": "1",  # Its worker is started with `python -m`, in the user's folder.
     }
     preferred = workspace.port("mlflow") if port is None else port
-    arguments = ["mlflow", str(preferred), "--artifacts-destination", workspace.artifacts.as_uri()]
-    with _server("MLflow", workspace, arguments, environment) as server:
+    with _server("MLflow", workspace, "mlflow", preferred, environment) as server:
         server.wait_until_healthy("/health")
         workspace.note_port("mlflow", server.port)
         yield server
+
+
+def own_login() -> str:
+    """The `user:password` that the user wants our Prefect server to ask for as well, if any."""
+    return os.environ.get("PREFECT_SERVER_API_AUTH_STRING", "")
 
 
 def check_room(workspace: Workspace) -> None:
@@ -117,30 +128,36 @@ def _configures_server(name: str) -> bool:
 
 @contextmanager
 def _server(
-    name: str, workspace: Workspace, arguments: Sequence[str], environment: dict[str, str]
+    name: str,
+    workspace: Workspace,
+    kind: str,
+    port: int,
+    environment: dict[str, str],
+    cwd: Path | None = None,
 ) -> Iterator[Server]:
     log = workspace.logs / f"{name.lower()}-server.log"
     too_long = log.exists() and log.stat().st_size > LOG_BYTES
     with log.open("wb" if too_long else "ab") as output:
         # In a session of its own, Ctrl-C does not reach it before the runs in it are closed.
         process = subprocess.Popen(
-            [sys.executable, "-P", str(Path(__file__).with_name("server_process.py")), *arguments],
+            [sys.executable, "-P", str(Path(__file__).with_name("server_process.py")), kind, str(port)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=output,
-            env=environment,
+            env=environment | {"MDP_ORDER_HOME": str(workspace.root)},
+            cwd=cwd,
             start_new_session=True,
         )
     assert process.stdin and process.stdout
     try:
-        with process.stdout:
-            port = process.stdout.readline()
-        if not port:
+        taken = process.stdout.readline()
+        if not taken:
             raise Failure(f"The {name} server did not start. Its log is {log}.")
-        yield Server(name, int(port), process, log)
+        yield Server(name, int(taken), process, log)
     finally:
         process.stdin.close()
         with suppress(subprocess.TimeoutExpired):
             process.wait(STOP_SECONDS)
         process.kill()
         process.wait()
+        process.stdout.close()

@@ -1,7 +1,8 @@
-"""The program in which a server runs: `python server_process.py prefect|prefect-ui|mlflow PORT [OPTION...]`.
+"""The program in which a server runs: `python server_process.py prefect|prefect-ui|mlflow PORT`.
 
-It prints the port that it took, and stops when its standard input closes. That happens however the starting
-command ends, SIGKILL included, so no server is left behind.
+It prints the port that it took and, if it cannot start for a known reason, that reason. It stops when its
+standard input closes. That happens however the starting command ends, SIGKILL included, so no server is left
+behind.
 """
 
 import os
@@ -9,23 +10,27 @@ import socket
 import sys
 import threading
 import time
+import traceback
 from collections.abc import Callable
-from contextlib import suppress
 
-import psutil
+import uvicorn
 
 from orderlib.flows.execution.loading import loading
+from orderlib.flows.execution.terminal import tell
+from orderlib.flows.servers.applications import mlflow_application, prefect_application
+from orderlib.tasks.runtime.environment import LOOPBACK
+from orderlib.tasks.runtime.failures import EXIT_FAULT, Failure
+from orderlib.tasks.workspace.folder import Workspace
 
-HOST = "127.0.0.1"
 GRACE_SECONDS = 5
 
 
 def take_port(preferred: int) -> socket.socket:
     """A socket on the preferred port or, if another program has that, on a free one."""
     try:
-        return socket.create_server((HOST, preferred))
+        return socket.create_server((LOOPBACK, preferred))
     except OSError:
-        return socket.create_server((HOST, 0))
+        return socket.create_server((LOOPBACK, 0))
 
 
 def when_input_closes(stop: Callable[[], None]) -> None:
@@ -39,53 +44,44 @@ def when_input_closes(stop: Callable[[], None]) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def serve_prefect(listener: socket.socket, with_ui: bool) -> None:
-    """With the UI come the scheduler and Prefect's other services."""
-    import uvicorn
-
-    def application() -> object:
-        with loading():
-            from prefect.server.api.server import create_app
-
-            return create_app(ephemeral=not with_ui, final=True)
-
-    server = uvicorn.Server(uvicorn.Config(application, factory=True, log_level="error"))
+def serve(kind: str, listener: socket.socket) -> None:
+    server: uvicorn.Server | None = None
 
     def stop() -> None:
-        if server.started:
+        if server and server.started:
             server.should_exit = True
             time.sleep(GRACE_SECONDS)
 
     when_input_closes(stop)
+    workspace = Workspace.locate()
+    with loading():
+        if kind == "mlflow":
+            application = mlflow_application(workspace)
+        else:
+            application = prefect_application(workspace, with_ui=kind == "prefect-ui")
+    config = uvicorn.Config(
+        application,
+        log_level="error",
+        proxy_headers=False,  # Otherwise any caller could name another's connection as its own.
+        lifespan="off" if kind == "mlflow" else "on",  # MLflow's only looks after the Assistant and jobs.
+    )
+    server = uvicorn.Server(config)
     server.run(sockets=[listener])
-    os._exit(0)  # The database is closed, and unloading Prefect would take another second.
 
 
-def serve_mlflow(port: int, options: list[str]) -> None:
-    def stop() -> None:
-        children = psutil.Process().children(recursive=True)
-        for end in (psutil.Process.terminate, psutil.Process.kill):
-            for child in children:
-                with suppress(psutil.NoSuchProcess):
-                    end(child)
-            _, children = psutil.wait_procs(children, timeout=GRACE_SECONDS)
-
-    when_input_closes(stop)
-    from mlflow.cli import cli
-
-    cli(["server", "--host", HOST, "--port", str(port), "--workers", "1", *options])
-
-
-def main(kind: str, preferred: str, *options: str) -> None:
+def main(kind: str, preferred: str) -> None:
     listener = take_port(int(preferred))
-    port = listener.getsockname()[1]
-    print(port, flush=True)
-    os.dup2(2, 1)  # Nobody reads the pipe from here on.
-    if kind == "mlflow":
-        listener.close()
-        serve_mlflow(port, list(options))
-    else:
-        serve_prefect(listener, with_ui=kind == "prefect-ui")
+    starter = os.fdopen(os.dup(1), "w", encoding="utf-8", errors="backslashreplace")
+    os.dup2(2, 1)  # What the libraries print belongs in the log.
+    print(listener.getsockname()[1], file=starter, flush=True)
+    try:
+        serve(kind, listener)
+    except Exception as error:
+        tell(traceback.format_exc())
+        if isinstance(error, Failure):
+            print(error, file=starter, flush=True)
+        os._exit(EXIT_FAULT)
+    os._exit(0)  # The database is closed, and unloading the libraries would take another second.
 
 
 if __name__ == "__main__":

@@ -5,15 +5,16 @@ Prefect reads its settings when it is imported, so import a flow inside `session
 
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, chdir, contextmanager, suppress
+from http import HTTPStatus
 from importlib import import_module
 
 from orderlib.flows.execution.loading import loading
 from orderlib.flows.execution.terminal import tell
-from orderlib.flows.servers.launch import Server, check_room, prefect_server
+from orderlib.flows.servers.launch import Server, check_room, own_login, prefect_server
 from orderlib.tasks.runtime.environment import LOOPBACK
 from orderlib.tasks.runtime.failures import Failure
-from orderlib.tasks.tracking.links import without_password
+from orderlib.tasks.runtime.redaction import without_password
 from orderlib.tasks.workspace.cache import size_limit
 from orderlib.tasks.workspace.folder import Workspace
 
@@ -68,18 +69,28 @@ def _start_server(workspace: Workspace, with_ui: bool, flow: str | None, stack: 
         # A run without the UI is seen later, through `mdp-order ui --prefect`.
         ui = server.url if with_ui else f"http://{LOOPBACK}:{workspace.port('prefect')}"
         stack.enter_context(variables(PREFECT_API_URL=f"{server.url}/api", PREFECT_UI_URL=ui))
+        _point_client(workspace, server, stack)
         _load(workspace, flow)
 
     tell("Starting Prefect and MLflow")
-    server = stack.enter_context(prefect_server(workspace, with_ui, meanwhile=load_libraries))
-
-    from prefect.settings import PREFECT_API_URL, temporary_settings
+    stack.enter_context(prefect_server(workspace, with_ui, meanwhile=load_libraries))
 
     from orderlib.flows.servers.recovery import flush
 
-    # For a program that had imported Prefect already.
-    stack.enter_context(temporary_settings({PREFECT_API_URL: f"{server.url}/api"}))
     stack.callback(flush)
+
+
+def _point_client(workspace: Workspace, server: Server, stack: ExitStack) -> None:
+    """Have Prefect read its settings away from the user's .env, prefect.toml and pyproject.toml."""
+    login = {"PREFECT_API_AUTH_STRING": own_login()} if own_login() else {}
+    stack.enter_context(variables(**login))
+    with chdir(workspace.prefect_home), loading():
+        from prefect import settings
+
+        # For a program that had imported Prefect already.
+        values = {"PREFECT_API_URL": f"{server.url}/api", **login}
+        updates = {getattr(settings, name): value for name, value in values.items()}
+        stack.enter_context(settings.temporary_settings(updates))
 
 
 def _load(workspace: Workspace, flow: str | None) -> None:
@@ -104,7 +115,14 @@ def _check_server(url: str) -> None:
         with get_client(sync_client=True) as client:
             client.hello().raise_for_status()
     except Exception as error:
+        server = f"The Prefect server at {without_password(url)}"
+        status = getattr(getattr(error, "response", None), "status_code", None)
+        if status in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN):
+            raise Failure(
+                f"{server} does not let this account in ({status}). Set PREFECT_API_AUTH_STRING or "
+                "PREFECT_API_KEY for it, or unset PREFECT_API_URL to use the built-in server."
+            ) from error
         raise Failure(
-            f"The Prefect server at {without_password(url)} does not answer ({type(error).__name__}). "
+            f"{server} does not answer ({type(error).__name__}). "
             "Start it, correct PREFECT_API_URL (it ends in /api), or unset that to use the built-in server."
         ) from error

@@ -2,6 +2,8 @@
 
 import os
 
+from orderlib.tasks.runtime.redaction import ADDRESS_VARIABLES, escaped, scrub_logs
+
 NO_TELEMETRY = {
     "DO_NOT_TRACK": "true",
     "MLFLOW_DISABLE_TELEMETRY": "true",
@@ -28,7 +30,9 @@ LOOPBACK = "127.0.0.1"
 
 
 def prepare_libraries() -> None:
-    """Switch telemetry off, quieten the logs, and keep requests to our own servers away from any proxy."""
+    """Switch telemetry off, quieten and scrub the logs, and keep our own servers away from any proxy."""
+    scrub_logs()
+    os.environ.update({name: escaped(os.environ[name]) for name in ADDRESS_VARIABLES if name in os.environ})
     os.environ.update(NO_TELEMETRY)
     for name, value in DEFAULTS.items():
         os.environ.setdefault(name, value)

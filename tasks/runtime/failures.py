@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import ParamSpec, TypeVar
 
 from orderlib.errors import InputError
+from orderlib.tasks.runtime.redaction import scrub
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -55,7 +56,7 @@ class Failure(Exception):
         original: BaseException | None = None,
         explained: bool = True,
     ) -> None:
-        super().__init__(message)
+        super().__init__(scrub(message))
         self.exit_code = exit_code
         self.explained = explained
         self._original = _Withheld(original)

@@ -2,9 +2,9 @@
 
 import os
 from dataclasses import dataclass
-from urllib.parse import urlsplit
 
 from orderlib.tasks.runtime.environment import LOOPBACK
+from orderlib.tasks.runtime.redaction import without_password
 from orderlib.tasks.tracking import overview
 from orderlib.tasks.workspace.folder import Workspace
 
@@ -36,12 +36,6 @@ def runs_link(workspace: Workspace, experiment_id: str) -> str:
 def run_links(workspace: Workspace, experiment_id: str, run_id: str) -> RunLinks:
     run = f"{_runs(workspace, experiment_id)}/{run_id}"
     return RunLinks(run_id, f"{run}?{VIEW}", f"{run}/artifacts/{REPORT}?{VIEW}", local=not team_ui())
-
-
-def without_password(url: str) -> str:
-    """A URL that may be printed."""
-    parts = urlsplit(url)
-    return url.replace(parts.netloc, parts.netloc.rpartition("@")[2], 1).partition("?")[0]
 
 
 def _runs(workspace: Workspace, experiment_id: str) -> str:

@@ -2,6 +2,9 @@
 
 import re
 import shutil
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 from flows_support import (
@@ -74,6 +77,37 @@ def test_a_reviewer_gets_from_the_runs_table_to_the_report(browse, ui, mdp_order
         assert report.locator("#verdict").locator("svg, img").first.bounding_box()["height"] > 100
 
     browse(steps)
+
+
+def test_a_foreign_page_can_link_to_the_servers_and_do_nothing_else(browse, ui, prefect_api, tmp_path):
+    mlflow = ui[1][0].partition("/#")[0]
+    (tmp_path / "index.html").write_text(f'<a href="{mlflow}/version">go</a><iframe src="{mlflow}"></iframe>')
+    attempts = """async ([mlflow, prefect]) => {
+        const outcome = request => request.then(() => "read", () => "refused");
+        const socket = new WebSocket(prefect.replace("http", "ws") + "/events/out", "prefect");
+        const opened = new Promise((yes, no) => { socket.onopen = yes; socket.onerror = no; });
+        return Promise.all([
+            outcome(opened),
+            outcome(fetch(mlflow + "/api/2.0/mlflow/experiments/get?experiment_id=0")),
+            outcome(fetch(prefect + "/admin/version")),
+            outcome(fetch(prefect + "/admin/version", {mode: "no-cors"})),
+        ]);
+    }"""
+
+    def steps(tab):
+        tab.goto(f"http://127.0.0.1:{site.server_port}")
+        assert tab.evaluate(attempts, [mlflow, prefect_api]) == ["refused"] * 4
+        assert not tab.frames[1].url.startswith(mlflow)
+        with tab.expect_navigation() as followed:
+            tab.get_by_role("link").click()
+        assert followed.value.status == 200
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path)) as site:
+        threading.Thread(target=site.serve_forever, daemon=True).start()
+        try:
+            browse(steps)
+        finally:
+            site.shutdown()
 
 
 def test_a_teams_server_gets_runs_artifacts_and_history(ui, mdp_order, workspace, tmp_path, monkeypatch):

@@ -1,12 +1,20 @@
 """The same numbers on threads, on a local cluster and on an existing one that loses a worker."""
 
+import asyncio
 import os
 import signal
+import stat
+from pathlib import Path
 
+import dask
+import httpx
+import psutil
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Security
+from distributed.comm import connect
 from flows_support import QUICK, numbers, write_cohort
 
+from orderlib.flows.execution.parallel import task_runner
 from orderlib.tasks.runtime.failures import Failure
 from orderlib.tasks.workspace.cache import Cache
 from orderlib.tasks.workspace.digests import require_same_code
@@ -63,6 +71,44 @@ def test_a_local_cluster_gives_the_numbers_of_threads(mdp_order, cohort, tmp_pat
     done = mdp_order("run", cohort, "--force", "--out", tmp_path / "dask", "--dask", "local")
     assert done.code == 0, done.err
     assert numbers(tmp_path / "dask") == numbers(tmp_path / "threads")
+
+
+def listening(*processes):
+    return {
+        connection.laddr
+        for process in processes
+        for connection in process.net_connections("tcp")
+        if connection.status == psutil.CONN_LISTEN
+    }
+
+
+def test_a_local_cluster_wants_its_own_keys_and_serves_no_page(workspace, monkeypatch):
+    async def greet(address, security):
+        comm = await connect(address, timeout=0.5, **security.get_connection_args("client"))
+        await comm.close()
+
+    monkeypatch.setattr("orderlib.flows.execution.parallel.cores", lambda: 1)
+    before = listening(psutil.Process())
+    settings = ("temporary-directory", "distributed.scheduler.http.routes", "distributed.worker.http.routes")
+    with dask.config.set({name: dask.config.get(name) for name in settings}), task_runner("local") as runner:
+        client = runner.client
+        client.wait_for_workers(1)
+        ((worker, pid),) = client.run(os.getpid).items()
+        encrypted = [client.scheduler.address, worker, client.cluster.workers[0].address]
+        for address in encrypted:
+            assert address.startswith("tls://127.0.0.1:")
+            with pytest.raises(OSError):
+                asyncio.run(greet(address.replace("tls", "tcp"), Security()))
+            with pytest.raises(OSError):
+                asyncio.run(greet(address, Security.temporary()))
+        for host, port in listening(psutil.Process(), psutil.Process(pid)) - before:
+            assert host == "127.0.0.1"
+            if f"tls://{host}:{port}" not in encrypted:
+                for page in ("", "health", "metrics", "status", "json/identity.json", "info/main/logs.html"):
+                    assert httpx.get(f"http://{host}:{port}/{page}").status_code == 404
+        (scratch,) = client.run(lambda dask_worker: dask_worker.local_directory).values()
+    assert Path(scratch).is_relative_to(workspace.state)
+    assert stat.S_IMODE(workspace.state.stat().st_mode) == 0o700
 
 
 def test_a_worker_with_other_code_is_refused():

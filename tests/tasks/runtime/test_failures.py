@@ -9,7 +9,6 @@ from tblib import pickling_support
 
 from orderlib.errors import InputError
 from orderlib.tasks.runtime.failures import Failure, as_failure, guarded
-from orderlib.tasks.tracking.links import without_password
 
 READING = "187.6543"
 
@@ -57,8 +56,3 @@ def test_faults_of_the_machine_are_explained(error, advice):
     failure = as_failure(error)
     assert advice in str(failure)
     assert (failure.explained, failure.exit_code) == (True, 1)
-
-
-def test_printed_addresses_hold_no_password():
-    assert without_password("postgresql://ann:s3@cret@127.0.0.1/db?password=x") == "postgresql://127.0.0.1/db"
-    assert without_password("sqlite:////data/mlflow.db") == "sqlite:////data/mlflow.db"
