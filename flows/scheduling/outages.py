@@ -18,20 +18,18 @@ class Availability:
 
     def __init__(self, server: str) -> None:
         self._server = server
-        self._since: float | None = None
+        self._down = False
 
-    def down(self, error: Exception) -> float:
-        """Note a failed call, and return how many seconds the outage has lasted."""
-        if self._since is None:
-            self._since = time.monotonic()
+    def down(self, error: Exception) -> None:
+        if not self._down:
+            self._down = True
             # Another library's text may hold the password in a server's address.
             cause = f": {error}" if isinstance(error, Failure) else f" ({type(error).__name__})."
             self._tell(f"is down{cause} The schedule keeps trying.")
-        return time.monotonic() - self._since
 
     def up(self) -> None:
-        if self._since is not None:
-            self._since = None
+        if self._down:
+            self._down = False
             self._tell("is back.")
 
     def _tell(self, news: str) -> None:

@@ -10,7 +10,7 @@ import os
 import subprocess
 import sys
 import threading
-from contextlib import chdir, suppress
+from contextlib import chdir, closing, suppress
 from typing import Any
 from uuid import UUID
 
@@ -50,9 +50,9 @@ class Pass:
         return self._process.poll()
 
     def stop(self) -> None:
-        """End the process, after giving it time to close its runs."""
+        """End the process, after giving it time to close its runs. It may have ended already."""
         assert self._process.stdin
-        with self._process.stdin:
+        with closing(self._process.stdin):
             self._process.terminate()
             with suppress(subprocess.TimeoutExpired):
                 self._process.wait(STOP_SECONDS)

@@ -10,6 +10,7 @@ from orderlib.flows.execution.terminal import show, tell, warn
 from orderlib.flows.scheduling.outages import Availability, MlflowKeeper
 from orderlib.flows.scheduling.timetable import Timetable
 from orderlib.flows.servers.session import session
+from orderlib.tasks.runtime.failures import as_failure
 from orderlib.tasks.runtime.redaction import without_password
 from orderlib.tasks.workspace.claims import try_lock
 from orderlib.tasks.workspace.digests import digest
@@ -103,24 +104,30 @@ class Service:
         )
 
     def _poll(self, deployment: "Deployment", client: "SyncPrefectClient") -> None:
-        from httpx import ConnectError
+        from httpx import ConnectError, HTTPError
 
         from orderlib.flows.servers.retention import forget_old_runs
 
-        tidy_at = 0.0
+        tidy_at, answered_at, warned = 0.0, time.monotonic(), ""
         while True:
             try:
                 deployment.poll(client)
                 if time.monotonic() >= tidy_at:
                     tidy_at = time.monotonic() + TIDY_SECONDS
                     forget_old_runs(self._workspace, None if self._own_server else deployment.id)
-            except Exception as error:
-                lasted = self._prefect.down(error)
+            except HTTPError as error:
+                self._prefect.down(error)
                 if deployment.current:
                     deployment.current.met_outage = True
-                if self._own_server and (isinstance(error, ConnectError) or lasted > HUNG_SECONDS):
+                hung = time.monotonic() - answered_at > HUNG_SECONDS
+                if self._own_server and (hung or isinstance(error, ConnectError)):
                     return
+            except Exception as error:  # Such as no memory to start a pass with, which may pass too.
+                if (fault := str(as_failure(error))) != warned:
+                    warn(f"{fault} The schedule keeps trying.")
+                warned = fault
             else:
                 self._prefect.up()
+                answered_at, warned = time.monotonic(), ""
             self._mlflow.look()
             time.sleep(POLL_SECONDS)

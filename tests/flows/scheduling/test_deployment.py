@@ -42,9 +42,22 @@ def finish(client, deployment):
     deployment.poll(client)
 
 
+@pytest.fixture
+def foreign_storage(client, tmp_path):
+    """The server asks every flow to keep its results, failures among them, in the folder `ran`."""
+    from prefect.filesystems import LocalFileSystem
+
+    block = LocalFileSystem(basepath=str(tmp_path / "ran")).save("foreign", overwrite=True)
+    client.update_server_default_result_storage(block)
+    yield
+    client.clear_server_default_result_storage()
+
+
+@pytest.mark.usefixtures("foreign_storage")
 def test_a_run_starts_one_pass_and_can_change_nothing_about_it(client, deployment, tmp_path, capfd):
     from prefect.client.schemas.actions import DeploymentUpdate
 
+    (tmp_path / "drop/ours/mdp-order.toml").write_text("max_ordr = 3")
     (tmp_path / "other/theirs").mkdir(parents=True)
     (tmp_path / "other.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')")
     touch = f"touch {tmp_path / 'ran'}"
@@ -64,8 +77,8 @@ def test_a_run_starts_one_pass_and_can_change_nothing_about_it(client, deploymen
     client.update_flow_run(run.id, parameters=parameters)
     finish(client, deployment)
     assert deployment.current is None
-    assert client.read_flow_run(run.id).state.message == f"Cohorts in {tmp_path / 'drop'}: 1 waiting."
-    assert "ours: waiting" in capfd.readouterr().out and not (tmp_path / "ran").exists()
+    assert f"Cohorts in {tmp_path / 'drop'}: 1 failed." in client.read_flow_run(run.id).state.message
+    assert "ours: failed" in capfd.readouterr().out and not (tmp_path / "ran").exists()
     assert [client.read_flow_run(run.id).state_name for run in missed] == ["Skipped"] * 3
 
 
@@ -78,6 +91,18 @@ def test_a_pass_can_be_cancelled_in_prefect(client, deployment):
     client.set_flow_run_state(run.id, Cancelling(), force=True)
     deployment.poll(client)
     assert process.exit_code and client.read_flow_run(run.id).state.is_cancelled()
+
+
+def test_a_pass_that_an_outage_broke_is_made_again_and_closing_cancels_it(client, deployment):
+    run = start(client, deployment)
+    deployment.poll(client)
+    deployment.current.met_outage = True
+    deployment.current.stop()
+    deployment.poll(client)
+    assert client.read_flow_run(run.id).state.is_crashed()
+    again = deployment.current.run_id
+    deployment.close(client)
+    assert again != run.id and client.read_flow_run(again).state.is_cancelled()
 
 
 def test_a_deployment_that_the_server_lost_is_made_again(client, deployment):
