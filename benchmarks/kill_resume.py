@@ -41,13 +41,17 @@ TURNS = [*FIVE * 3, "used", "prefect", "once", "used", "used", "used", "prefect"
 DATABASES = {"mlflow": "mlflow.db", "prefect": "prefect/prefect.db"}
 PASSES = ("once", "cron")
 LONGEST_SECONDS = 600
+#: A kill may fall this long after its stretch, where the notes on finished work are written.
+AFTERMATH_SECONDS = 0.1
 
 #: Thirty migrations before the schema of MLflow 3.18.
 OLDER_MLFLOW = "bf29a5ff90ea"
 RUN_TABLES = ("experiments", "experiment_tags", "runs", "tags", "params", "metrics", "latest_metrics")
-DOWNGRADE_PREFECT = (
-    "from prefect.server.database.alembic_commands import alembic_downgrade; alembic_downgrade('-10')"
-)
+DOWNGRADE_PREFECT = """
+import anyio
+from prefect.server.database.alembic_commands import alembic_downgrade
+anyio.run(anyio.to_thread.run_sync, alembic_downgrade, "-10")
+"""
 OPEN_IN_PREFECT = """
     SELECT count(*) FROM (SELECT state_type FROM flow_run UNION ALL SELECT state_type FROM task_run)
     WHERE state_type IN ('PENDING', 'RUNNING', 'CANCELLING')
@@ -55,8 +59,14 @@ OPEN_IN_PREFECT = """
 #: Rows that must outlast every later kill.
 RECORDS = {
     "mlflow": [
-        "SELECT run_uuid, name, status, end_time, artifact_uri FROM runs WHERE status = 'FINISHED'",
-        *(f"SELECT run_uuid, key, value FROM {table}" for table in ("metrics", "params", "tags")),
+        f"SELECT run_uuid, {columns} FROM {tables} WHERE status = 'FINISHED'"
+        for columns, tables in (
+            ("name, end_time, artifact_uri", "runs"),
+            *(
+                ("key, value", f"runs JOIN {table} USING (run_uuid)")
+                for table in ("metrics", "params", "tags")
+            ),
+        )
     ],
     "prefect": [f"SELECT id FROM {run} WHERE state_type = 'COMPLETED'" for run in ("flow_run", "task_run")],
 }
@@ -64,7 +74,7 @@ RECORDS = {
 
 @dataclass(frozen=True)
 class Kill:
-    """A line of the log. `landed` says that the migration or pass was under way."""
+    """A line of the log. `landed` says that the migration, or the pass's run, was under way."""
 
     seed: int
     number: int
@@ -130,8 +140,8 @@ class Bench:
             )
 
     def signs(self, kind: str) -> set[Path]:
-        """What appears in the workspace when the stretch begins in which this kind of kill falls."""
-        patterns = {"new": "state", "used": "state/commands/*"} | dict.fromkeys(PASSES, "outbox/*")
+        """What the workspace holds during the stretch in which this kind of kill falls."""
+        patterns = {"new": "state", "used": "state/commands/*"} | dict.fromkeys(PASSES, "outbox/*/entry.json")
         return set(self.workspace.glob(patterns.get(kind, f"state/{kind}.db.copy-*")))
 
     def outputs(self) -> dict[str, bytes]:
@@ -219,17 +229,28 @@ def run_through(bench: Bench, kind: str, watched: list[str]) -> tuple[bool, dict
     return process.wait() == 0, {each: times[-1] - times[0] for each, times in seen.items()}
 
 
-def kill_after(bench: Bench, kind: str, seconds: float, everything: bool) -> bool:
-    """Kill the command that long into its stretch, and say whether it was still there."""
+def kill_after(bench: Bench, kind: str, seconds: float, everything: bool) -> tuple[float, bool]:
+    """Kill the command that long into its stretch, or else once the stretch is over.
+
+    Returns how many seconds of the stretch were seen, and whether it was under way at the kill.
+    """
     earlier = bench.signs(kind)
     process = bench.start(kind)
     wait_until(lambda: bench.signs(kind) - earlier or process.poll() is not None)
-    with suppress(psutil.TimeoutExpired):
-        if process.wait(seconds):
-            sys.exit(f"A command failed before its kill:\n{(bench.folder / 'output.log').read_text()}")
-        return False
-    kill_all([process, *(process.children(recursive=True) if everything else ())])
-    return process.wait() != 0
+    began = seen = time.monotonic()
+    while process.poll() is None and time.monotonic() < min(began + seconds, seen + AFTERMATH_SECONDS):
+        time.sleep(0.02)
+        if bench.signs(kind) - earlier:
+            seen = time.monotonic()
+    if process.returncode:
+        sys.exit(f"A command failed before its kill:\n{(bench.folder / 'output.log').read_text()}")
+    on_time = time.monotonic() >= began + seconds
+    with suppress(psutil.NoSuchProcess):
+        kill_all([process, *(process.children(recursive=True) if everything or not on_time else ())])
+    killed = process.wait() != 0
+    return (seconds if on_time and killed else min(seen - began, 0.9 * seconds)), bool(
+        bench.signs(kind) - earlier
+    )
 
 
 def faults_after(bench: Bench, expected: dict[str, bytes], records: set[tuple]) -> dict[str, bool]:
@@ -263,11 +284,10 @@ def kill_and_resume(
     while True:
         bench.reset(kind)
         records, seconds = bench.records(), dice.uniform(0, stretches[kind])
-        if kill_after(bench, kind, seconds, everything):
+        reached, landed = kill_after(bench, kind, seconds, everything)
+        if reached == seconds:
             break
-        stretches[kind] = seconds
-    in_pass = kind in PASSES and not any(bench.workspace.glob("state/cohorts/*.json"))
-    landed = bool(bench.signs(kind)) if kind in DATABASES else in_pass
+        stretches[kind] = max(reached, AFTERMATH_SECONDS)
     left, kept = bench.outputs(), bench.cache_entries()
 
     succeeded, lasted = run_through(bench, "once" if kind in PASSES else kind, [*DATABASES.keys() & {kind}])

@@ -15,6 +15,7 @@ CAUSES = {
     "not a database": "the file is not a database",
     "out-of-date database schema": "its schema needs `mlflow db upgrade`",
     "filesystem tracking backend": "it no longer takes a folder; give a server or a database",
+    "nosuchbucket": "there is no such bucket",
     "unable to locate credentials": "no credentials were found",
 }
 

@@ -1,16 +1,13 @@
 """The one folder that holds the MLflow store, Prefect's home and the cache."""
 
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from filelock import FileLock
-
 from orderlib.errors import InputError
 from orderlib.files import whole_file
-from orderlib.tasks.workspace.upgrades import UNFINISHED, prepare
+from orderlib.tasks.workspace.upgrades import prepare
 
 FOLDERS = ("artifacts", "cache", "demo", "logs", "outbox", "prefect", "state")
 USUAL_PORTS = {"mlflow": 5000, "prefect": 4200}
@@ -102,26 +99,6 @@ class Workspace:
         It raises if it fails. The database changes whole or not at all.
         """
         prepare(database, version, migrate, self.state)
-
-    @contextmanager
-    def setting_up(self, database: Path, version: str) -> Iterator[bool]:
-        """Yield whether the block must create or migrate a SQLite database, and if so let it in alone.
-
-        SQLite migrations are not atomic. A database whose creation was cut short holds nothing yet,
-        and is started afresh.
-        """
-        note = self.state / f"{database.name}.version"
-        with FileLock(self.state / f"{database.name}.lock"):
-            if read_text(note) != version or not database.exists():
-                if read_text(note) == UNFINISHED or not database.exists():
-                    write_text(note, UNFINISHED)
-                    for suffix in ("", "-wal", "-shm", "-journal"):
-                        database.with_name(database.name + suffix).unlink(missing_ok=True)
-                    database.touch(mode=0o600)
-                yield True
-                write_text(note, version)
-                return
-        yield False
 
 
 def sqlite_url(database: Path, driver: str = "sqlite") -> str:

@@ -7,12 +7,14 @@ import uuid
 from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
+from urllib.request import ProxyHandler, build_opener
 
 import pytest
 from flows_support import free_port, mlflow_client, mlflow_runs, write_cohort
 from sqlalchemy import NullPool, create_engine, text
 from tracking_support import IS_ROOT, NOBODY, cohort_log, leave, postgresql
 
+from orderlib.flows.servers.launch import mlflow_server
 from orderlib.flows.servers.session import variables
 from orderlib.tasks.runtime.stage import Outage
 from orderlib.tasks.tracking.artifacts import ROOT
@@ -123,6 +125,26 @@ def test_a_deleted_experiment_stays_in_the_bin(team):
     second = team.leave(team.ann).deliver().links.run_id
     assert [run.info.run_id for run in mlflow_runs(team.ann, team.name)] == [second]
     assert client.get_run(first).info.lifecycle_stage == "deleted"
+
+
+@pytest.mark.slow
+def test_the_ui_shows_a_colleagues_files_and_as_a_server_leaves_its_bin_alone(team, workspace, monkeypatch):
+    with variables(**{ROOT: team.share}):
+        first = team.leave(team.ann).deliver().links.run_id
+    with mlflow_server(workspace, Store(workspace).uri, 0) as server:
+        address = f"{server.url}/get-artifact?path=result.json&run_uuid={first}"
+        with build_opener(ProxyHandler({})).open(address) as page:
+            assert b"patients" in page.read()
+
+        monkeypatch.setenv("MLFLOW_TRACKING_URI", server.url)
+        client, deleted = mlflow_client(workspace), [first]
+        for _ in range(2):
+            client.delete_experiment(client.get_run(deleted[-1]).info.experiment_id)
+            new = [client.get_run(team.leave(user).deliver().links.run_id) for user in (team.ann, workspace)]
+            assert new[1].data.tags["previous_run"] == new[0].info.run_id
+            assert Store(workspace).experiment_id(team.name) == new[0].info.experiment_id
+            assert {client.get_run(run).info.lifecycle_stage for run in deleted} == {"deleted"}
+            deleted += [run.info.run_id for run in new]
 
 
 def test_a_root_that_is_missing_stops_the_command_before_any_work(mdp_order, workspace, team, tmp_path):

@@ -1,3 +1,4 @@
+import sqlite3
 import subprocess
 import sys
 
@@ -24,8 +25,9 @@ def test_a_folder_with_other_things_keeps_its_mode_and_our_parts_are_private(tmp
     (tmp_path / "thesis.tex").touch()
     tmp_path.chmod(0o755)
     workspace = open_at(tmp_path, monkeypatch)
-    with workspace.setting_up(workspace.mlflow_database, "1"):
-        pass
+    workspace.prepared(
+        workspace.mlflow_database, "1", lambda path: sqlite3.connect(path).execute("CREATE TABLE t (c)")
+    )
     assert tmp_path.stat().st_mode & 0o777 == 0o755
     assert [path.name for path in tmp_path.iterdir() if path.stat().st_mode & 0o077] == ["thesis.tex"]
 
@@ -34,23 +36,6 @@ def test_a_file_is_no_workspace(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     with pytest.raises(InputError, match="MDP_ORDER_HOME"):
         open_at(tmp_path / "file", monkeypatch)
-
-
-def test_only_a_database_that_was_never_finished_is_started_afresh(tmp_path, monkeypatch):
-    workspace = open_at(tmp_path, monkeypatch)
-    database = workspace.mlflow_database
-    with pytest.raises(KeyboardInterrupt), workspace.setting_up(database, "1"):
-        database.write_text("half")
-        raise KeyboardInterrupt
-    with workspace.setting_up(database, "1") as needed:
-        assert (needed, database.read_text()) == (True, "")
-        database.write_text("runs")
-    with workspace.setting_up(database, "1") as needed:
-        assert not needed
-    with pytest.raises(KeyboardInterrupt), workspace.setting_up(database, "2"):
-        raise KeyboardInterrupt
-    with workspace.setting_up(database, "2") as needed:
-        assert (needed, database.read_text()) == (True, "runs")
 
 
 def test_a_claim_is_abandoned_when_its_process_dies_and_not_before(tmp_path):
