@@ -24,7 +24,7 @@ class _WorkIn(WorkerPlugin):
         os.chdir(self.folder)
 
 
-def private_cluster(workers: int) -> LocalCluster:
+def private_cluster(n_workers: int = 1) -> LocalCluster:
     """A cluster that speaks TLS with keys made for it alone, and keeps its files in the workspace."""
     scratch = Workspace.open().state / "dask"
     scratch.mkdir(mode=0o700, exist_ok=True)
@@ -39,7 +39,7 @@ def private_cluster(workers: int) -> LocalCluster:
     )
     no_dashboard = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
     return LocalCluster(
-        n_workers=workers,
+        n_workers=n_workers,
         threads_per_worker=1,
         memory_limit=0,  # Otherwise workers spill patient data to disk.
         host=LOOPBACK,

@@ -78,7 +78,7 @@ def task_runner(dask: str | None) -> "TaskRunner[Any]":
 
     from orderlib.flows.execution.local_cluster import private_cluster
 
-    return DaskTaskRunner(cluster_class=private_cluster, cluster_kwargs={"workers": cores()})
+    return DaskTaskRunner(cluster_class=private_cluster, cluster_kwargs={"n_workers": cores()})
 
 
 @dataclass
