@@ -1,22 +1,38 @@
 """Γ exactly as published: the held-out mean of |ĝ₁ − ĝ₂ĝ₃|²."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from orderlib.estimate.panel import Panel
 from orderlib.estimate.regressors.trees import Trees
 from orderlib.estimate.settings import EstimatorSettings
 
-FOREST_TREES = 50
+FOREST = {
+    "n_estimators": 50,
+    "max_depth": 6,
+    "min_samples_leaf": 20,
+    "max_features": 1 / 3,
+    "max_samples": 0.5,
+}
+#: Fits complex targets (n, B) on features, and predicts them at new features.
+Regress = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 def plugin_gamma(
-    panel: Panel, half: np.ndarray, mu: np.ndarray, nu: np.ndarray, settings: EstimatorSettings
+    panel: Panel,
+    half: np.ndarray,
+    mu: np.ndarray,
+    nu: np.ndarray,
+    settings: EstimatorSettings,
+    regress: Regress | None = None,
 ) -> np.ndarray:
     """Γ as an array (K, Q + 1, B), fitted on half 0 and averaged over half 1.
 
     g₁ and g₃ depend on (k, q) only through m = k + q, and g₂ only on k, so each is fitted once.
     """
-    regress = _forest if settings.learner == "forest" else _lightgbm
+    regress = regress or (forest if settings.learner == "forest" else boosted)
     orders = range(1, settings.max_order + 1)
     future = np.exp(1j * panel.x[:, : panel.p] @ mu)
     past = np.exp(1j * panel.x @ nu)
@@ -51,19 +67,17 @@ def _halves(ends: np.ndarray, half: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return ends[half[ends] == 0], ends[half[ends] == 1]
 
 
-def _lightgbm(features: np.ndarray, targets: np.ndarray, new: np.ndarray) -> np.ndarray:
-    trees = Trees(features)
+def boosted(features: np.ndarray, targets: np.ndarray, new: np.ndarray, **options: Any) -> np.ndarray:
+    trees = Trees(features, **options)
     return np.column_stack(
         [trees.fit_predict(y.real, new) + 1j * trees.fit_predict(y.imag, new) for y in targets.T]
     )
 
 
-def _forest(features: np.ndarray, targets: np.ndarray, new: np.ndarray) -> np.ndarray:
+def forest(features: np.ndarray, targets: np.ndarray, new: np.ndarray, **options: Any) -> np.ndarray:
     """One multi-output forest for the cosines and sines of all directions."""
     from sklearn.ensemble import RandomForestRegressor
 
-    forest = RandomForestRegressor(
-        FOREST_TREES, max_depth=6, min_samples_leaf=20, max_features=1 / 3, max_samples=0.5, random_state=0
-    )
-    real, imaginary = np.hsplit(forest.fit(features, np.hstack([targets.real, targets.imag])).predict(new), 2)
+    model = RandomForestRegressor(**FOREST | options, random_state=0)
+    real, imaginary = np.hsplit(model.fit(features, np.hstack([targets.real, targets.imag])).predict(new), 2)
     return real + 1j * imaginary
