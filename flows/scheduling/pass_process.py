@@ -19,7 +19,7 @@ from orderlib.flows.execution.terminal import tell
 from orderlib.tasks.runtime.failures import EXIT_FAULT, Failure, as_failure
 from orderlib.tasks.workspace.folder import Workspace
 
-STOP_SECONDS = 30
+STOP_SECONDS = 20
 
 
 class Pass:

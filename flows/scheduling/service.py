@@ -26,6 +26,8 @@ TIDY_SECONDS = 300
 #: The built-in server is replaced at once if it is gone, and after this long if it only gives errors.
 HUNG_SECONDS = 300
 RESTART_SECONDS = 60
+#: A pass rides out an outage this long. After that, each of its calls would wait a minute and then fail.
+PATIENCE_SECONDS = 60
 
 
 class Service:
@@ -117,10 +119,12 @@ class Service:
                     forget_old_runs(self._workspace, None if self._own_server else deployment.id)
             except HTTPError as error:
                 self._prefect.down(error)
+                lasted = time.monotonic() - answered_at
                 if deployment.current:
                     deployment.current.met_outage = True
-                hung = time.monotonic() - answered_at > HUNG_SECONDS
-                if self._own_server and (hung or isinstance(error, ConnectError)):
+                    if lasted > PATIENCE_SECONDS:
+                        deployment.current.stop()
+                if self._own_server and (lasted > HUNG_SECONDS or isinstance(error, ConnectError)):
                     return
             except Exception as error:  # Such as no memory to start a pass with, which may pass too.
                 if (fault := str(as_failure(error))) != warned:

@@ -163,7 +163,7 @@ def test_a_schedule_waits_for_a_teams_servers(new_workspace, workspace, tmp_path
             )
             printed(log, "MLflow is down", "Running ward", seconds=400)
         printed(log, "Prefect is down")
-        wait_for(lambda: not living(process.children()))  # The pass gives up, and the schedule does not.
+        wait_for(lambda: not living(process.children()))  # The pass is stopped, and the schedule goes on.
         with prefect_server(team, with_ui=True):
             printed(log, "Prefect is back", "the runs wait in")
             with mlflow_server(team, sqlite_url(team.mlflow_database)):
