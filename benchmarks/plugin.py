@@ -8,6 +8,7 @@ import argparse
 from collections.abc import Iterator
 from functools import partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -42,10 +43,11 @@ def candidates() -> Iterator[tuple[str, Regress]]:
     yield from (("LightGBM as shipped", boosted), ("forest as shipped", forest))
     yield from ((f"{name}, tuned", regress) for name, (regress, _) in TUNED.items())
     for leaves, (rounds, rate), gain in product((4, 12), ((20, 0.4), (60, 0.1)), (0, 7, 14, 21)):
-        options = {"rounds": rounds, "learning_rate": rate, "num_leaves": leaves, "min_gain_to_split": gain}
+        options: dict[str, Any] = {"rounds": rounds, "learning_rate": rate}
+        options |= {"num_leaves": leaves, "min_gain_to_split": gain}
         yield f"LightGBM {options}", partial(boosted, **options)
-    for depth, leaf, share in product((3, 6, None), (20, 60), (1 / 3, 1.0)):
-        shape = {"max_depth": depth, "min_samples_leaf": leaf, "max_features": round(share, 2)}
+    for depth, leaf, share in product((3, 6, None), (20, 60), (0.33, 1.0)):
+        shape: dict[str, Any] = {"max_depth": depth, "min_samples_leaf": leaf, "max_features": share}
         yield f"forest {shape}", partial(forest, **shape)
 
 
