@@ -13,7 +13,7 @@ from uuid import UUID, uuid4
 
 from prefect.client.orchestration import SyncPrefectClient
 from prefect.client.schemas.actions import DeploymentScheduleCreate
-from prefect.client.schemas.objects import FlowRun
+from prefect.client.schemas.objects import FlowRun, State
 from prefect.client.schemas.schedules import CronSchedule
 from prefect.context import TagsContext
 from prefect.exceptions import ObjectNotFound
@@ -102,7 +102,7 @@ class Deployment:
             return
         current.stop()
         if state and current.exit_code and (current.cancelled or not state.is_final()):
-            last = (
+            last: State[Any] = (
                 Cancelled(message="The pass was stopped.") if current.cancelled else Crashed(message=REASON)
             )
             client.set_flow_run_state(current.run_id, last, force=True)
@@ -119,7 +119,7 @@ def _drop(client: SyncPrefectClient, run: FlowRun) -> None:
         if run.auto_scheduled:
             client.delete_flow_run(run.id)
         else:
-            skipped = Completed(name="Skipped", message="A later run makes this pass.")
+            skipped: State[Any] = Completed(name="Skipped", message="A later run makes this pass.")
             client.set_flow_run_state(run.id, skipped, force=True)
 
 
