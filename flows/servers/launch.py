@@ -18,14 +18,8 @@ from orderlib.tasks.workspace.folder import Workspace, sqlite_url
 #: A first start, with no bytecode and on a busy machine, can take over a minute.
 START_SECONDS = 300
 STOP_SECONDS = 15
-LOG_BYTES = 5_000_000
 #: SQLite fails in obscure ways on a disk with less room than this.
 NEEDED_BYTES = 20_000_000
-#: A server with the UI deletes flow runs, and their logs, 90 days after they end. The user's own value wins.
-RETENTION = {
-    "PREFECT_SERVER_SERVICES_DB_VACUUM_ENABLED": "events,flow_runs",
-    "PREFECT_SERVER_SERVICES_DB_VACUUM_RETENTION_PERIOD": str(90 * 24 * 3600),
-}
 
 
 @dataclass(frozen=True)
@@ -73,8 +67,6 @@ def prefect_server(
     environment = {name: value for name, value in os.environ.items() if not _configures_server(name)}
     if login := own_login():
         environment["PREFECT_SERVER_API_AUTH_STRING"] = login
-    if with_ui:
-        environment = RETENTION | environment
     environment |= {
         "PREFECT_HOME": str(workspace.prefect_home),
         "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "WARNING",
@@ -136,8 +128,7 @@ def _server(
     cwd: Path | None = None,
 ) -> Iterator[Server]:
     log = workspace.logs / f"{name.lower()}-server.log"
-    too_long = log.exists() and log.stat().st_size > LOG_BYTES
-    with log.open("wb" if too_long else "ab") as output:
+    with log.open("ab") as output:
         # In a session of its own, Ctrl-C does not reach it before the runs in it are closed.
         process = subprocess.Popen(
             [sys.executable, "-P", str(Path(__file__).with_name("server_process.py")), kind, str(port)],

@@ -23,6 +23,7 @@ from orderlib.tasks.runtime.failures import EXIT_FAULT, Failure
 from orderlib.tasks.workspace.folder import Workspace
 
 GRACE_SECONDS = 5
+LOG_BYTES, LOG_SECONDS = 5_000_000, 600
 
 
 def take_port(preferred: int) -> socket.socket:
@@ -42,6 +43,14 @@ def when_input_closes(stop: Callable[[], None]) -> None:
         os._exit(0)
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+def bound_log() -> None:
+    """Empty the log whenever it has grown too long, since a schedule's servers run for months."""
+    while True:
+        if os.fstat(2).st_size > LOG_BYTES:
+            os.ftruncate(2, 0)
+        time.sleep(LOG_SECONDS)
 
 
 def serve(kind: str, listener: socket.socket) -> None:
@@ -73,6 +82,7 @@ def main(kind: str, preferred: str) -> None:
     listener = take_port(int(preferred))
     starter = os.fdopen(os.dup(1), "w", encoding="utf-8", errors="backslashreplace")
     os.dup2(2, 1)  # What the libraries print belongs in the log.
+    threading.Thread(target=bound_log, daemon=True).start()
     print(listener.getsockname()[1], file=starter, flush=True)
     try:
         serve(kind, listener)

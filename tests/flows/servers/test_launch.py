@@ -25,16 +25,17 @@ def test_prefects_files_in_the_current_folder_change_nothing(options, workspace,
         assert process.wait(600) == 0, (tmp_path / "log").read_text()
 
 
-def test_the_server_with_the_ui_asks_for_the_users_password_and_forgets_old_runs(workspace, monkeypatch):
+def test_the_server_with_the_ui_asks_for_the_users_password_and_bounds_its_log(workspace, monkeypatch):
     monkeypatch.setenv("PREFECT_SERVER_API_AUTH_STRING", "ann:her-own-password")
     workspace.note_port("prefect", 0)
+    (log := workspace.logs / "prefect-server.log").write_bytes(b"old\n" * 2_000_000)
     with prefect_server(workspace, with_ui=True) as server:
         assert httpx.get(server.url).status_code == 200
         assert httpx.get(server.url, headers={"Origin": "null"}).status_code == 403
         assert httpx.get(f"{server.url}/api/admin/settings").status_code == 401
         settings = httpx.get(f"{server.url}/api/admin/settings", auth=("ann", "her-own-password")).json()
-    vacuum = settings["server"]["services"]["db_vacuum"]
-    assert "flow_runs" in vacuum["enabled"] and vacuum["retention_period"] == "P90D"
+    assert settings["server"]["services"]["db_vacuum"]["enabled"] == ["events"]  # Looking deletes no run.
+    assert b"old\n" not in log.read_bytes()
 
 
 def test_a_database_of_a_later_prefect_gets_cause_and_cure(workspace):
