@@ -12,20 +12,19 @@ from prefect.results import ResultRecord
 from prefect.states import Completed
 from pydantic import BaseModel
 
+from orderlib.analysis.pipeline import sources_by_digest
 from orderlib.cohort.files.arrivals import SETTLE_SECONDS, find_cohorts, reason_to_wait, snapshot
 from orderlib.flows.estimate import Outcome, estimate_cohort
 from orderlib.flows.execution.parallel import task_runner
 from orderlib.flows.execution.terminal import show, tell, warn
-from orderlib.flows.pipeline.reading import sources_by_digest
 from orderlib.flows.servers.recovery import watched
 from orderlib.settings import SETTINGS_FILES, find_config, load_settings
-from orderlib.tasks.estimate import rival_code
 from orderlib.tasks.runtime.failures import EXIT_FAULT, EXIT_INPUT, Failure, as_failure, guarded
 from orderlib.tasks.tracking.cohort_log import cohort_id, estimator_code
 from orderlib.tasks.tracking.outbox import deliver_backlog
 from orderlib.tasks.tracking.store import cohort_experiment, store_digest
 from orderlib.tasks.workspace.claims import try_lock
-from orderlib.tasks.workspace.digests import digest
+from orderlib.tasks.workspace.digests import code_digest, digest
 from orderlib.tasks.workspace.folder import Workspace, write_text
 
 #: Each failed try leaves a run in MLflow. After this many in a row, the next waits for an hour, and each
@@ -160,7 +159,7 @@ def visit(cohort: Path, workspace: Workspace, options: Options) -> Visit:
     write_text(note, LastRun(fingerprint=mark).model_dump_json())
     for warning in outcome.warnings:
         warn(f"{cohort.name}: {warning}")
-    return Visit("updated", outcome.result.verdict)
+    return Visit("updated", outcome.record.verdict)
 
 
 def own_result(state: State[Any]) -> object:
@@ -178,7 +177,8 @@ def fingerprint(cohort: Path, config: Path | None) -> str:
         data = sorted(sources_by_digest(cohort, settings))
     except Exception as error:  # The run will meet the same fault, and record it.
         return digest(estimator_code(), str(as_failure(error)), [*map(astuple, snapshot(cohort))])
-    return digest(estimator_code(), settings.compare and rival_code(), settings.model_dump(mode="json"), data)
+    rivals = settings.compare and code_digest("orderlib.rivals")
+    return digest(estimator_code(), rivals, settings.model_dump(mode="json"), data)
 
 
 def _last_run(note: Path) -> LastRun | None:

@@ -10,7 +10,6 @@ from orderlib.flows.execution.parallel import run_cached, task_runner
 from orderlib.flows.execution.terminal import progress, tell
 from orderlib.study.batches import plan_study
 from orderlib.tasks import study
-from orderlib.tasks.report import save
 from orderlib.tasks.runtime.failures import guarded
 from orderlib.tasks.runtime.stage import Outage
 from orderlib.tasks.tracking.outbox import Receipt
@@ -34,9 +33,4 @@ def simulation_study(
         with progress("Replicating") as tally:
             replications = pl.concat(run_cached(study.replicate, calls, cache, tally))
         summary = study.tabulate(replications, run.files)
-        if out:
-            save(run.files, out)
-        try:
-            return summary, run.finish(study.study_log(name, replications, summary))
-        except Outage as outage:
-            return summary, outage
+        return summary, run.finish(study.study_log(name, replications, summary), out)

@@ -6,19 +6,27 @@ from typing import TYPE_CHECKING, Any
 from orderlib.errors import InputError, OrderWarning
 
 if TYPE_CHECKING:
-    from orderlib.api import estimate_order
+    from orderlib.api import analyse, estimate_order, read_cohort
     from orderlib.estimate.result import OrderResult
     from orderlib.export import export_transitions
-    from orderlib.reading import read_cohort
 
-__all__ = ["InputError", "OrderResult", "OrderWarning", "estimate_order", "export_transitions", "read_cohort"]
+__all__ = [
+    "InputError",
+    "OrderResult",
+    "OrderWarning",
+    "analyse",
+    "estimate_order",
+    "export_transitions",
+    "read_cohort",
+]
 
 # Imported on first use, so that the command line starts without loading LightGBM.
 _HOMES = {
+    "analyse": "orderlib.api",
     "estimate_order": "orderlib.api",
     "OrderResult": "orderlib.estimate.result",
     "export_transitions": "orderlib.export",
-    "read_cohort": "orderlib.reading",
+    "read_cohort": "orderlib.api",
 }
 
 

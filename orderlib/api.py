@@ -1,25 +1,72 @@
-"""The library's entry point."""
+"""The library's entry points."""
 
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
-from orderlib.cohort.settings import variable_key
+from orderlib.analysis.loaded import Config, LoadedCohort, Place, locate
+from orderlib.analysis.pipeline import CohortRunner, Prepared, analyse_cohort, find_order
+from orderlib.analysis.preparation import carried_states, late_actions
+from orderlib.cohort.pipeline import load_cohort
 from orderlib.errors import InputError, OrderWarning
 from orderlib.estimate.inputs.frames import split_frame
 from orderlib.estimate.inputs.indexes import check_indexes
 from orderlib.estimate.inputs.shifts import Shift
 from orderlib.estimate.panel import build_panel
 from orderlib.estimate.result import OrderResult
-from orderlib.estimate.search import estimate, local_runner
+from orderlib.estimate.search import estimate
 from orderlib.estimate.settings import EstimatorSettings, Method, checked
-from orderlib.preparation.averaging import LastReadings, check_averaging
-from orderlib.preparation.carried import carried_states
-from orderlib.preparation.late_actions import late_actions
-from orderlib.reading import LoadedCohort
+from orderlib.files import absolute
+from orderlib.record.pseudonyms import Pseudonyms
+from orderlib.record.run import RunRecord
 from orderlib.settings import idle_settings, refuse_idle_settings
+
+T = TypeVar("T")
+
+
+def analyse(path: Place, config: Config = None, *, out: Place | None = None, n_jobs: int = 1) -> RunRecord:
+    """Do all that `mdp-order run` does, with no server.
+
+    Args:
+        path: A file, a folder or a zip.
+        config: A settings file, or its content as a dict. By default, the folder's own file if it has one.
+        out: A folder for the report and the other files. `record.save(folder)` writes them later.
+        n_jobs: Threads; -1 for one per core. The numbers do not depend on it.
+
+    Returns:
+        The record, whose attributes are the keys of result.json. Each of its `warnings` is also issued as
+        an OrderWarning.
+
+    Raises:
+        InputError: The files or the settings cannot be used. The message says why.
+    """
+    source, settings = locate(path, config)
+    source = absolute(source)
+    if settings.pseudonyms:
+        source = Pseudonyms.load().alias(source, "cohort")
+    record = analyse_cohort(source, settings, _runner(n_jobs))
+    if out is not None:
+        record.save(os.fspath(out))
+    return _issued(record, record.warnings)
+
+
+def read_cohort(path: Place, config: Config = None) -> LoadedCohort:
+    """Read and resample a cohort as `mdp-order check` does.
+
+    Args:
+        path: A file, a folder or a zip.
+        config: A settings file, or its content as a dict. By default, the folder's own file if it has one.
+
+    Returns:
+        The cohort, for `estimate_order`. Each of its `warnings` is also issued as an OrderWarning.
+
+    Raises:
+        InputError: The files or the settings cannot be used. The message says why.
+    """
+    source, settings = locate(path, config)
+    loaded = LoadedCohort(load_cohort(source, settings), settings)
+    return _issued(loaded, loaded.warnings)
 
 
 def estimate_order(
@@ -71,11 +118,7 @@ def estimate_order(
     Raises:
         InputError: The data or a setting cannot be used. The message says why.
     """
-    if not isinstance(n_jobs, int) or n_jobs == 0 or n_jobs < -1:
-        raise InputError(
-            f"n_jobs = {n_jobs!r} is not allowed. Give a number of threads, or -1 for one per core."
-        )
-    threads = (os.cpu_count() or 1) if n_jobs == -1 else n_jobs
+    runner = _runner(n_jobs)
     named = {"method": method, "max_order": max_order, "seed": seed, "splits": splits}
     settings |= {name: value for name, value in named.items() if value is not None}
     if isinstance(states, LoadedCohort):
@@ -86,7 +129,10 @@ def estimate_order(
                 f"{extra[0]} has no effect on a cohort, whose settings say what its columns are. Leave it "
                 "out, and change the settings given to read_cohort."
             )
-        return _issued(*_from_cohort(states, settings, threads))
+        chosen = _chosen(states.settings.model_dump(include=set(EstimatorSettings.model_fields)) | settings)
+        merged = states.settings.model_copy(update=dict(chosen))
+        result = find_order(Prepared.of(states.cohort, merged), merged, runner)
+        return _issued(result, (*idle_settings(chosen), *result.warnings))
     if isinstance(states, os.PathLike) or isinstance(data, LoadedCohort):
         raise InputError("Pass a cohort first and alone: estimate_order(read_cohort(path)).")
 
@@ -101,7 +147,7 @@ def estimate_order(
         states, actions, context, categories=categories, carry=carry, clock=clock, shift=shift
     )
     check_indexes(states, actions, context)
-    result = estimate(panel, chosen, threads)
+    result = estimate(panel, chosen, runner)
 
     def remedy(action: str) -> str:
         moved = dict(shift) if isinstance(shift, Mapping) else dict.fromkeys(panel.action_names, shift or 0)
@@ -110,7 +156,7 @@ def estimate_order(
 
     late = late_actions(result.shares.remembered, panel.action_names, remedy)
     result = result.remarked(warnings=[*carried_states(panel), *late])
-    return _issued(result, (*idle_settings(chosen), *panel.notes))
+    return _issued(result, (*idle_settings(chosen), *panel.notes, *result.warnings))
 
 
 def _chosen(values: dict[str, Any]) -> EstimatorSettings:
@@ -119,28 +165,15 @@ def _chosen(values: dict[str, Any]) -> EstimatorSettings:
     return chosen
 
 
-def _from_cohort(
-    loaded: LoadedCohort, changes: dict[str, Any], threads: int
-) -> tuple[OrderResult, tuple[str, ...]]:
-    """What `mdp-order run` finds, and the notes to issue with it."""
-    cohort, settings = loaded.cohort, loaded.settings
-    chosen = _chosen(settings.model_dump(include=set(EstimatorSettings.model_fields)) | changes)
-    panel, last = cohort.panel(settings), None
-    if cohort.last_readings:
-        with suppress(InputError):  # Last readings that never vary leave nothing to check.
-            last = LastReadings(tuple(cohort.last_readings), cohort.without_averaging().panel(settings))
-    result = estimate(panel, chosen, threads)
-    result = check_averaging(result, last, local_runner(chosen, 1))
-    shifts = {variable.name: variable.shift for variable in settings.all_variables()}
-    late = late_actions(
-        result.shares.remembered,
-        panel.action_names,
-        lambda name: f"set {variable_key(name)}.shift = {shifts[name] + 1}",
-    )
-    return result.remarked(warnings=late), idle_settings(chosen)
+def _runner(n_jobs: int) -> CohortRunner:
+    if not isinstance(n_jobs, int) or n_jobs == 0 or n_jobs < -1:
+        raise InputError(
+            f"n_jobs = {n_jobs!r} is not allowed. Give a number of threads, or -1 for one per core."
+        )
+    return CohortRunner((os.cpu_count() or 1) if n_jobs == -1 else n_jobs)
 
 
-def _issued(result: OrderResult, notes: tuple[str, ...]) -> OrderResult:
-    for text in notes + result.warnings:
+def _issued(value: T, texts: Sequence[str]) -> T:
+    for text in texts:
         warnings.warn(text, OrderWarning, stacklevel=3)
-    return result
+    return value

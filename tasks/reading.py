@@ -11,10 +11,10 @@ import polars as pl
 from orderlib.cohort.events import Events, no_events
 from orderlib.cohort.sources import Source, read_sources
 from orderlib.errors import InputError
+from orderlib.record.pseudonyms import discreet
 from orderlib.settings import Settings
 from orderlib.tasks.runtime.stage import stage
 from orderlib.tasks.workspace.digests import code_digest, digest, require_same_code
-from orderlib.tasks.workspace.pseudonyms import discreet
 
 #: Sources, by the digest that their content had when they were found.
 Batch = dict[str, Source]
@@ -67,7 +67,7 @@ def in_batches(sources: dict[str, Source]) -> Iterator[Batch]:
 
 
 def reading_code() -> str:
-    return code_digest("orderlib.cohort.sources")
+    return code_digest("orderlib.cohort")
 
 
 def batch_key(batch: Batch, settings: Settings) -> str:

@@ -7,7 +7,7 @@ import polars as pl
 from orderlib.study.batches import Batch
 from orderlib.study.outputs import write_study
 from orderlib.study.replicate import run_batch
-from orderlib.study.tables import CELL, as_markdown, mean_omega
+from orderlib.study.summary import CELL, as_markdown, mean_omega
 from orderlib.tasks.runtime.stage import stage
 from orderlib.tasks.tracking.runlog import Point, RunLog, curve
 from orderlib.tasks.workspace.digests import code_digest, digest, require_same_code
@@ -16,7 +16,7 @@ EXPERIMENT = "mdp-order studies"
 
 
 def study_code() -> str:
-    return code_digest("orderlib.study.replicate")
+    return code_digest("orderlib.study", "orderlib.simulate", "orderlib.rivals", "orderlib.estimate")
 
 
 def batch_key(batch: Batch) -> str:

@@ -27,9 +27,8 @@ def run(args: argparse.Namespace) -> int:
     from orderlib.cohort.pipeline import build_cohort
     from orderlib.cohort.printout import describe
     from orderlib.cohort.sources import find_sources, read_sources
+    from orderlib.record.pseudonyms import Pseudonyms, privacy_advice
     from orderlib.settings import find_config, idle_settings, load_settings
-    from orderlib.tasks.workspace.folder import Workspace
-    from orderlib.tasks.workspace.pseudonyms import Pseudonyms, privacy_advice
 
     config = args.config or find_config(args.path)
     settings = load_settings(config, pseudonyms=args.pseudonyms)
@@ -46,7 +45,7 @@ def run(args: argparse.Namespace) -> int:
         warnings.append(f"No order can be estimated yet. {shortfall}")
     warnings += privacy_advice(sources, settings)
     if settings.pseudonyms:
-        key = Pseudonyms.of(Workspace.open()).key(cohort.summary, args.path)
+        key = Pseudonyms.load().key(cohort.summary, args.path)
         lines.append("\nWhat `run` records in place of each name:")
         lines += [f"{pseudonym:<18}  {printable(real)}" for real, pseudonym in key.items()]
     if args.hourly:

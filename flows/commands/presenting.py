@@ -1,6 +1,6 @@
 """What `run` prints when it is done."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -8,30 +8,17 @@ from orderlib.flows.execution.terminal import show, tell, warn
 from orderlib.tasks.runtime.failures import EXIT_FAULT
 
 if TYPE_CHECKING:
-    from orderlib.flows.pipeline.cohort import Analysis
-    from orderlib.flows.pipeline.steps import Trials
+    from orderlib.analysis.step_lengths import Trials
+    from orderlib.record.run import RunRecord
     from orderlib.tasks.runtime.stage import Outage
     from orderlib.tasks.tracking.outbox import Receipt
 
 
-def present(analysis: "Analysis", out: Path | None) -> None:
-    """Print the order, the tables and where to find the rest."""
-    from orderlib.phrases import counted
-    from orderlib.report.wording import scope
-    from orderlib.rivals.compare import as_method_result, comparison_table, refusals
-
-    result = analysis.result
-    for warning in analysis.warnings:
+def present(record: "RunRecord", warnings: Sequence[str], out: Path | None) -> None:
+    """Print the answer, the tables and where to find the rest."""
+    for warning in warnings:
         warn(warning)
-    show(f"\nCohort {analysis.name}: {counted(result.patients, 'patient')}, {result.steps:,} usable steps")
-    show(replace(result, warnings=()).summary())  # The warnings went to standard error.
-    show(f"\n{scope(result.exact, result.searched_lag, result.given)}")
-    if analysis.rivals:
-        show("\nAll methods (* marks each one's choice):")
-        show(comparison_table([as_method_result(result), *analysis.rivals]))
-        for text in refusals(analysis.rivals):
-            show(f"Note: {text}")
-    show()
+    show(f"\n{record.summary()}\n")
     if out:
         show(f"The report is {out / 'report.html'}, with the other results beside it.")
 
@@ -39,8 +26,8 @@ def present(analysis: "Analysis", out: Path | None) -> None:
 def present_steps(comparison: "Trials", out: Path | None) -> None:
     """Print the table of steps, each one's verdict, and where to find the rest."""
     from orderlib.phrases import percent
-    from orderlib.preparation.steps import LEGEND, steps_table
-    from orderlib.tasks.report import STEPS_FIGURE, STEPS_TABLE
+    from orderlib.record.step_rows import LEGEND, steps_table
+    from orderlib.report.outputs import STEPS_FIGURE, STEPS_TABLE
 
     trials = comparison.trials
     for text in dict.fromkeys(text for trial in trials for text in trial.warnings):
@@ -48,9 +35,8 @@ def present_steps(comparison: "Trials", out: Path | None) -> None:
     show(f"\nCohort {comparison.name}\n\n{steps_table([trial.row for trial in trials])}\n")
     show(LEGEND.format(tolerance=percent(trials[0].settings.tolerance)) + "\n")
     for trial in trials:
-        if trial.found:
-            _, result = trial.found
-            show("\n  Note: ".join([f"At {trial.row.step}: {result.verdict}", *result.notes]))
+        if record := trial.record:
+            show("\n  Note: ".join([f"At {trial.row.step}: {record.verdict}", *record.notes]))
     show("\nFor one step's report, put that step in the settings and run without --steps. Its fits are kept.")
     if out:
         show(f"The table is {out / STEPS_TABLE}, and the figure {out / STEPS_FIGURE}.")

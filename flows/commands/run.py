@@ -3,10 +3,10 @@
 import argparse
 import os
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 from orderlib.errors import InputError
+from orderlib.files import absolute
 from orderlib.flows.commands.presenting import present, present_steps, show_links
 from orderlib.flows.execution.loading import loading
 from orderlib.flows.execution.terminal import show, tell, warn
@@ -46,9 +46,8 @@ def run(args: argparse.Namespace) -> int:
     with loading():
         from orderlib.cohort.sources import find_sources
         from orderlib.flows.execution.parallel import check_dask
+        from orderlib.record.pseudonyms import Pseudonyms, privacy_advice
         from orderlib.settings import find_config, load_settings
-        from orderlib.tasks.workspace.folder import Workspace
-        from orderlib.tasks.workspace.pseudonyms import Pseudonyms, privacy_advice
 
     # Whatever can be refused at once is refused before a server starts.
     flags = {name: getattr(args, name) for name in FLAGS if getattr(args, name) is not None}
@@ -67,7 +66,7 @@ def run(args: argparse.Namespace) -> int:
     path = absolute(args.path)
     config, out = config and absolute(config), args.out and absolute(args.out)
     if settings.pseudonyms:
-        alias = Pseudonyms.of(Workspace.open()).alias
+        alias = Pseudonyms.load().alias
         path, config, out = (
             alias(path, "cohort"),
             config and alias(config, "file"),
@@ -84,7 +83,7 @@ def _steps(args: argparse.Namespace) -> list[str]:
     if args.compare:
         raise InputError("--steps and --compare do not go together. Choose the step first, then compare.")
     with loading():
-        from orderlib.preparation.steps import parse_steps
+        from orderlib.record.step_rows import parse_steps
 
     return parse_steps(args.steps)
 
@@ -105,39 +104,30 @@ def _in_flow(args: argparse.Namespace, path: Path, steps: list[str], options: tu
         from orderlib.flows.estimate import estimate_cohort
 
         outcome = estimate_cohort.with_options(task_runner=task_runner(args.dask))(path, *options)
-    present(outcome, args.out)
+    present(outcome.record, outcome.warnings, args.out)
     return show_links(outcome.logged)
 
 
 def _without_servers(args: argparse.Namespace, path: Path, steps: list[str], settings: "Settings") -> int:
     with loading():
-        from orderlib.flows.pipeline.cohort import analyse_cohort
-        from orderlib.flows.pipeline.steps import try_steps
-        from orderlib.tasks.report import save
+        from orderlib.analysis.pipeline import analyse_cohort
+        from orderlib.analysis.step_lengths import Trials, try_steps
+        from orderlib.flows.execution.runner import CachedRunner
         from orderlib.tasks.workspace.cache import Cache
         from orderlib.tasks.workspace.folder import Workspace
 
-    workspace = Workspace.open()
-    with Cache.of(workspace, args.force) as cache, TemporaryDirectory(dir=workspace.state) as temporary:
-        folder = Path(temporary) if args.out else None
-        if steps:
-            trials = try_steps(path, steps, settings, cache, folder)
-        else:
-            analysis = analyse_cohort(path, settings, cache, folder)
-        if folder:
-            save(folder, args.out)
-    if steps:
-        present_steps(trials, args.out)
+    with Cache.of(Workspace.open(), args.force) as cache:
+        runner = CachedRunner(cache)
+        found = try_steps(path, steps, settings, runner) if steps else analyse_cohort(path, settings, runner)
+    if args.out:
+        found.save(args.out)
+    if isinstance(found, Trials):
+        present_steps(found, args.out)
     else:
-        present(analysis, args.out)
+        present(found, found.warnings, args.out)
     if not args.out:
         show("No result was saved. Run again with --out DIR to get the files; the fits are kept.")
     return 0
-
-
-def absolute(path: Path) -> Path:
-    """The path with its folder resolved. A link keeps its own name, which may say what it is."""
-    return path.resolve() if path.name in ("", "..") else path.parent.resolve() / path.name
 
 
 def check_out(out: Path | None) -> None:

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from orderlib.cohort.files.arrivals import SETTLE_SECONDS
 from orderlib.errors import InputError
-from orderlib.flows.commands.run import absolute, check_out
+from orderlib.files import absolute
+from orderlib.flows.commands.run import check_out
 from orderlib.flows.execution.terminal import tell
 
 if TYPE_CHECKING:

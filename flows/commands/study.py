@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from orderlib.files import absolute
 from orderlib.flows.execution.terminal import show
 
 DESIGN = ("preset", "seed", "models", "sizes", "methods", "replications")
@@ -22,11 +23,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from orderlib.flows.commands.presenting import show_links
-    from orderlib.flows.commands.run import absolute, check_out
+    from orderlib.flows.commands.run import check_out
     from orderlib.flows.execution.parallel import check_dask, task_runner
     from orderlib.flows.servers.session import session
     from orderlib.study.batches import plan_study
-    from orderlib.study.tables import as_markdown
+    from orderlib.study.summary import as_markdown
 
     design = {name: getattr(args, name) for name in DESIGN}
     plan_study(**design)

@@ -1,8 +1,9 @@
 """Finds what a path holds, and reads it into events, source by source."""
 
 import hashlib
+import json
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -46,6 +47,11 @@ class Source:
             except InputError:  # Reading reports it, or skips it.
                 parts += [file.name, "unreadable"]
         return hashlib.sha256("\0".join(parts).encode()).hexdigest()
+
+
+def files_digest(digests: Iterable[str]) -> str:
+    """What a run stores as `data_digest`, from its sources' digests."""
+    return hashlib.sha256(json.dumps([sorted(set(digests))]).encode()).hexdigest()
 
 
 def find_sources(path: Path, settings: CohortSettings) -> list[Source]:

@@ -1,7 +1,8 @@
 """The fits of an estimate as jobs, which give the same numbers wherever they run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -125,6 +126,34 @@ class PluginJob:
 Job = ScreenJob | OrderJob | ShareJob | PluginJob
 
 
-def run_job(job: Job, shard: Shard) -> object:
-    with one_thread():
-        return job.run(shard)
+#: Only the first shard's terms are kept between jobs, which bounds the memory.
+_FIRST_SHARDS: "WeakKeyDictionary[Panel, tuple[EstimatorSettings, Shard]]" = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One of those jobs with the settings that it depends on."""
+
+    job: Job
+    settings: EstimatorSettings
+
+    @classmethod
+    def of(cls, job: Job, settings: EstimatorSettings) -> "Fit":
+        relevant = settings.fit_settings()
+        if isinstance(job, PluginJob):
+            del relevant["splits"]  # It fits one split, however many others there are.
+        return cls(job, EstimatorSettings.model_validate(relevant))
+
+    @property
+    def label(self) -> str:
+        return f"fit {self.settings.method}: {self.job.label}"
+
+    def run(self, panel: Panel) -> object:
+        settings, shard = _FIRST_SHARDS.get(panel, (None, None))
+        if self.job.shard or shard is None or settings != self.settings:
+            # A copy, since a value that refers to its key would never be freed.
+            shard = Shard(replace(panel), self.settings, self.job.shard)
+            if not self.job.shard:
+                _FIRST_SHARDS[panel] = self.settings, shard
+        with one_thread():
+            return self.job.run(shard)

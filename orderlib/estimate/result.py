@@ -13,7 +13,7 @@ from orderlib.estimate.pi import Evidence
 from orderlib.estimate.settings import Cause, EstimatorSettings, checked
 from orderlib.estimate.shares.left_out import Shares
 from orderlib.estimate.verdict import judge, split_warnings
-from orderlib.phrases import percent, printable
+from orderlib.figures.numbers import Curves, LeftOut
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -101,39 +101,11 @@ class OrderResult:
 
     def worst_left_out(self) -> tuple[np.ndarray, list[str | None]]:
         """The largest share at each k with its interval, as (3, K), and its variable if it is above 0."""
-        worst = np.nan_to_num(self.left_out, nan=-1.0).argmax(axis=1)
-        highest = np.nan_to_num(self.left_out_high, nan=-1.0).argmax(axis=1)
-        k = np.arange(len(worst))
-        some = self.left_out[k, worst] >= 0.0005
-        names = [self.shares.states[j] if named else None for j, named in zip(worst, some, strict=True)]
-        return self.shares.level[:, k, np.where(some, worst, highest)], names
+        return self._curves().left_out.worst()
 
     def summary(self) -> str:
         """The verdict, a table of the largest share left out with Π and Ω, and any warning."""
-        shares, names = self.worst_left_out()
-        labels = [printable(name or "", 24) for name in names]
-        width = max(map(len, ["of", *labels]))
-        header = f"{'k':>3} {'left out':>9} {'95% interval':>14}  {'of':<{width}} {'Π':>9} {'Ω':>9}"
-        lines = [self.verdict, "", header]
-        for i, (share, low, high) in enumerate(shares.T):
-            size, span = (
-                ("–", "") if np.isnan(share) else (percent(share), f"{percent(low)} to {percent(high)}")
-            )
-            marks = [
-                mark for mark, k in (("use", self.sufficient_order), ("order", self.order)) if k == i + 1
-            ]
-            lines.append(
-                f"{i + 1:>3} {size:>9} {span:>14}  {labels[i]:<{width}} "
-                f"{self.pi[i]:>9.3g} {self.omega[i]:>9.3g}" + (f"  <- {', '.join(marks)}" if marks else "")
-            )
-        lines.append(
-            f"Use: the first k that leaves out at most {100 * self.settings.tolerance:g}%. "
-            f"Order: the last k with Ω ≤ τ = {self.settings.tau:g}."
-        )
-        if len(self.split_orders) > 1:
-            lines.append(f"{self.agreement} of {len(self.split_orders)} splits agree on the order.")
-        remarks = [f"Warning: {text}" for text in self.warnings] + [f"Note: {text}" for text in self.notes]
-        return "\n".join([*lines, *([""] if remarks else []), *remarks])
+        return self._curves().summary(self.verdict, self.warnings, self.notes)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -155,13 +127,12 @@ class OrderResult:
 
     def plot(self) -> "Figure":
         """The share left out against k, beside Ω (`axes[0]`) and Π."""
-        from orderlib.figures.curves import Curves, curves_figure
-        from orderlib.figures.left_out import LeftOut
+        from orderlib.figures.curves import curves_figure
 
-        left_out = LeftOut(
-            self.shares.states, self.shares.level, self.settings.tolerance, self.sufficient_order
-        )
-        curves = Curves(
+        return curves_figure(self._curves())
+
+    def _curves(self) -> Curves:
+        return Curves(
             order=self.order,
             tau=self.settings.tau,
             pi=self.pi.tolist(),
@@ -169,10 +140,12 @@ class OrderResult:
             strength=self.strength.tolist(),
             noise=self.noise.tolist(),
             split_omega=self.split_omega.tolist(),
+            split_orders=self.split_orders,
             exact=self.exact,
-            left_out=left_out if left_out.measured else None,
+            left_out=LeftOut(
+                self.shares.states, self.shares.level, self.settings.tolerance, self.sufficient_order
+            ),
         )
-        return curves_figure(curves)
 
     def remarked(self, warnings: Sequence[str] = (), notes: Sequence[str] = ()) -> "OrderResult":
         """The same numbers with further warnings and notes, which `decide` keeps."""

@@ -1,7 +1,6 @@
 """The whole estimate: find what the answer must be given, then raise k until memory ends."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from orderlib.estimate.advice import Lead
 from orderlib.estimate.ending import Ending, find_ending, has_memory, is_quiet
 from orderlib.estimate.gamma import OrderFit
 from orderlib.estimate.holes import hole_doubts, hole_notes, searchable_lag, too_few
-from orderlib.estimate.jobs import Job, OrderJob, PluginJob, ScreenJob, Shard, ShareJob, run_job
+from orderlib.estimate.jobs import Fit, Job, OrderJob, PluginJob, ScreenJob, ShareJob
 from orderlib.estimate.links import AIMS
 from orderlib.estimate.panel import Panel
 from orderlib.estimate.pi import gamma_table, plugin_table
@@ -20,39 +19,23 @@ from orderlib.estimate.settings import CAUSES, Cause, EstimatorSettings
 from orderlib.estimate.shares.left_out import shares_from
 from orderlib.estimate.split import check_enough, count_shards
 from orderlib.estimate.summaries import possible_causes
+from orderlib.jobs import Runner
 
 Given = tuple[Cause, ...]
 #: Runs jobs on a panel, and gives their results in the same order.
-Runner = Callable[[Panel, Sequence[Job]], list[Any]]
+Run = Callable[[Panel, Sequence[Job]], list[Any]]
 #: On a panel of fewer values, a job is over before a second core could save any time.
 _WORTH_GUESSING = 50_000
 
 
-def estimate(panel: Panel, settings: EstimatorSettings, threads: int = 1) -> OrderResult:
-    """The search in this process."""
-    return search(panel, settings, local_runner(settings, threads), threads)
-
-
-def local_runner(settings: EstimatorSettings, threads: int) -> Runner:
-    """Runs jobs in this process, all of them on one panel."""
-    first: dict[int, Shard] = {}
+def estimate(panel: Panel, settings: EstimatorSettings, runner: Runner | None = None) -> OrderResult:
+    """Where the runner has several cores, the spare ones get the likeliest next jobs. No number changes."""
+    runner = runner or Runner()
+    cores = runner.cores
 
     def run(panel: Panel, jobs: Sequence[Job]) -> list[Any]:
-        def one(job: Job) -> object:
-            # Only the first shard's terms are kept between jobs, which bounds the memory.
-            shard = Shard(panel, settings, job.shard)
-            return run_job(job, shard if job.shard else first.setdefault(0, shard))
+        return runner.run(panel, [Fit.of(job, settings) for job in jobs])
 
-        if threads == 1:
-            return list(map(one, jobs))
-        with ThreadPoolExecutor(threads) as pool:
-            return list(pool.map(one, jobs))
-
-    return run
-
-
-def search(panel: Panel, settings: EstimatorSettings, run: Runner, cores: int = 1) -> OrderResult:
-    """Where `run` has several `cores`, the spare ones get the likeliest next jobs. No number changes."""
     if settings.method == "plugin":
         return _published(panel, settings, run)
     if searchable_lag(panel, settings.horizon) < 2:
@@ -102,7 +85,7 @@ def _lead(panel: Panel, shards: Sequence[OrderFit]) -> Lead:
 class _Tests:
     """Orders under causes, each tested once however often it is asked for."""
 
-    def __init__(self, panel: Panel, settings: EstimatorSettings, run: Runner, cores: int) -> None:
+    def __init__(self, panel: Panel, settings: EstimatorSettings, run: Run, cores: int) -> None:
         self._panel, self._most, self._run, self._cores = panel, settings.max_order, run, cores
         self._done: dict[Job, Any] = {}
 
@@ -164,7 +147,7 @@ class _Tests:
         return given
 
 
-def _published(panel: Panel, settings: EstimatorSettings, run: Runner) -> OrderResult:
+def _published(panel: Panel, settings: EstimatorSettings, run: Run) -> OrderResult:
     whole = panel.complete()
     check_enough(whole, settings)
     table = plugin_table(run(whole, [PluginJob(split) for split in range(settings.splits)]))

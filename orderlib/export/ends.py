@@ -17,7 +17,7 @@ from orderlib.settings import Settings
 
 
 @dataclass(frozen=True)
-class End:
+class TrueEnd:
     """One patient's. Steps are counted through all patients' rows, and may lie past this patient's."""
 
     patient: int
@@ -39,7 +39,7 @@ def find_ends(
     settings: Settings,
     terminal: str,
     reward: str | None,
-) -> list[End]:
+) -> list[TrueEnd]:
     """Each patient's first entry of `terminal` that is not 0. `table` holds the exported patients' steps.
 
     An entry after a discharge belongs to the stay before it.
@@ -67,7 +67,7 @@ def find_ends(
         for number, value, step in entries(variables[reward]).drop_nulls().iter_rows():
             paid.setdefault(number, []).append((step, value))
     return [
-        End(
+        TrueEnd(
             number, step, step - reach, tuple(e for e in paid.get(number, ()) if e[0] > step - reach), adds_up
         )
         for number, step in marks.group_by("number").agg(pl.col("step").min()).sort("number").iter_rows()
@@ -118,7 +118,7 @@ def _at_last_steps(events: pl.DataFrame, stays: Stays | None, lasts: pl.DataFram
     return events.drop("time").with_columns(series).join(lasts, on="patient")
 
 
-def last_actions(ends: list[End], acted: np.ndarray, patient: np.ndarray) -> dict[int, End]:
+def last_actions(ends: list[TrueEnd], acted: np.ndarray, patient: np.ndarray) -> dict[int, TrueEnd]:
     """For each end that has one, the step of the last action that is `acted` and close enough before it."""
     found = {}
     for end in ends:

@@ -12,7 +12,7 @@ import polars as pl
 
 from orderlib.cohort.pipeline import build_cohort
 from orderlib.cohort.settings import CLOCK_CONTEXT
-from orderlib.cohort.sources import find_sources, read_sources
+from orderlib.cohort.sources import files_digest, find_sources, read_sources
 from orderlib.cohort.step_table import Cohort, Trajectories
 from orderlib.cohort.variables import names_source
 from orderlib.errors import InputError, OrderWarning
@@ -20,7 +20,7 @@ from orderlib.export.ends import find_ends
 from orderlib.export.given import NOTATION, with_given
 from orderlib.export.rewards import Reward, check_glucose, column_reward, glucose_reward
 from orderlib.export.state import State, patient_of, window, with_lasting
-from orderlib.export.stored import files_digest, read_result, stored_settings
+from orderlib.export.stored import read_result, stored_settings
 from orderlib.export.transitions import (
     FAR_END,
     NO_ACTION,
@@ -87,7 +87,7 @@ def export_transitions(
     read = {name for part in parts if part.format for name in part.table["variable"].unique()}
     _check_columns(cohort, {use: name for use, name in added.items() if name not in read}, column)
     if stored:
-        notes += stored.differences(summary, files_digest(sources))
+        notes += stored.differences(summary, files_digest(each.digest() for each in sources))
 
     mark = (holes or ("mark" if stored else "drop")) == "mark"
     carry = [each.name for each in used if each.carry]

@@ -1,6 +1,5 @@
 """What a stored result recommends, and whether the data at hand are those that it was found on."""
 
-import hashlib
 import json
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,6 @@ from pydantic import Field, PositiveInt, ValidationError
 
 from orderlib.cohort.counts import CohortSummary
 from orderlib.cohort.settings import CohortSettings
-from orderlib.cohort.sources import Source
 from orderlib.errors import InputError
 from orderlib.estimate.settings import Cause, EstimatorSettings
 from orderlib.phrases import counted, listed, percent, printable
@@ -72,11 +70,6 @@ class Stored(Saved):
         if then and (changed := sorted({name for name, *_ in _used(then) ^ _used(cohort)})):
             found.append(f"The state is not the one that was tested: it differs in {listed(changed)}.")
         return found
-
-
-def files_digest(sources: list[Source]) -> str:
-    """What a run stores as `data_digest`."""
-    return hashlib.sha256(json.dumps([sorted({each.digest() for each in sources})]).encode()).hexdigest()
 
 
 def _size(cohort: CohortSummary) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from orderlib.cohort.counts import CohortSummary
 from orderlib.cohort.step_table import Trajectories
 from orderlib.errors import InputError
-from orderlib.export.ends import End, last_actions
+from orderlib.export.ends import TrueEnd, last_actions
 from orderlib.export.rewards import Columns, Reward, Watched, compute_rewards
 from orderlib.export.state import State, columns_of, patient_of, window
 from orderlib.files import whole_file
@@ -81,7 +81,7 @@ def build_transitions(
     *,
     state: State | None = None,
     spare: Columns | None = None,
-    ends: Sequence[End] = (),
+    ends: Sequence[TrueEnd] = (),
     terminal_reward: float = 0.0,
 ) -> Transitions:
     """A stretch of m steps gives m − order + 1 rows: its first order − 1 steps only supply history.

@@ -1,8 +1,6 @@
 """The figure of the share left out, Ω and Π. Without pyplot or mathtext, any thread may draw it."""
 
 import io
-from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,7 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullLocator
 
 from orderlib import phrases
-from orderlib.figures.left_out import LeftOut, draw_left_out
+from orderlib.figures.left_out import draw_left_out
+from orderlib.figures.numbers import Curves
 from orderlib.figures.style import BLUE, FAINT, GREY, INK, ORANGE, PALE_BLUE, style_axes
 
 #: The logarithmic axis of Π reaches this far below the strongest memory, at most.
@@ -28,27 +27,12 @@ class NotebookFigure(Figure):
         return image.getvalue()
 
 
-@dataclass(frozen=True)
-class Curves:
-    """What the figure shows. Curves run over k = 1…K."""
-
-    order: int | None
-    tau: float
-    pi: Sequence[float]
-    omega: Sequence[float]
-    strength: Sequence[float]
-    noise: Sequence[float]
-    split_omega: Sequence[Sequence[float]]
-    exact: bool = False
-    left_out: LeftOut | None = None  #: None where no share is known
-
-
 def curves_figure(curves: Curves, *, simulated: bool = False, for_page: bool = False) -> Figure:
     """From the left: the share left out, Ω with τ and k̂, and Π with its noise level. Ω is `axes[0]`.
 
     A page has room for the first two, and writes the variables' names as text of its own.
     """
-    first = int(curves.left_out is not None)
+    first = int(curves.left_out.measured > 0)
     panels = 2 if for_page else 2 + first
     size = (9.2, 3.2) if for_page else (4.2 * panels, 3.9)
     figure = NotebookFigure(figsize=size, layout="constrained", facecolor="white")
@@ -56,7 +40,7 @@ def curves_figure(curves: Curves, *, simulated: bool = False, for_page: bool = F
     _draw_omega(right := figure.add_subplot(grid[first]), curves)
     if first + 1 < panels:
         _draw_pi(right := figure.add_subplot(grid[first + 1]), curves)
-    if curves.left_out is not None:
+    if first:
         draw_left_out(figure.add_subplot(grid[0]), curves.left_out, named=not for_page)
     for axes in figure.axes:
         style_axes(axes, len(curves.omega))

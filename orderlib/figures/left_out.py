@@ -1,42 +1,18 @@
 """The share of a forecast error that each k leaves out, for the variables that lose most."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties, findfont
 from matplotlib.ft2font import FT2Font
 from matplotlib.ticker import FuncFormatter
 
+from orderlib.figures.numbers import LeftOut
 from orderlib.figures.style import BLUE, GREY, INK, ORANGE
 from orderlib.phrases import counted, printable
 
 #: The colour, marker and written sign of each variable that is drawn.
 PENS = ((BLUE, "o", "●"), ("#1a8060", "s", "■"), ("#8a4fa8", "^", "▲"), ("#8a7310", "D", "◆"))
 _TICKS = (0.01, 0.05, 0.1, 0.2, 0.4, 0.6, 1.0, 0.02, 0.005)
-
-
-@dataclass(frozen=True, eq=False)
-class LeftOut:
-    """What the panel shows."""
-
-    states: Sequence[str]
-    shares: np.ndarray  #: (3, K, p) the estimate and the ends of its interval; NaN is unknown
-    tolerance: float
-    sufficient_order: int | None
-
-    @property
-    def measured(self) -> int:
-        """The last k with a share, or 0."""
-        return int(np.max(np.flatnonzero(~np.isnan(self.shares[0]).all(axis=1)) + 1, initial=0))
-
-    def ranked(self) -> list[int]:
-        """The measured columns: the worst at the deciding k and at the one before, then by their sum."""
-        share, k = np.nan_to_num(self.shares[0]), self.sufficient_order or self.measured
-        deciding = [int(row.argmax()) for row in share[max(k - 2, 0) : k][::-1] if row.any()]
-        ranks = dict.fromkeys([*deciding, *np.argsort(-share.sum(axis=0), kind="stable").tolist()])
-        return [j for j in ranks if not np.isnan(self.shares[0, :, j]).all()]
 
 
 def draw_left_out(axes: Axes, left_out: LeftOut, *, named: bool) -> None:

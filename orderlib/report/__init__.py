@@ -1,1 +1,1 @@
-"""What a run saves and shows: its record, the checks behind it, the figures and the report."""
+"""The files of a run, made from its record alone."""

@@ -2,32 +2,43 @@
 
 import io
 import json
-from contextlib import ExitStack
+from collections.abc import Sequence
 from pathlib import Path
 
-import polars as pl
 from pydantic import ValidationError
 
 from orderlib.errors import InputError
 from orderlib.figures.curves import curves_figure
-from orderlib.files import whole_file
+from orderlib.files import write_together
+from orderlib.record.run import FORMAT_VERSION, RunRecord
+from orderlib.record.step_rows import StepRow, steps_frame
 from orderlib.report.page import render_report
-from orderlib.report.record import FORMAT_VERSION, RunRecord
+from orderlib.report.steps_figure import steps_figure
 
 RESULT, GAMMA, FIGURE, REPORT = "result.json", "gamma.parquet", "omega.png", "report.html"
+STEPS_TABLE, STEPS_FIGURE = "steps.csv", "steps.png"
 
 
-def write_outputs(record: RunRecord, gamma: pl.DataFrame, folder: Path) -> list[Path]:
-    """Write all four files, or on a full disk leave the folder as it was. result.json appears last."""
-    table = io.BytesIO()
-    gamma.write_parquet(table)
-    result = record.model_dump_json(indent=1) + "\n"
-    return _write(Path(folder), {RESULT: result.encode(), GAMMA: table.getvalue(), **_views(record)})
+def write_outputs(record: RunRecord, folder: Path) -> list[Path]:
+    """Write all the files, or on a full disk leave the folder as it was. result.json appears last."""
+    contents = {RESULT: (record.model_dump_json(indent=1) + "\n").encode()}
+    if record.result:
+        record.result.gamma.write_parquet(table := io.BytesIO())
+        contents[GAMMA] = table.getvalue()
+    return write_together(folder, contents | _views(record))
+
+
+def write_comparison(rows: Sequence[StepRow], tolerance: float, simulated: bool, folder: Path) -> list[Path]:
+    """The table and the figure of `run --steps`."""
+    steps_figure(rows, tolerance, simulated).savefig(image := io.BytesIO(), format="png", dpi=150)
+    return write_together(
+        folder, {STEPS_TABLE: steps_frame(rows).write_csv().encode(), STEPS_FIGURE: image.getvalue()}
+    )
 
 
 def rebuild_report(folder: Path | str) -> list[Path]:
     """Draw omega.png and report.html again, from result.json alone."""
-    return _write(Path(folder), _views(load_record(folder)))
+    return write_together(Path(folder), _views(load_record(folder)))
 
 
 def load_record(folder: Path | str) -> RunRecord:
@@ -59,11 +70,3 @@ def _views(record: RunRecord) -> dict[str, bytes]:
     figure = curves_figure(record.curves(), simulated=simulated)
     figure.savefig(image, format="png", dpi=150)
     return {FIGURE: image.getvalue(), REPORT: render_report(record).encode()}
-
-
-def _write(folder: Path, contents: dict[str, bytes]) -> list[Path]:
-    """Nothing takes its place until everything is written; then the last goes first."""
-    with ExitStack() as unfinished:
-        for name, content in contents.items():
-            unfinished.enter_context(whole_file(folder / name)).write_bytes(content)
-    return [folder / name for name in contents]

@@ -10,9 +10,10 @@ from orderlib import phrases
 from orderlib.figures.curves import curves_figure
 from orderlib.figures.left_out import PENS
 from orderlib.phrases import percent
-from orderlib.report import tables, wording
+from orderlib.record import wording
+from orderlib.record.run import RunRecord
+from orderlib.report import page_tables as tables
 from orderlib.report.figures import inline_svg
-from orderlib.report.record import RunRecord
 from orderlib.rivals.compare import refusals
 
 #: Only so many state variables get a map and a row of errors.
@@ -25,7 +26,7 @@ def render_report(record: RunRecord) -> str:
     order, max_order, diagnostics = record.order, len(record.omega), record.diagnostics
     curves = record.curves()
     figure = curves_figure(curves, simulated=record.cohort.simulated, for_page=True)
-    left_out = curves.left_out
+    left_out = curves.left_out if curves.left_out.measured else None
     # An older result has no shares, and its order is all that it can recommend.
     use = record.sufficient_order if record.left_out else order
     ranked = [record.states[j] for j in left_out.ranked()] if left_out else []
@@ -35,6 +36,7 @@ def render_report(record: RunRecord) -> str:
     template = _templates().get_template("report.html")
     return template.render(
         run=record,
+        sections=list(record.sections()),
         order=order,
         max_order=max_order,
         use=use,

@@ -1,6 +1,7 @@
 """Every method's answer in one shape, and the table that sets them side by side."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 from pydantic import BaseModel, ConfigDict
 
@@ -11,6 +12,7 @@ from orderlib.estimate.result import OrderResult
 from orderlib.estimate.search import estimate
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.estimate.split import check_enough
+from orderlib.jobs import Runner
 from orderlib.phrases import joined
 from orderlib.rivals.bic import bic_curve
 from orderlib.rivals.sequential import LEVELS, first_accepted, p_values
@@ -78,6 +80,40 @@ def run_method(panel: Panel, settings: EstimatorSettings, name: str) -> list[Met
         )
         for level in LEVELS
     ]
+
+
+@dataclass(frozen=True)
+class RivalJob:
+    """A method that is not a variant of our own."""
+
+    name: str
+    settings: EstimatorSettings
+
+    @property
+    def label(self) -> str:
+        return f"rival: {self.name}"
+
+    def run(self, panel: Panel) -> list[MethodResult]:
+        try:
+            return run_method(panel, self.settings, self.name)
+        except InputError as refusal:
+            return not_run(self.name, self.settings, refusal)
+
+
+def compare_methods(panel: Panel, own: OrderResult, runner: Runner) -> list[MethodResult]:
+    """The run's own method, then the others. Variants of our own share its jobs, so a new τ refits none."""
+    settings, results, jobs = own.settings, [as_method_result(own)], []
+    for name in others(settings):
+        if variant := variant_settings(settings, name):
+            try:
+                with runner.progress(f"Fitting {name}"):
+                    results.append(as_method_result(estimate(panel, variant, runner)))
+            except InputError as refusal:
+                results += not_run(name, settings, refusal)
+        else:
+            jobs.append(RivalJob(name, EstimatorSettings.model_validate(settings.fit_settings())))
+    with runner.progress("Running the other rivals"):
+        return results + [each for found in runner.run(panel, jobs) for each in found]
 
 
 def not_run(name: str, settings: EstimatorSettings, refusal: InputError) -> list[MethodResult]:

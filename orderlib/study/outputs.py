@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.files import whole_file
-from orderlib.study.tables import as_markdown, mean_omega, summarise
+from orderlib.study.summary import as_markdown, mean_omega, summarise
 
 _PANELS_ACROSS = 5
 

@@ -1,16 +1,15 @@
 """The names, tags and metrics under which a cohort's result appears in MLflow."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-
-from orderlib.cohort.counts import CohortSummary
-from orderlib.estimate.result import OrderResult
 from orderlib.phrases import counted
-from orderlib.report.wording import duration, scope
+from orderlib.record.forecasts import with_nulls
+from orderlib.record.run import RunRecord
+from orderlib.record.wording import duration, scope
 from orderlib.rivals.compare import MethodResult
 from orderlib.settings import Settings
 from orderlib.tasks.tracking.history import COHORT_TAG, ESTIMATOR_TAG
@@ -22,7 +21,7 @@ METRIC_OF_STATISTIC = {"Ω": "omega", "p-value": "p_value", "BIC": "bic"}
 
 def estimator_code() -> str:
     """A digest of all that lies between the files and the order. The report is no part of it."""
-    return code_digest("orderlib.cohort.pipeline", "orderlib.estimate.search")
+    return code_digest("orderlib.analysis", "orderlib.cohort", "orderlib.estimate")
 
 
 def cohort_id(path: Path) -> str:
@@ -48,65 +47,59 @@ def settings_log(name: str, settings: Settings) -> RunLog:
     return RunLog(name=name, parameters=parameters, tags={"cohort": name})
 
 
-def result_log(
-    name: str,
-    result: OrderResult,
-    cohort: CohortSummary,
-    dataset: Dataset,
-    warnings: Sequence[str],
-    rivals: Sequence[MethodResult],
-) -> RunLog:
-    splits = len(result.split_orders)
+def dataset(record: RunRecord, path: Path) -> Dataset:
+    return Dataset(name=record.name, digest=record.data_digest, path=str(path))
+
+
+def result_log(record: RunRecord, path: Path, name: str | None = None) -> RunLog:
+    """`name` replaces the cohort's own."""
+    name, cohort, evidence, warnings = name or record.title, record.cohort, record.evidence, record.warnings
+    splits, enough, sections = len(evidence.split_orders), record.sufficient_order, record.sections().values()
+    worst = with_nulls(record.curves().left_out.worst()[0])
     figures = {
-        "agreement": result.agreement / splits,
-        "patients": result.patients,
-        "steps": result.steps,
-        "searched_lag": result.searched_lag,
-        "ridge_factor": result.ridge_factor,
+        "k_hat": record.order,
+        "sufficient_order": enough,
+        **dict(zip(("left_out", "left_out_low", "left_out_high"), map(tuple, worst), strict=True)),
+        "omega": record.omega,
+        "pi": record.pi,
+        "noise": evidence.noise,
+        "agreement": evidence.agreement / splits,
+        "patients": record.counts.patients,
+        "steps": record.counts.steps,
+        "searched_lag": record.searched_lag,
+        "ridge_factor": evidence.ridge_factor,
         "warnings": len(warnings),
+        **{key: value for section in sections for key, value in section.metrics().items()},
     }
-    enough = result.sufficient_order
-    if enough:
-        figures["sufficient_order"] = enough
-    worst = [[None if np.isnan(share) else share for share in row] for row in result.worst_left_out()[0]]
-    metrics = [
-        *_order_metric(result.order),
-        *curve("left_out", worst[0]),
-        *curve("left_out_low", worst[1]),
-        *curve("left_out_high", worst[2]),
-        *curve("omega", result.omega),
-        *curve("pi", result.pi),
-        *curve("noise", result.noise),
-        *(Point(key=key, value=value) for key, value in figures.items()),
-    ]
     tags = {
         "data": "simulated" if cohort.simulated else cohort.format,
-        "data_digest": dataset.digest,
-        "order": str(result.order or "not reached"),
+        "data_digest": record.data_digest,
+        "order": str(record.order or "not reached"),
         "sufficient_order": str(enough or "none"),
         "history": duration(cohort.step, enough) if enough else "",
-        "exact": str(result.exact).lower(),
-        "given": ", ".join(result.given) or "nothing",
+        "exact": str(record.exact).lower(),
+        "given": ", ".join(record.given) or "nothing",
     }
     facts = (
-        f"{scope(result.exact, result.searched_lag, result.given)} "
-        f"{result.agreement} of {splits} splits agree on the order. {counted(result.patients, 'patient')}, "
-        f"{result.steps:,} usable steps of {cohort.step}. Method: {result.settings.method}."
+        f"{scope(bool(record.exact), record.searched_lag or 0, record.given)} {evidence.agreement} of "
+        f"{splits} splits agree on the order. {counted(record.counts.patients, 'patient')}, "
+        f"{record.counts.steps:,} usable steps of {cohort.step}. Method: {record.settings['method']}."
     )
     paragraphs = [
-        f"**{markdown_text(('Simulated data. ' if cohort.simulated else '') + result.verdict)}**",
+        f"**{markdown_text(('Simulated data. ' if cohort.simulated else '') + record.verdict)}**",
         markdown_text(facts),
+        *(markdown_text(section.summary()) for section in sections),
         *(f"Warning: {markdown_text(warning)}" for warning in warnings[:5]),
         *([f"The report has {counted(len(warnings) - 5, 'more warning')}."] if len(warnings) > 5 else []),
     ]
     return RunLog(
         # The order comes first, since the runs table cuts long names short.
-        name=f"{_order_words(result.order)}: {name}",
+        name=f"{_order_words(record.order)}: {name}",
         description="\n\n".join(paragraphs),
         tags=tags,
-        metrics=tuple(metrics),
-        dataset=dataset,
-        children=tuple(_rival_log(name, rival) for rival in rivals),
+        metrics=_metrics(figures),
+        dataset=dataset(record, path),
+        children=tuple(_rival_log(name, rival) for rival in record.rivals[1:]),
     )
 
 
@@ -124,12 +117,17 @@ def _rival_log(name: str, rival: MethodResult) -> RunLog:
         description=markdown_text(f"The method {rival.name} on {name}. Its curve over k is {metric}."),
         parameters={"method": rival.name},
         tags={"compared_on": name, "order": rival.answer},
-        metrics=(*_order_metric(rival.order), *curve(metric, rival.values)),
+        metrics=_metrics({"k_hat": rival.order, metric: rival.values}),
     )
 
 
-def _order_metric(order: int | None) -> list[Point]:
-    return [] if order is None else [Point(key="k_hat", value=order)]
+def _metrics(figures: Mapping[str, Any]) -> tuple[Point, ...]:
+    """A tuple is a curve over k, and None is left out."""
+    points: list[Point] = []
+    for key, value in figures.items():
+        if value is not None:
+            points += curve(key, value) if isinstance(value, tuple) else [Point(key=key, value=value)]
+    return tuple(points)
 
 
 def _order_words(order: int | None) -> str:

@@ -10,9 +10,11 @@ from prefect.artifacts import create_link_artifact
 from prefect.runtime import flow_run
 from prefect.settings import get_current_settings
 
+from orderlib.record.pseudonyms import real_path
 from orderlib.tasks.runtime.failures import as_failure, is_full_disk
 from orderlib.tasks.runtime.redaction import without_password
 from orderlib.tasks.runtime.stage import Outage, stage
+from orderlib.tasks.saving import save
 from orderlib.tasks.tracking.faults import SetUpFault, cause_of
 from orderlib.tasks.tracking.outbox import Parcel, Receipt, deliver_backlog, now
 from orderlib.tasks.tracking.runlog import Entry, RunLog
@@ -40,14 +42,16 @@ class TrackedRun:
         """Add what is known so far, so that a run which fails has it too."""
         self._parcel.update(log, "RUNNING")
 
-    def finish(self, log: RunLog) -> Receipt:
-        """Log the result. Raises `Outage` if MLflow stays down; the next run then logs it."""
+    def finish(self, log: RunLog, out: Path | None) -> Receipt | Outage:
+        """Copy the files to `out`, and log the result. If MLflow stays down, the next run logs it."""
+        if out:
+            save(self.files, real_path(out))
         self._parcel.update(log, "FINISHED")
         self._catch_up()  # Earlier runs go first, since this one names the one before it.
         try:
             receipt = log_run(self._parcel)
         except Outage as outage:
-            raise Outage(f"{outage} The results are in {self.files}, and the next run logs them.") from None
+            return Outage(f"{outage} The results are in {self.files}, and the next run logs them.")
         self._link(receipt)
         for warning in receipt.warnings:
             get_run_logger().warning("%s", warning)

@@ -9,17 +9,14 @@ import math
 import os
 import pickle
 import time
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from orderlib.errors import InputError
 from orderlib.files import whole_file
 from orderlib.tasks.workspace.folder import Workspace
-
-T = TypeVar("T")
 
 DEFAULT_MEGABYTES = 2000
 #: Names the layout of an entry: a SHA-256 of key and pickle, then the pickle.
@@ -31,7 +28,7 @@ STALE_SECONDS = 3600
 
 @dataclass(frozen=True)
 class Cache:
-    """One file per key. With `force`, nothing is found, and new values replace the old.
+    """One file per key. With `force`, only what this object has put is found.
 
     Use it in a `with` block, at whose end it is trimmed to `limit` bytes.
     """
@@ -39,6 +36,7 @@ class Cache:
     folder: Path
     limit: int
     force: bool = False
+    _fresh: set[str] = field(default_factory=set)
 
     @classmethod
     def of(cls, workspace: Workspace, force: bool = False) -> "Cache":
@@ -52,7 +50,7 @@ class Cache:
 
     def get(self, key: str) -> Any:
         """The value under a key, or None if it is absent or damaged."""
-        if self.force:
+        if self.force and key not in self._fresh:
             return None
         path = self._path(key)
         try:
@@ -74,14 +72,7 @@ class Cache:
             partial.chmod(0o600)
             file.write(_checksum(key, pickled))
             file.write(pickled)
-
-    def fetch(self, key: str, compute: Callable[[], T]) -> T:
-        """The value under a key, computed and kept if it is not there."""
-        value = self.get(key)
-        if value is None:
-            value = compute()
-            self.put(key, value)
-        return value
+        self._fresh.add(key)
 
     def size(self) -> int:
         return sum(status.st_size for _, status in self._entries())

@@ -1,12 +1,11 @@
 """The one folder that holds the MLflow store, Prefect's home and the cache."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 from orderlib.errors import InputError
-from orderlib.files import whole_file
+from orderlib.files import whole_file, workspace_root
 from orderlib.tasks.workspace.upgrades import prepare
 
 FOLDERS = ("artifacts", "cache", "demo", "logs", "outbox", "prefect", "state")
@@ -22,7 +21,7 @@ class Workspace:
     @classmethod
     def locate(cls) -> "Workspace":
         """The workspace that the environment names, which need not exist yet."""
-        return cls(Path(os.environ.get("MDP_ORDER_HOME") or ".mdp-order").expanduser().resolve())
+        return cls(workspace_root())
 
     @classmethod
     def open(cls) -> "Workspace":

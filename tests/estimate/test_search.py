@@ -10,8 +10,9 @@ from scipy.signal import lfilter
 
 from orderlib import InputError, estimate_order
 from orderlib.estimate.panel import build_panel
-from orderlib.estimate.search import local_runner, search
+from orderlib.estimate.search import estimate
 from orderlib.estimate.settings import EstimatorSettings
+from orderlib.jobs import Runner
 from orderlib.simulate import simulate
 from orderlib.simulate.process import drive, hide
 
@@ -196,11 +197,13 @@ def test_a_spare_core_takes_the_next_job_and_changes_no_number():
     panel = build_panel(data.states, data.actions)
 
     def searched(cores):
-        rounds, run = [], local_runner(settings, cores)
-        result = search(
-            panel, settings, lambda panel, jobs: rounds.append(len(jobs)) or run(panel, jobs), cores
-        )
-        return result, rounds
+        class Counting(Runner):
+            def run(self, panel, jobs):
+                rounds.append(len(jobs))
+                return super().run(panel, jobs)
+
+        rounds = []
+        return estimate(panel, settings, Counting(cores)), rounds
 
     (alone, one_by_one), (together, in_pairs) = searched(1), searched(2)
     assert together.gamma.equals(alone.gamma)

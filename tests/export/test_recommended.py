@@ -16,7 +16,7 @@ from orderlib.estimate.settings import CAUSES
 from orderlib.estimate.summaries import summarise, summarise_ahead
 from orderlib.export.stored import RESULT_FORMAT
 from orderlib.flows.cli import main
-from orderlib.report.record import FORMAT_VERSION, build_record
+from orderlib.record.run import FORMAT_VERSION, build_record
 from orderlib.settings import load_settings
 from orderlib.simulate.models import simulate
 

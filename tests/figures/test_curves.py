@@ -8,7 +8,7 @@ import pytest
 from report_runs import run_model
 
 from orderlib.figures.curves import HIGHEST_OMEGA, curves_figure
-from orderlib.figures.left_out import LeftOut
+from orderlib.figures.numbers import LeftOut
 from orderlib.report.figures import inline_svg
 
 

@@ -3,7 +3,6 @@
 import base64
 import os
 import re
-import shutil
 import signal
 import sqlite3
 from contextlib import closing, suppress
@@ -122,15 +121,14 @@ def test_a_full_disk_leaves_the_earlier_output_whole(mdp_order, workspace, tmp_p
     out.mkdir()
     for name in OUTPUTS:
         (out / name).write_text("earlier")
-    copy = shutil.copyfile
+    write = Path.write_bytes
 
-    def fill_up(source, target):
+    def fill_up(target, content):
         """The disk fills during the last file."""
-        copy(source, target)
-        if source.name == OUTPUTS[-1]:
-            copy(source, "/dev/full")
+        is_last = target.parent == out and target.name.endswith(OUTPUTS[-1])
+        return write(Path("/dev/full") if is_last else target, content)
 
-    monkeypatch.setattr(shutil, "copyfile", fill_up)
+    monkeypatch.setattr(Path, "write_bytes", fill_up)
     done = mdp_order("run", write_cohort(tmp_path / "cohort"), "--out", out)
     assert done.code == 1 and "The disk is full" in done.err and "Traceback" not in done.err
     assert {path.name: path.read_text() for path in out.iterdir()} == dict.fromkeys(OUTPUTS, "earlier")

@@ -12,7 +12,7 @@ from matplotlib.image import imread
 from report_runs import model_panel, run_model, run_panel
 
 from orderlib import InputError
-from orderlib.report.outputs import load_record, rebuild_report, write_outputs
+from orderlib.report.outputs import load_record, rebuild_report
 
 NAMES = ["result.json", "gamma.parquet", "omega.png", "report.html"]
 FORMAT_1 = Path(__file__).with_name("format-1")
@@ -21,8 +21,8 @@ FORMAT_1 = Path(__file__).with_name("format-1")
 @pytest.fixture(scope="module")
 def written(tmp_path_factory):
     folder = tmp_path_factory.mktemp("run") / "new" / "folder"
-    result, record = run_model("model1-p3")
-    assert write_outputs(record, result.gamma, folder) == [folder / name for name in NAMES]
+    _, record = run_model("model1-p3")
+    assert record.save(folder) == [folder / name for name in NAMES]
     return folder
 
 
@@ -45,7 +45,7 @@ def test_the_four_files_hold_the_result(written):
     assert saved["remembered"][0]["share"] == result.shares.remembered[0].share
     assert saved["counts"] == {"patients": 6, "steps": 2700}
     assert saved["settings"]["max_order"] == 4
-    assert load_record(written) == record
+    assert load_record(written).model_dump() == record.model_dump()
     assert pl.read_parquet(written / "gamma.parquet").equals(result.gamma)
     assert imread(written / "omega.png").std() > 0.05
 
@@ -112,9 +112,9 @@ def test_a_full_disk_leaves_the_earlier_run_whole(written, tmp_path, monkeypatch
             raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(Path, "write_bytes", fill_up)
-    result, record = run_model("noise")
+    _, record = run_model("noise")
     with pytest.raises(OSError, match="No space"):
-        write_outputs(record, result.gamma, tmp_path)
+        record.save(tmp_path)
     assert contents(tmp_path) == contents(written)
 
 

@@ -10,11 +10,11 @@ from report_runs import model_panel, run_model, run_panel, summary_of
 
 from orderlib import phrases
 from orderlib.cohort.counts import PatientSummary, SkippedFile, VariableSummary
-from orderlib.diagnostics.forecasts import Diagnostics, Link
 from orderlib.estimate.panel import build_panel
-from orderlib.report import wording
+from orderlib.record import wording
+from orderlib.record.forecasts import Diagnostics, Link
 from orderlib.report.page import render_report
-from orderlib.report.tables import MOST_PATIENTS, memory_maps, shown_orders
+from orderlib.report.page_tables import MOST_PATIENTS, memory_maps, shown_orders
 from orderlib.rivals.compare import MethodResult
 from orderlib.simulate.models import simulate
 

@@ -11,7 +11,7 @@ from orderlib.study.batches import PAPER, plan_study
 from orderlib.study.outputs import write_study
 from orderlib.study.replicate import SCHEMA, run_batch
 from orderlib.study.scoring import is_right
-from orderlib.study.tables import as_markdown, interval, mean_omega, summarise
+from orderlib.study.summary import as_markdown, interval, mean_omega, summarise
 
 
 def replications(*outcomes, exact=None):

@@ -11,9 +11,9 @@ from orderlib.cohort.sources import find_sources
 from orderlib.errors import InputError
 from orderlib.export.stored import Stored, stored_settings
 from orderlib.flows.cli import main
+from orderlib.record.pseudonyms import Pseudonyms, discreet, privacy_advice
 from orderlib.settings import Settings
 from orderlib.tasks.runtime.failures import as_failure
-from orderlib.tasks.workspace.pseudonyms import Pseudonyms, discreet, privacy_advice
 
 PEOPLE = ["Ada Quixby", "Bo Quixby", "Cy Quixby", "Di Quixby " + "von und zu " * 7 + "Quixby"]
 

@@ -11,17 +11,12 @@ def cache(tmp_path):
     return Cache(tmp_path, limit=3500)
 
 
-def test_a_value_is_computed_once(cache):
-    calls = []
-    for _ in range(2):
-        assert cache.fetch("key", lambda: calls.append(1) or [1.5]) == [1.5]
-    assert calls == [1]
-
-
-def test_force_recomputes_and_keeps_the_new_value(cache):
+def test_force_finds_only_the_new_value_and_keeps_it(cache):
     cache.put("key", "old")
-    assert Cache(cache.folder, cache.limit, force=True).fetch("key", lambda: "new") == "new"
-    assert cache.get("key") == "new"
+    forced = Cache(cache.folder, cache.limit, force=True)
+    assert (cache.get("key"), forced.get("key")) == ("old", None)
+    forced.put("key", "new")
+    assert (cache.get("key"), forced.get("key")) == ("new", "new")
 
 
 def test_any_damage_is_a_miss(cache):

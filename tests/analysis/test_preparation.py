@@ -6,12 +6,12 @@ import pytest
 from prepared_data import VARIABLES, carried_forward, process, write_table
 
 from orderlib import InputError, OrderWarning, estimate_order
+from orderlib.analysis.preparation import LastReadings, carried_states, check_averaging
 from orderlib.cohort.pipeline import load_cohort
-from orderlib.estimate.jobs import OrderJob, Shard, run_job
+from orderlib.estimate.jobs import OrderJob
 from orderlib.estimate.panel import build_panel
 from orderlib.estimate.search import estimate
-from orderlib.preparation.averaging import LastReadings, check_averaging
-from orderlib.preparation.carried import carried_states
+from orderlib.jobs import Runner
 from orderlib.settings import Settings, load_settings
 
 QUICK = {"max_order": 3, "reach": 1, "given": []}
@@ -25,12 +25,13 @@ def load(folder):
 def checked_for_averaging(folder):
     (cohort, settings), jobs = load(folder), []
 
-    def run(panel, asked):
-        jobs.extend(asked)
-        return [run_job(job, Shard(panel, settings, job.shard)) for job in asked]
+    class Noting(Runner):
+        def run(self, panel, asked):
+            jobs.extend(each.job for each in asked)
+            return super().run(panel, asked)
 
-    last = LastReadings(tuple(cohort.last_readings), cohort.without_averaging().panel(settings))
-    return check_averaging(estimate(cohort.panel(settings), settings), last, run), jobs
+    result = estimate(cohort.panel(settings), settings)
+    return check_averaging(result, LastReadings.of(cohort, settings), Noting()), jobs
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from flows_support import QUICK, mlflow_client, mlflow_runs, write_cohort
 
-from orderlib.tasks.tracking.names import cohort_name
+from orderlib.analysis.names import cohort_name
 from orderlib.tasks.tracking.runlog import markdown_text
 
 

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from orderlib.cohort.counts import CohortSummary, PatientSummary
-from orderlib.diagnostics.firmness import Band
-from orderlib.diagnostics.forecasts import Diagnostics, Forecast, Link
+from orderlib.record.firmness import Band
+from orderlib.record.forecasts import Diagnostics, Forecast, Link
 
 MOST_SOURCES, MOST_LAGS, MOST_ORDERS, MOST_PATIENTS = 8, 8, 8, 40
 MOST_TICKS = 7

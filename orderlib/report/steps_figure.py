@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from orderlib.figures.style import BLUE, GREY, INK, ORANGE, PALE_BLUE
-from orderlib.preparation.steps import StepRow
+from orderlib.record.step_rows import StepRow
 
 
 def steps_figure(rows: Sequence[StepRow], tolerance: float, simulated: bool = False) -> Figure:

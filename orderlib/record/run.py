@@ -1,23 +1,26 @@
-"""result.json: everything that a run found, and all that its report is made from."""
+"""Everything that a run found. result.json holds it, and every other output is made from it."""
 
 import platform
 from collections.abc import Iterable
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import ConfigDict, Field
 
 from orderlib.cohort.counts import CohortSummary
-from orderlib.diagnostics.firmness import Firmness
-from orderlib.diagnostics.forecasts import Diagnostics, Link, with_nulls
 from orderlib.estimate.panel import Panel
 from orderlib.estimate.result import OrderResult
 from orderlib.estimate.settings import EstimatorSettings
-from orderlib.figures.curves import Curves
-from orderlib.figures.left_out import LeftOut
-from orderlib.report.methods import methods_paragraph
-from orderlib.rivals.compare import MethodResult
-from orderlib.saved import Saved
+from orderlib.figures.numbers import Curves, LeftOut
+from orderlib.phrases import counted
+from orderlib.record.firmness import Firmness
+from orderlib.record.forecasts import Diagnostics, Link, with_nulls
+from orderlib.record.methods import methods_paragraph
+from orderlib.record.wording import scope
+from orderlib.rivals.compare import MethodResult, comparison_table, refusals
+from orderlib.saved import Saved, Section
 
 #: Raised only for a change that older readers would misread. Adding a key is no such change.
 FORMAT_VERSION = 1
@@ -35,7 +38,7 @@ class Counts(Saved):
     steps: int
 
 
-class Evidence(Saved):
+class OrderCurves(Saved):
     """The curves of an `OrderResult` beyond Π and Ω, for k = 1…K."""
 
     tau: float
@@ -50,7 +53,7 @@ class Evidence(Saved):
     split_omega: tuple[tuple[float, ...], ...]
 
     @classmethod
-    def of(cls, result: OrderResult) -> "Evidence":
+    def of(cls, result: OrderResult) -> "OrderCurves":
         return cls(
             tau=result.settings.tau,
             ridge=result.ridge,
@@ -67,6 +70,8 @@ class Evidence(Saved):
 
 class RunRecord(Saved):
     """One run. It holds no reading, no date and no clock time, so equal runs give equal files."""
+
+    model_config = ConfigDict(arbitrary_types_allowed=True)
 
     format_version: int
     order: int | None
@@ -97,17 +102,50 @@ class RunRecord(Saved):
     warnings: tuple[str, ...]  #: the estimator's, then the cohort's
     notes: tuple[str, ...]
     methods: str
-    evidence: Evidence
+    evidence: OrderCurves
     firmness: Firmness
     diagnostics: Diagnostics
     rivals: tuple[MethodResult, ...]
     cohort: CohortSummary
+    #: The estimate itself, which holds the Γ table. A record that was loaded from result.json lacks it.
+    result: OrderResult | None = Field(default=None, exclude=True)
+
+    @property
+    def title(self) -> str:
+        """The cohort's name, which says so if the data are simulated."""
+        return f"{self.name} (simulated)" if self.cohort.simulated else self.name
+
+    def sections(self) -> dict[str, Section]:
+        """The analyses that followed the order, by their keys."""
+        return {key: value for key, value in self if isinstance(value, Section)}
+
+    def save(self, folder: Path | str) -> list[Path]:
+        """Write the files of `mdp-order run --out`, and return their paths."""
+        from orderlib.report.outputs import write_outputs
+
+        return write_outputs(self, Path(folder))
+
+    def summary(self) -> str:
+        """What `mdp-order run` prints, without the warnings."""
+        counts = f"{counted(self.counts.patients, 'patient')}, {self.counts.steps:,} usable steps"
+        parts = [f"Cohort {self.title}: {counts}\n{self.curves().summary(self.verdict, (), self.notes)}"]
+        parts += [scope(bool(self.exact), self.searched_lag, self.given)] if self.searched_lag else []
+        parts += [section.summary() for section in self.sections().values()]
+        if self.rivals:
+            table = ["All methods (* marks each one's choice):", comparison_table(self.rivals)]
+            parts.append("\n".join([*table, *(f"Note: {text}" for text in refusals(self.rivals))]))
+        return "\n\n".join(parts)
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    __repr__ = __str__
 
     def curves(self) -> Curves:
         shares = np.array([self.left_out, self.left_out_low, self.left_out_high], dtype=float)
-        left_out = None
-        if np.isfinite(shares).any():
-            left_out = LeftOut(self.states, shares, self.settings["tolerance"], self.sufficient_order)
+        if not shares.size:
+            shares = np.full((3, len(self.pi), 1), np.nan)
+        tolerance = self.settings.get("tolerance", EstimatorSettings().tolerance)
         return Curves(
             order=self.order,
             tau=self.evidence.tau,
@@ -117,7 +155,8 @@ class RunRecord(Saved):
             noise=self.evidence.noise,
             split_omega=self.evidence.split_omega,
             exact=bool(self.exact),
-            left_out=left_out,
+            split_orders=self.evidence.split_orders,
+            left_out=LeftOut(self.states, shares, tolerance, self.sufficient_order),
         )
 
 
@@ -130,6 +169,7 @@ def build_record(
     data_digest: str,
     panel: Panel,
     rivals: Iterable[MethodResult] = (),
+    **sections: Any,
 ) -> RunRecord:
     """Gather a run's findings. `rivals` may include the run's own method."""
     versions = {package: version(package) for package in _PACKAGES} | {"python": platform.python_version()}
@@ -163,9 +203,11 @@ def build_record(
         warnings=tuple(dict.fromkeys((*result.warnings, *cohort.warnings))),
         notes=result.notes,
         methods=methods_paragraph(result, cohort, diagnostics, versions),
-        evidence=Evidence.of(result),
+        evidence=OrderCurves.of(result),
         firmness=Firmness.of(result),
         diagnostics=diagnostics,
         rivals=tuple(rivals),
         cohort=cohort,
+        result=result,
+        **sections,
     )

@@ -3,11 +3,11 @@
 import numpy as np
 
 from orderlib.cohort.counts import CohortSummary
-from orderlib.diagnostics.forecasts import Diagnostics
 from orderlib.estimate.result import OrderResult
 from orderlib.estimate.rule import PUBLISHED_RIDGE
 from orderlib.phrases import counted, joined
-from orderlib.report.wording import conditions, duration
+from orderlib.record.forecasts import Diagnostics
+from orderlib.record.wording import conditions, duration
 
 
 def methods_paragraph(

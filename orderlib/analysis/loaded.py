@@ -1,7 +1,6 @@
-"""A cohort's files, read in this process for `estimate_order`."""
+"""A cohort that a Python user has read, and the settings that it is read under."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,11 +9,14 @@ from typing import Any
 import polars as pl
 
 from orderlib.cohort.counts import CohortSummary
-from orderlib.cohort.pipeline import load_cohort
 from orderlib.cohort.printout import describe
 from orderlib.cohort.step_table import Cohort
-from orderlib.errors import InputError, OrderWarning
+from orderlib.errors import InputError
 from orderlib.settings import Settings, find_config, load_settings, refuse_idle_settings
+
+Place = str | os.PathLike[str]
+#: A settings file, or its content as a dict.
+Config = Place | Mapping[str, Any] | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,21 +47,8 @@ class LoadedCohort:
         return describe(self.cohort)
 
 
-def read_cohort(
-    path: str | os.PathLike[str], config: str | os.PathLike[str] | Mapping[str, Any] | None = None
-) -> LoadedCohort:
-    """Read and resample a cohort as `mdp-order check` does.
-
-    Args:
-        path: A file, a folder or a zip.
-        config: A settings file, or its content as a dict. By default, the folder's own file if it has one.
-
-    Returns:
-        The cohort, for `estimate_order`. Each of its `warnings` is also issued as an OrderWarning.
-
-    Raises:
-        InputError: The files or the settings cannot be used. The message says why.
-    """
+def locate(path: Place, config: Config) -> tuple[Path, Settings]:
+    """A caller's path, and the settings for it."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(
             f"path must name a file or a folder; got a {type(path).__name__}. A frame goes to estimate_order "
@@ -76,7 +65,4 @@ def read_cohort(
         settings = load_settings(find_config(source) if config is None else Path(config).expanduser())
     else:
         raise InputError(f"config must be a settings file or a dict; got a {type(config).__name__}.")
-    loaded = LoadedCohort(load_cohort(source, settings), settings)
-    for text in loaded.warnings:
-        warnings.warn(text, OrderWarning, stacklevel=2)
-    return loaded
+    return source, settings

@@ -1,7 +1,9 @@
-"""What a cohort is called where no setting names it."""
+"""What a cohort is called."""
 
 import re
 from pathlib import Path
+
+from orderlib.settings import Settings
 
 #: Names such as raw, data_raw, events.csv or v1.2, which say nothing of whose data they hold.
 _PLAIN = re.compile(
@@ -9,6 +11,10 @@ _PLAIN = re.compile(
     r"|processed|train(ing)?|test(ing)?|latest|current|[ _-])+\d*|v?\d+(\.\d+)+|v\d+",
     re.IGNORECASE,
 )
+
+
+def run_name(path: Path, settings: Settings) -> str:
+    return settings.name.strip() or cohort_name(path)
 
 
 def cohort_name(path: Path) -> str:

@@ -9,8 +9,8 @@ import polars as pl
 
 from orderlib.cohort.settings import parse_duration, usual_duration
 from orderlib.errors import InputError
-from orderlib.estimate.result import OrderResult
 from orderlib.phrases import counted, percent
+from orderlib.record.run import RunRecord
 
 LEGEND = (
     "Sufficient: the fewest steps that leave out at most {tolerance} of any state's squared forecast error.\n"
@@ -56,26 +56,26 @@ def refused_row(step: str, refusal: str) -> StepRow:
     return StepRow(step, _hours(step), refusal=" ".join(refusal.split()))
 
 
-def step_row(step: str, result: OrderResult) -> StepRow:
-    hours, (worst, states) = _hours(step), result.worst_left_out()
+def step_row(step: str, record: RunRecord) -> StepRow:
+    hours, (worst, states) = _hours(step), record.curves().left_out.worst()
     share = low = high = state = None
     if len(known := np.flatnonzero(~np.isnan(worst[0]))):
-        k = result.sufficient_order or int(known[-1]) + 1
+        k = record.sufficient_order or int(known[-1]) + 1
         (share, low, high), state = worst[:, k - 1].tolist(), states[k - 1]
     return StepRow(
         step=step,
         step_hours=hours,
-        usable_steps=result.steps,
-        order=result.order,
-        order_hours=result.order and result.order * hours,
-        exact=result.exact,
-        sufficient_order=result.sufficient_order,
-        sufficient_hours=result.sufficient_order and result.sufficient_order * hours,
+        usable_steps=record.counts.steps,
+        order=record.order,
+        order_hours=record.order and record.order * hours,
+        exact=record.exact,
+        sufficient_order=record.sufficient_order,
+        sufficient_hours=record.sufficient_order and record.sufficient_order * hours,
         left_out=share,
         left_out_low=low,
         left_out_high=high,
         left_out_state=state,
-        given=", ".join(result.given) or "nothing",
+        given=", ".join(record.given) or "nothing",
         curve=tuple(worst[0].tolist()),
     )
 

@@ -16,9 +16,9 @@ from orderlib.cohort.files.datafile import files_in_zip, files_under
 from orderlib.cohort.sources import Source
 from orderlib.cohort.table_settings import TableSettings
 from orderlib.errors import InputError
+from orderlib.files import whole_file, workspace_root
 from orderlib.phrases import listed, printable
 from orderlib.settings import Settings
-from orderlib.tasks.workspace.folder import Workspace, write_text
 
 REFUSED = "The cohort was refused. The reason may name a person, so only `mdp-order check` gives it."
 #: In a sentence, such an id cannot be told from a count or an article. Nor is it anyone's name.
@@ -34,11 +34,16 @@ class Pseudonyms:
     secret: bytes
 
     @classmethod
-    def of(cls, workspace: Workspace) -> "Pseudonyms":
-        file = workspace.state / "pseudonyms.secret"
+    def load(cls) -> "Pseudonyms":
+        """With the workspace's secret, which is made on first use."""
+        file = workspace_root() / "state" / "pseudonyms.secret"
+        for folder in (workspace_root(), file.parent):
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         with FileLock(file.with_suffix(".lock")):
             if not file.exists():
-                write_text(file, secrets.token_hex(32))
+                (file.parent / ".gitignore").write_text("*\n")
+                with whole_file(file) as partial:
+                    partial.write_text(secrets.token_hex(32))
         return cls(file.read_bytes())
 
     def name(self, kind: str, real: str) -> str:
@@ -128,11 +133,11 @@ def real_path(path: Path) -> Path:
 
 
 def recorded_settings(settings: Settings) -> Settings:
-    return Pseudonyms.of(Workspace.open()).settings(settings) if settings.pseudonyms else settings
+    return Pseudonyms.load().settings(settings) if settings.pseudonyms else settings
 
 
 def recorded_cohort(cohort: CohortSummary, path: Path, settings: Settings) -> CohortSummary:
-    return Pseudonyms.of(Workspace.open()).cohort(cohort, real_path(path)) if settings.pseudonyms else cohort
+    return Pseudonyms.load().cohort(cohort, real_path(path)) if settings.pseudonyms else cohort
 
 
 def privacy_advice(sources: Iterable[Source], settings: Settings) -> list[str]:

@@ -1,0 +1,95 @@
+"""The runner of the commands: cached work, as Prefect's tasks within a flow and on threads outside one."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, ParamSpec, TypeVar
+
+from orderlib.analysis.pipeline import CohortRunner
+from orderlib.cohort.events import Events
+from orderlib.cohort.sources import Source
+from orderlib.errors import InputError
+from orderlib.flows.execution.parallel import Shared, as_finished, dask_client, run_cached, workers
+from orderlib.flows.execution.terminal import progress, warn
+from orderlib.jobs import Data, Job
+from orderlib.settings import Settings
+from orderlib.tasks.jobs import fit, job_code, job_key
+from orderlib.tasks.reading import Batch, Packed, batch_key, in_batches, read, reading_code
+from orderlib.tasks.runtime.failures import EXIT_INPUT, Failure
+from orderlib.tasks.runtime.stage import stage
+from orderlib.tasks.workspace.cache import Cache
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+class CachedRunner(CohortRunner):
+    """All jobs on the same data share one copy of it."""
+
+    def __init__(self, cache: Cache) -> None:
+        super().__init__(workers())
+        self._cache = cache
+        self._shared: dict[str, Shared] = {}
+
+    @contextmanager
+    def progress(self, label: str) -> Iterator[None]:
+        with progress(label) as self._tally:
+            yield
+
+    def run(self, data: Data, jobs: Sequence[Job]) -> list[Any]:
+        digest = data.digest()
+        calls = {job_key(digest, job): (job, job_code(job)) for job in jobs}
+        with _refusals():
+            return run_cached(
+                fit, calls, self._cache, self._tally, [self._shared.setdefault(digest, Shared(data))]
+            )
+
+    def call(self, name: str, function: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> R:
+        with _refusals():
+            return stage(name)(function)(*args, **kwargs)
+
+    def read(self, sources: dict[str, Source], settings: Settings) -> list[Events]:
+        """Only the batches with a new or changed source are read."""
+        batches = {batch_key(batch, settings): batch for batch in in_batches(sources)}
+        found = {key: self._cache.get(key) for key in batches}
+        unread = {key: batch for key, batch in batches.items() if found[key] is None}
+        with progress("Reading") as tally, _refusals():
+            tally.expect(len(sources), reused=len(sources) - sum(map(len, unread.values())))
+            for key, packed in _read(unread, settings):
+                self._cache.put(key, packed)
+                found[key] = packed
+                tally.advance(len(batches[key]))
+        return [events for packed in found.values() for events in packed.unpack()]
+
+
+@contextmanager
+def _refusals() -> Iterator[None]:
+    """Give the library back its own error, which a task had to hide from Prefect."""
+    try:
+        yield
+    except Failure as failure:
+        if isinstance(failure.original, InputError):
+            raise failure.original from None
+        raise
+
+
+def _read(batches: dict[str, Batch], settings: Settings) -> Iterator[tuple[str, Packed]]:
+    """Without a cluster the batches take turns: polars uses every core, and one file may fill the memory.
+
+    After a worker has refused a file, the rest is read here. That finds the first fault, with the value that
+    a worker may not send, or else shows that the workers do not see these files.
+    """
+    calls = {key: (batch, settings, reading_code()) for key, batch in batches.items()}
+    refused = False
+    if dask_client():
+        try:
+            for key, packed in as_finished(read, dict(calls)):
+                del calls[key]
+                yield key, packed
+        except Failure as failure:
+            if failure.exit_code != EXIT_INPUT:
+                raise
+            refused = True
+    for key, arguments in calls.items():
+        yield key, read(*arguments)
+    if refused:
+        warn("A Dask worker does not have the cohort's files at the same paths, so they were read here.")

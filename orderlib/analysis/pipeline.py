@@ -1,0 +1,104 @@
+"""From a cohort's files to its record. The library and the commands differ only in the runner."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from orderlib.analysis.names import run_name
+from orderlib.analysis.preparation import LastReadings, check_averaging, late_actions
+from orderlib.cohort.counts import CohortSummary
+from orderlib.cohort.events import Events
+from orderlib.cohort.pipeline import build_cohort
+from orderlib.cohort.settings import variable_key
+from orderlib.cohort.sources import Source, files_digest, find_sources, read_sources
+from orderlib.cohort.step_table import Cohort
+from orderlib.errors import InputError
+from orderlib.estimate.panel import Panel
+from orderlib.estimate.result import OrderResult
+from orderlib.estimate.search import estimate
+from orderlib.jobs import Runner
+from orderlib.record.pseudonyms import discreet, real_path, recorded_cohort, recorded_settings
+from orderlib.record.run import RunRecord, build_record
+from orderlib.rivals.compare import compare_methods
+from orderlib.settings import Settings, idle_settings
+
+
+class CohortRunner(Runner):
+    """A runner that also reads files."""
+
+    def read(self, sources: dict[str, Source], settings: Settings) -> list[Events]:
+        """The events of the sources, which come by their digests."""
+        with discreet(settings):
+            return list(read_sources(list(sources.values()), settings))
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """A cohort that is ready to be fitted."""
+
+    summary: CohortSummary
+    panel: Panel
+    last_readings: LastReadings | None
+
+    @classmethod
+    def of(cls, cohort: Cohort, settings: Settings) -> "Prepared":
+        warnings = (*cohort.summary.warnings, *idle_settings(settings))
+        summary = cohort.summary.model_copy(update={"warnings": warnings})
+        return cls(summary, cohort.panel(settings), LastReadings.of(cohort, settings))
+
+
+def analyse_cohort(path: Path, settings: Settings, runner: CohortRunner, label: str = "Fitting") -> RunRecord:
+    """Files, events, the table of steps and its panel, the order with its shares, and the record."""
+    sources = sources_by_digest(path, settings)
+    events = runner.read(sources, settings)
+    with _naming(path):
+        prepared = runner.call("resample", resample, events, settings)
+        del events
+        with runner.progress(label):
+            result = find_order(prepared, settings, runner)
+        rivals = compare_methods(prepared.panel, result, runner) if settings.compare else ()
+    return runner.call(
+        "record",
+        build_record,
+        result,
+        name=run_name(path, settings),
+        cohort=recorded_cohort(prepared.summary, path, settings),
+        settings=recorded_settings(settings),
+        data_digest=files_digest(sources),
+        panel=prepared.panel,
+        rivals=rivals,
+    )
+
+
+def sources_by_digest(path: Path, settings: Settings) -> dict[str, Source]:
+    with discreet(settings):
+        return {source.digest(): source for source in find_sources(real_path(path), settings)}
+
+
+def resample(events: list[Events], settings: Settings) -> Prepared:
+    with discreet(settings):
+        return Prepared.of(build_cohort(events, settings), settings)
+
+
+def find_order(prepared: Prepared, settings: Settings, runner: Runner) -> OrderResult:
+    """The order, with warnings where the preparation of the data may have made it."""
+    result = check_averaging(estimate(prepared.panel, settings, runner), prepared.last_readings, runner)
+    shifts = {variable.name: variable.shift for variable in settings.all_variables()}
+    late = late_actions(
+        result.shares.remembered,
+        prepared.panel.action_names,
+        lambda name: f"set {variable_key(name)}.shift = {shifts[name] + 1}",
+    )
+    return result.remarked(warnings=late)
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Put the cohort's path before a fault of its data as a whole, which belongs to no one file."""
+    try:
+        yield
+    except InputError as fault:
+        if str(path) in fault.safe:
+            raise
+        raise InputError(f"{path}: {fault}", safe=f"{path}: {fault.safe}") from None
