@@ -36,11 +36,11 @@ def warn_of_filled_stretches(readings: pl.DataFrame, variable: Variable, ledger:
     readings = readings.filter(((time != time.shift()) | (patient != patient.shift())).fill_null(True))
     patients = readings.group_by("patient", maintain_order=True).len()
     values, lengths = readings["value"].to_numpy(), patients["len"].to_numpy().astype(np.intp)
-    straight = np.zeros(len(lengths))
-    for number, series in _judged_alone(values, lengths).items():
+    alone, straight = _judged_alone(values, lengths), np.zeros(len(lengths))
+    for number, series in alone.items():
         straight[number] = _straight_share(series)
     for shares, looks in (
-        (carried_shares(values, lengths), "flat stretches that look carried forward"),
+        (_carried_shares(values, lengths, alone), "flat stretches that look carried forward"),
         (straight, "straight stretches that look interpolated"),
     ):
         found = zip(patients["patient"].filter(shares > 0), shares[shares > 0], strict=True)
@@ -54,7 +54,10 @@ def warn_of_filled_stretches(readings: pl.DataFrame, variable: Variable, ledger:
 
 def carried_shares(values: Values, lengths: Counts) -> Values:
     """For series that lie end to end, the shares that look carried forward; 0 where there is too little."""
-    alone = _judged_alone(values, lengths)
+    return _carried_shares(values, lengths, _judged_alone(values, lengths))
+
+
+def _carried_shares(values: Values, lengths: Counts, alone: dict[int, Values]) -> Values:
     pooled = np.ones(len(lengths), dtype=bool)
     pooled[list(alone)] = False
     shares = np.zeros(len(lengths))
