@@ -7,41 +7,62 @@ from orderlib.estimate.settings import DECISION_SETTINGS, EstimatorSettings
 from orderlib.tasks.estimate import fit_key
 from orderlib.tasks.workspace import digests
 
-FITS = "orderlib.estimate.jobs"
-RIVALS = "orderlib.rivals.compare"
-READING = "orderlib.cohort.sources"
+fresh_digest = digests.code_digest.__wrapped__
+
+
+@pytest.fixture
+def library(tmp_path, monkeypatch):
+    monkeypatch.setattr(digests, "LIBRARY", tmp_path)
+    for name in ("helper.py", "one/a.py", "one/deep/b.py", "two/c.py", "other/d.py"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_bytes(b"VALUE = 1\n")
+    return tmp_path
 
 
 @pytest.mark.parametrize(
     ("edited", "changed"),
     [
-        ("figures/curves.py", set()),
-        ("diagnostics/forecasts.py", set()),
-        ("estimate/gamma.py", {FITS, RIVALS}),
-        ("rivals/bic.py", {RIVALS}),
-        ("cohort/layouts/ohio.py", {READING}),
+        ("helper.py", [True, True]),
+        ("one/deep/b.py", [True, True]),
+        ("one/new.py", [True, True]),
+        ("two/c.py", [False, True]),
+        ("other/d.py", [False, False]),
+        ("one/.#a.py", [False, False]),
     ],
 )
-def test_an_edit_changes_the_digest_of_what_it_can_affect(edited, changed, tmp_path, monkeypatch):
-    monkeypatch.setattr(digests, "LIBRARY", shutil.copytree(digests.LIBRARY, tmp_path / "orderlib"))
-    fresh_digest = digests.code_digest.__wrapped__
-    before = {module: fresh_digest(module) for module in (FITS, RIVALS, READING)}
-    file = digests.LIBRARY / edited
-    file.write_text(file.read_text(encoding="utf-8") + "\nEDITED = True\n", encoding="utf-8")
-    assert {module for module, digest in before.items() if fresh_digest(module) != digest} == changed
+def test_an_edit_changes_the_digests_that_name_its_package(library, edited, changed):
+    calls = [("orderlib.one",), ("orderlib.one", "orderlib.two")]
+    before = [fresh_digest(*names) for names in calls]
+    (library / edited).write_bytes(b"VALUE = 2\n")
+    assert [fresh_digest(*names) != old for names, old in zip(calls, before, strict=True)] == changed
 
 
-def test_imports_are_followed_however_they_are_written(tmp_path, monkeypatch):
-    monkeypatch.setattr(digests, "LIBRARY", tmp_path)
-    (tmp_path / "part").mkdir()
-    for name in ("b", "c", "d", "unused"):
-        (tmp_path / "part" / f"{name}.py").write_text("import json")
-    (tmp_path / "part/a.py").write_text(
-        "from . import b\nimport orderlib.part.c\ndef f():\n from .d import x"
-    )
-    assert {file.stem for file in digests.source_files(("orderlib.part.a",))} == set("abcd")
+def test_a_module_stands_for_its_top_package(library):
+    assert fresh_digest("orderlib.one.deep.b") == fresh_digest("orderlib.one")
+    assert fresh_digest("orderlib.helper") == fresh_digest()
+
+
+@pytest.mark.parametrize("name", ["orderlib.misspelt", "orderlib.one.misspelt", "orderlib", "numpy.one"])
+def test_a_name_that_is_not_in_the_library_is_refused(library, name):
     with pytest.raises(ModuleNotFoundError):
-        digests.source_files(("orderlib.part.misspelt",))
+        fresh_digest(name)
+
+
+def test_a_copy_in_another_place_with_other_line_ends_has_the_same_digest(tmp_path, monkeypatch):
+    before = fresh_digest("orderlib.estimate")
+    monkeypatch.setattr(digests, "LIBRARY", shutil.copytree(digests.LIBRARY, tmp_path / "orderlib"))
+    for file in digests.LIBRARY.rglob("*.py"):
+        file.write_text(file.read_text(encoding="utf-8"), encoding="utf-8", newline="\r\n")
+    assert fresh_digest("orderlib.estimate") == before
+
+
+def test_another_version_of_a_deciding_package_changes_the_digest(library, tmp_path_factory, monkeypatch):
+    before = fresh_digest("orderlib.one")
+    installed = tmp_path_factory.mktemp("site") / "pyreadstat-99.dist-info"
+    installed.mkdir()
+    (installed / "METADATA").write_text("Name: pyreadstat\nVersion: 99\n")
+    monkeypatch.syspath_prepend(installed.parent)
+    assert fresh_digest("orderlib.one") != before
 
 
 @pytest.mark.parametrize(
