@@ -4,11 +4,10 @@ import time
 from collections import Counter
 from dataclasses import astuple, dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import httpx
 from prefect import State, flow, get_run_logger
-from prefect.results import ResultRecord
 from prefect.states import Completed
 from pydantic import BaseModel
 
@@ -21,6 +20,7 @@ from orderlib.flows.servers.recovery import watched
 from orderlib.settings import SETTINGS_FILES, find_config, load_settings
 from orderlib.tasks.estimate import rival_code
 from orderlib.tasks.runtime.failures import EXIT_FAULT, EXIT_INPUT, Failure, as_failure, guarded
+from orderlib.tasks.runtime.prefect_internals import own_result
 from orderlib.tasks.tracking.cohort_log import cohort_id, estimator_code
 from orderlib.tasks.tracking.outbox import deliver_backlog
 from orderlib.tasks.tracking.store import cohort_experiment, store_digest
@@ -161,14 +161,6 @@ def visit(cohort: Path, workspace: Workspace, options: Options) -> Visit:
     for warning in outcome.warnings:
         warn(f"{cohort.name}: {warning}")
     return Visit("updated", outcome.result.verdict)
-
-
-def own_result(state: State[Any]) -> object:
-    """What a flow returned or raised in this process, if it ran here.
-
-    `state.result()` would also unpickle a stored result, which anyone who can reach the server may name.
-    """
-    return state.data.result if isinstance(state.data, ResultRecord) else None
 
 
 def fingerprint(cohort: Path, config: Path | None) -> str:

@@ -45,8 +45,8 @@ def prefect_api(server_workspace):
     from prefect.settings import PREFECT_API_URL, PREFECT_UI_URL, temporary_settings
 
     from orderlib.flows.servers.launch import prefect_server
-    from orderlib.flows.servers.recovery import flush
     from orderlib.flows.servers.session import variables
+    from orderlib.tasks.runtime.prefect_internals import flush
 
     with prefect_server(server_workspace) as server:
         url = f"{server.url}/api"

@@ -10,6 +10,9 @@ from pathlib import Path
 import pytest
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
+from packaging.version import Version
+
+from orderlib.tasks.workspace.digests import DECIDING_PACKAGES
 
 ROOT = Path(__file__).parent.parent
 PYPROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
@@ -17,6 +20,8 @@ PROJECT = PYPROJECT["project"]
 LINES = (ROOT / "constraints.txt").read_text(encoding="utf-8").splitlines()
 # Needed, though no module imports it: zoneinfo reads it where the system has no zone rules.
 INDIRECT = {"tzdata"}
+# These draw and lay out a result, and cannot change it.
+HARMLESS = {"jinja2", "markupsafe", "matplotlib"}
 PLATFORMS = {"linux": "Linux", "darwin": "Darwin", "win32": "Windows"}
 
 
@@ -33,10 +38,10 @@ def pinned(environment=None):
     return {pin.name: next(iter(pin.specifier)).version for pin in pins}
 
 
-def imported():
+def imported(folders=("orderlib", "flows", "tasks")):
     """The top-level names that the source imports, without its own and the standard library's."""
     names = set()
-    for file in (file for folder in ("orderlib", "flows", "tasks") for file in (ROOT / folder).rglob("*.py")):
+    for file in (file for folder in folders for file in (ROOT / folder).rglob("*.py")):
         for node in ast.walk(ast.parse(file.read_bytes())):
             if isinstance(node, ast.Import):
                 names.update(alias.name for alias in node.names)
@@ -93,6 +98,24 @@ def test_the_dependencies_are_what_the_source_imports():
     optional = {canonicalize_name(Requirement(text).name) for text in extras["postgres"] + extras["s3"]}
     assert [name for name, found in sources.items() if not found & (required | optional)] == []
     assert required.difference(*sources.values()) <= INDIRECT
+
+
+def test_the_caches_key_covers_every_package_that_the_library_imports():
+    providers = metadata.packages_distributions()
+    used = {
+        canonicalize_name(each) for name in imported(["orderlib"]) for each in providers.get(name, [name])
+    }
+    assert used - HARMLESS - set(DECIDING_PACKAGES) == set(), "Add each to DECIDING_PACKAGES or to HARMLESS"
+
+
+@pytest.mark.parametrize("name", ["mlflow", "prefect", "prefect-dask"])
+def test_a_package_whose_internals_we_use_is_bound_to_the_tested_minor_version(name):
+    tested = Version(pinned()[name])
+    bounds = {
+        each.operator: Version(each.version) for w in declared() if w.name == name for each in w.specifier
+    }
+    assert bounds[">="].release[:2] == (tested.major, tested.minor)
+    assert bounds["<"] == Version(f"{tested.major}.{tested.minor + 1}")
 
 
 def test_the_citation_has_the_version_of_the_project():

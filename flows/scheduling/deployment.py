@@ -11,11 +11,11 @@ from datetime import UTC, datetime
 from typing import Any
 from uuid import UUID, uuid4
 
+from prefect import tags
 from prefect.client.orchestration import SyncPrefectClient
 from prefect.client.schemas.actions import DeploymentScheduleCreate
 from prefect.client.schemas.objects import FlowRun, State
 from prefect.client.schemas.schedules import CronSchedule
-from prefect.context import TagsContext
 from prefect.exceptions import ObjectNotFound
 from prefect.states import Cancelled, Completed, Crashed
 
@@ -71,8 +71,8 @@ class Deployment:
                 _drop(client, run)
         if due and self.current is None:
             # With this command's tag, the next one can close a pass that a kill left open.
-            tags = {*due[0].tags, *TagsContext.get().current_tags}
-            client.update_flow_run(due[0].id, parameters=self.parameters, tags=tags)
+            with tags(*due[0].tags) as all_tags:
+                client.update_flow_run(due[0].id, parameters=self.parameters, tags=all_tags)
             self.current = Pass(due[0].id, self.parameters)
 
     def close(self, client: SyncPrefectClient) -> None:

@@ -17,6 +17,7 @@ from uuid import UUID
 from orderlib.flows.execution.loading import loading
 from orderlib.flows.execution.terminal import tell
 from orderlib.tasks.runtime.failures import EXIT_FAULT, Failure, as_failure
+from orderlib.tasks.runtime.prefect_internals import own_result, run_as
 from orderlib.tasks.workspace.folder import Workspace
 
 STOP_SECONDS = 20
@@ -66,16 +67,15 @@ def carry_out(run_id: UUID, parameters: dict[str, Any]) -> int:
         import httpx
         from prefect import get_client
         from prefect.exceptions import PrefectSignal
-        from prefect.flow_engine import run_flow_sync
 
-        from orderlib.flows.refresh import own_result, refresh_cohorts
+        from orderlib.flows.refresh import refresh_cohorts
 
     # Left to itself, Prefect would store a failure wherever the server's configuration says.
     flow = refresh_cohorts.with_options(result_storage=home / "storage")
     try:
         with get_client(sync_client=True) as client:
             run = client.read_flow_run(run_id)
-        state: Any = run_flow_sync(flow, run, parameters, return_type="state")
+        state = run_as(flow, run, parameters)
     except (httpx.HTTPError, PrefectSignal):  # An outage, which the schedule reports, or a cancellation.
         return EXIT_FAULT
     except Exception as error:

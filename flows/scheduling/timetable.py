@@ -13,6 +13,7 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from orderlib.errors import InputError
 from orderlib.tasks.runtime.failures import Failure
+from orderlib.tasks.runtime.prefect_internals import next_times
 
 SHORTEST_GAP = timedelta(seconds=10)
 CURE = "Give minute, hour, day, month and weekday in quotes, such as '0 2 * * *', or '@daily'."
@@ -49,18 +50,8 @@ def read_timetable(cron: str) -> Timetable:
 
 def ask_prefect(cron: str, zone: str) -> list[str]:
     """The next three times by the class that Prefect's scheduler uses, or a word for why there are none."""
-    import asyncio
-
-    from prefect.server.schemas.schedules import CronSchedule
-
-    try:
-        schedule = CronSchedule(cron=cron, timezone=zone)
-    except ValueError:
-        return [UNREADABLE]
-    try:
-        return [time.isoformat() for time in asyncio.run(schedule.get_dates(3))] or [NEVER]
-    except ValueError:
-        return [NEVER]
+    times = next_times(cron, zone, 3)
+    return [UNREADABLE] if times is None else [time.isoformat() for time in times] or [NEVER]
 
 
 def timetable_from(cron: str, zone: str, answer: list[str]) -> Timetable:

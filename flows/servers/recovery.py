@@ -13,10 +13,9 @@ from prefect import get_client, tags
 from prefect.client.orchestration import SyncPrefectClient
 from prefect.client.schemas.filters import FlowRunFilter, TaskRunFilter
 from prefect.client.schemas.objects import FlowRun, TaskRun
-from prefect.events.worker import EventsWorker
-from prefect.logging.handlers import APILogHandler
 from prefect.states import Crashed
 
+from orderlib.tasks.runtime.prefect_internals import flush
 from orderlib.tasks.workspace.claims import abandoned, claim, discard
 from orderlib.tasks.workspace.folder import Workspace
 
@@ -64,16 +63,6 @@ def close_runs(tag: str, patience: float = 0) -> bool:
                 set_state(run.id, Crashed(message=REASON), force=True)
                 closed.add(run.id)
     return True
-
-
-def flush() -> None:
-    """Send the events and log lines that Prefect still holds in memory.
-
-    Prefect does so itself only at exit, when the built-in server has stopped, and it has no public call for
-    events. This is the one use of its internals here.
-    """
-    EventsWorker.drain_all(timeout=10)
-    APILogHandler().flush()
 
 
 def _tag(name: str) -> str:

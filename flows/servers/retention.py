@@ -12,6 +12,7 @@ from prefect.client.schemas.filters import ArtifactFilter, FlowRunFilter
 from prefect.client.schemas.sorting import FlowRunSort
 from prefect.exceptions import ObjectNotFound
 
+from orderlib.tasks.runtime.prefect_internals import stored_errors
 from orderlib.tasks.workspace.folder import Workspace
 
 KEEP_DAYS = 90
@@ -34,8 +35,7 @@ def forget_old_runs(workspace: Workspace, deployment_id: UUID | None) -> None:
     with get_client(sync_client=True) as client:
         _delete(client, _runs(client, ours | old))
         _delete(client, _runs(client, ours | {"state": ENDED}, skip=KEEP_RUNS))
-    # Prefect writes each failed flow's error to a file, which nothing here reads.
-    for file in (workspace.prefect_home / "storage").glob("?" * 32):
+    for file in stored_errors(workspace.prefect_home):  # Nothing here reads them.
         with suppress(OSError):
             if file.stat().st_mtime < time.time() - 24 * 3600:
                 file.unlink()

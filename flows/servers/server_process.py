@@ -12,15 +12,17 @@ import threading
 import time
 import traceback
 from collections.abc import Callable
+from importlib.metadata import version
 
 import uvicorn
 
 from orderlib.flows.execution.loading import loading
 from orderlib.flows.execution.terminal import tell
-from orderlib.flows.servers.applications import mlflow_application, prefect_application
+from orderlib.flows.servers.guard import Guard
+from orderlib.tasks.runtime import prefect_internals
 from orderlib.tasks.runtime.environment import LOOPBACK
 from orderlib.tasks.runtime.failures import EXIT_FAULT, Failure
-from orderlib.tasks.workspace.folder import Workspace
+from orderlib.tasks.workspace.folder import Workspace, sqlite_url
 
 GRACE_SECONDS = 5
 LOG_BYTES, LOG_SECONDS = 5_000_000, 600
@@ -53,6 +55,20 @@ def bound_log() -> None:
         time.sleep(LOG_SECONDS)
 
 
+def guarded_application(kind: str, workspace: Workspace) -> Guard:
+    if kind == "mlflow":
+        from orderlib.tasks.tracking.mlflow_internals import WITHHELD_ROUTES, server_application
+
+        return Guard(server_application(workspace), WITHHELD_ROUTES)
+    # Here and not in the starting command, which would have to import Prefect's server as well.
+    workspace.prepared(
+        workspace.prefect_home / "prefect.db",
+        version("prefect"),
+        lambda copy: prefect_internals.migrate(sqlite_url(copy, "sqlite+aiosqlite")),
+    )
+    return Guard(prefect_internals.server_application(with_ui=kind == "prefect-ui"))
+
+
 def serve(kind: str, listener: socket.socket) -> None:
     server: uvicorn.Server | None = None
 
@@ -62,12 +78,8 @@ def serve(kind: str, listener: socket.socket) -> None:
             time.sleep(GRACE_SECONDS)
 
     when_input_closes(stop)
-    workspace = Workspace.locate()
     with loading():
-        if kind == "mlflow":
-            application = mlflow_application(workspace)
-        else:
-            application = prefect_application(workspace, with_ui=kind == "prefect-ui")
+        application = guarded_application(kind, Workspace.locate())
     config = uvicorn.Config(
         application,
         log_level="error",

@@ -14,6 +14,7 @@ from orderlib.flows.execution.terminal import tell
 from orderlib.flows.servers.launch import Server, check_room, own_login, prefect_server
 from orderlib.tasks.runtime.environment import LOOPBACK
 from orderlib.tasks.runtime.failures import Failure
+from orderlib.tasks.runtime.prefect_internals import flush
 from orderlib.tasks.runtime.redaction import without_password
 from orderlib.tasks.workspace.cache import size_limit
 from orderlib.tasks.workspace.folder import Workspace
@@ -74,9 +75,6 @@ def _start_server(workspace: Workspace, with_ui: bool, flow: str | None, stack: 
 
     tell("Starting Prefect and MLflow")
     stack.enter_context(prefect_server(workspace, with_ui, meanwhile=load_libraries))
-
-    from orderlib.flows.servers.recovery import flush
-
     stack.callback(flush)
 
 

@@ -8,11 +8,11 @@ from pathlib import Path
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
-from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
+from mlflow.artifacts import list_artifacts
 
 from orderlib.tasks.runtime.redaction import without_password
-from orderlib.tasks.tracking.database import Database
 from orderlib.tasks.tracking.faults import SetUpFault, cause_of, missing_package
+from orderlib.tasks.tracking.mlflow_internals import Database, copy_artifacts
 from orderlib.tasks.workspace.folder import Workspace, read_text, write_text
 
 ROOT = "MLFLOW_DEFAULT_ARTIFACT_ROOT"
@@ -70,7 +70,7 @@ def move_out(workspace: Workspace, database: Database, root: str) -> None:
     for run_id in database.placed_under(own, "runs"):
         if (workspace.artifacts / run_id / "artifacts").is_dir():
             target = f"{root}/{run_id}/artifacts"
-            get_artifact_repository(target).log_artifacts(str(workspace.artifacts / run_id / "artifacts"))
+            copy_artifacts(workspace.artifacts / run_id / "artifacts", target)
             share(target)
     database.relocate(own, root)
 
@@ -116,7 +116,7 @@ def _fault(location: str, create: bool) -> str | None:
             folder.mkdir(parents=create, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
         else:
-            get_artifact_repository(location).list_artifacts("no-such-run")
+            list_artifacts(f"{location.rstrip('/')}/no-such-run")
     except ImportError as error:
         raise missing_package(without_password(location), error) from None
     except Exception as error:

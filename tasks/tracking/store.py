@@ -11,8 +11,8 @@ from mlflow import MlflowClient, entities
 from mlflow.exceptions import MlflowException
 
 from orderlib.tasks.tracking import artifacts, overview
-from orderlib.tasks.tracking.database import SCHEMES, Database, migrate
 from orderlib.tasks.tracking.faults import cause_of
+from orderlib.tasks.tracking.mlflow_internals import SCHEMES, Database, migrate
 from orderlib.tasks.tracking.runlog import Entry, RunLog
 from orderlib.tasks.workspace.digests import digest
 from orderlib.tasks.workspace.folder import Workspace, sqlite_url

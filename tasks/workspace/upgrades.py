@@ -123,7 +123,8 @@ def _explain(error: Exception, database: Path, version: str, noted: str) -> str:
         needed = f"{library}>={last}" if _is_later(last, version) else library
         return (
             f"{database} was written by a later {library} than the installed {version}, and is unchanged. "
-            f"Run `pip install --upgrade '{needed}'`, or set MDP_ORDER_HOME to another folder."
+            f"Upgrade mdp-order, which bounds that version, and run `pip install --upgrade '{needed}'`. "
+            "Or set MDP_ORDER_HOME to another folder."
         )
     cause = str(error).partition("\n")[0].rstrip(".") or type(error).__name__
     return (

@@ -1,5 +1,10 @@
-"""The database behind a store: opening it safely, and the few changes for which MLflow has no call."""
+"""The uses of MLflow's internals and tables, each with its reason. Check them before raising MLflow's bound.
 
+Check the saved view of `overview` then too, since the UI's format for it is not documented.
+"""
+
+import os
+import re
 from functools import cache
 from pathlib import Path
 from typing import Any, Literal
@@ -8,8 +13,10 @@ import mlflow
 import mlflow.db
 from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
+from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 from sqlalchemy import URL, Engine, NullPool, create_engine, make_url, text
 from sqlalchemy.exc import ArgumentError, SQLAlchemyError
+from starlette.types import ASGIApp
 
 from orderlib.tasks.runtime.stage import Outage
 from orderlib.tasks.tracking.faults import SetUpFault, cause_of, missing_package
@@ -25,10 +32,15 @@ PLACES: dict[Literal["experiments", "runs"], tuple[str, str]] = {
 }
 CONNECT_SECONDS = 20
 SQLITE_WAIT_SECONDS = 60
+#: MLflow's Assistant, its gateway to language models, and its jobs.
+WITHHELD_ROUTES = re.compile(
+    r"/gateway\b|/(ajax-)?api/[^/]+/"
+    r"(jobs\b|mlflow/(assistant\b|gateway\b|jobs\b|runs/create-promptlab-run|(scorer|issues|genai/\w+)/invoke))"
+)
 
 
 class Database:
-    """Connects only for as long as a call takes."""
+    """The database behind a store. It connects only for as long as a call takes."""
 
     def __init__(self, uri: str) -> None:
         try:
@@ -60,7 +72,7 @@ class Database:
         if revision not in _revisions():
             raise Outage(
                 f"The database was written by a later MLflow than the installed {mlflow.__version__}. "
-                "Run `pip install --upgrade mlflow`."
+                "Upgrade mdp-order, which bounds MLflow's version, and run `pip install --upgrade mlflow`."
             )
         if self.is_server:
             raise Outage(
@@ -83,14 +95,20 @@ class Database:
             )
 
     def placed_under(self, location: str, table: Literal["experiments", "runs"]) -> dict[Any, str]:
-        """The place of the artifacts of each experiment or run that keeps them under `location`, by id."""
+        """The place of the artifacts of each experiment or run that keeps them under `location`, by id.
+
+        A client would fetch every run whole, with its metrics and tags.
+        """
         key, column = PLACES[table]
         with self._engine.connect() as connection:
             rows = connection.execute(text(f"SELECT {key}, {column} FROM {table}"))
             return {id_: place for id_, place in rows if f"{place}/".startswith(f"{location}/")}
 
     def relocate(self, old: str, new: str) -> None:
-        """Point each experiment and run whose artifacts are under `old` at the same place under `new`."""
+        """Point each experiment and run whose artifacts are under `old` at the same place under `new`.
+
+        MLflow has no call that changes where artifacts lie.
+        """
         moving = {table: self.placed_under(old, table) for table in PLACES}
         with self._engine.begin() as connection:
             for table, (key, column) in PLACES.items():
@@ -100,9 +118,38 @@ class Database:
 
 
 def migrate(database: Path) -> None:
-    """Create or upgrade a SQLite store in place, and see that MLflow opens it."""
+    """Create or upgrade a SQLite store in place, and see that MLflow opens it.
+
+    This is `mlflow db upgrade`, without the seconds that another process would take to load MLflow.
+    """
     mlflow.db.commands.main(["upgrade", sqlite_url(database)], standalone_mode=False)
     mlflow.MlflowClient(sqlite_url(database)).search_experiments(max_results=1)
+
+
+def copy_artifacts(folder: Path, location: str) -> None:
+    """`log_artifacts` writes only where a run already points, and a run may point only at a whole copy."""
+    get_artifact_repository(location).log_artifacts(str(folder))
+
+
+def server_application(workspace: Workspace) -> ASGIApp:
+    """The server for `MLFLOW_BACKEND_STORE_URI`, since `mlflow server` cannot be put behind our guard."""
+    from mlflow.server import constants, handlers
+
+    store, artifacts = os.environ["MLFLOW_BACKEND_STORE_URI"], "mlflow-artifacts:/"
+    os.environ.update(
+        {
+            constants.BACKEND_STORE_URI_ENV_VAR: store,
+            constants.REGISTRY_STORE_URI_ENV_VAR: store,
+            constants.ARTIFACT_ROOT_ENV_VAR: artifacts,
+            constants.ARTIFACTS_DESTINATION_ENV_VAR: workspace.artifacts.as_uri(),
+            constants.SERVE_ARTIFACTS_ENV_VAR: "true",
+        }
+    )
+    handlers.initialize_backend_stores(store, store, artifacts)
+
+    from mlflow.server.fastapi_app import app
+
+    return app
 
 
 def _engine(url: URL) -> Engine:
@@ -117,6 +164,6 @@ def _engine(url: URL) -> Engine:
 
 @cache
 def _revisions() -> list[str]:
-    """The schemas that the installed MLflow knows, latest first."""
+    """The schemas that the installed MLflow knows, latest first. It has no call that lists them."""
     scripts = ScriptDirectory(Path(mlflow.__file__).parent / "store" / "db_migrations")
     return [script.revision for script in scripts.walk_revisions()]
