@@ -70,6 +70,7 @@ def git_url(source):
 
 
 @pytest.mark.slow
+@pytest.mark.promise
 @pytest.mark.parametrize("package", [wheel, git_url])
 def test_a_clean_install_is_whole_and_runs_the_demo(package, source, tmp_path):
     environment, pins = tmp_path / "environment", source / "constraints.txt"

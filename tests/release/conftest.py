@@ -1,4 +1,4 @@
-"""What release 6db5f94 promised, tested through documented names alone.
+"""What each release in `stored/` promised, tested through public names alone.
 
 Later versions may add names, reword messages and compute other numbers. So these tests look for subsets, and
 for the right order on easy data. If one fails, a user's program or file would fail too.
@@ -14,6 +14,7 @@ from types import SimpleNamespace
 import pytest
 
 STORED = Path(__file__).with_name("stored")
+RELEASES = sorted(folder.name for folder in STORED.iterdir() if folder.is_dir())
 
 
 @pytest.fixture(scope="session")
@@ -33,10 +34,22 @@ def command():
     return run
 
 
+@pytest.fixture(params=RELEASES)
+def release(request):
+    """Each release's commit. A test for only some of them parametrises `release` itself."""
+    return request.param
+
+
 @pytest.fixture
-def stored(tmp_path):
+def stored(release, tmp_path):
     """A copy of the files that the release wrote. Its `ward` is an invented cohort of order 2."""
-    return shutil.copytree(STORED, tmp_path / "stored")
+    return shutil.copytree(STORED / release, tmp_path / "stored")
+
+
+@pytest.fixture(scope="session")
+def same_step(command):
+    """The options of `export` that pair a state with the action of its own step, as both releases did."""
+    return ("--timing", "same-step") if "--timing" in command("export", "--help").out else ()
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,5 @@
-"""A script written against the release's commands, its names in MLflow and its work pool entry point."""
+"""A script written against the releases' commands, their names in MLflow and their work pool entry point."""
 
-import inspect
 import json
 import re
 import shutil
@@ -10,16 +9,19 @@ from importlib.metadata import version
 import numpy as np
 import pytest
 
-RUN = "--out --config --seed --method --max-order --splits --compare --dask --force"
+RUN = (
+    "--out --config --seed --method --max-order --splits --compare --dask --force --pseudonyms --steps "
+    "--no-servers"
+)
 FLAGS = {
     "demo": RUN,
     "run": RUN,
-    "check": "--config --hourly",
+    "check": "--config --hourly --pseudonyms --all",
     "ui": "--port --prefect",
     "schedule": "--cron --once --out --config --settle --dask --force",
     "cache": "--clear",
     "study": "--preset --models --sizes --methods --replications --seed --out --dask",
-    "export": "--order --out --config --reward",
+    "export": "--order --out --config --reward --result --terminal --terminal-reward --holes",
 }
 OUTPUTS = {"result.json", "gamma.parquet", "omega.png", "report.html"}
 QUICK = ("--max-order", 3, "--splits", 1)
@@ -54,6 +56,7 @@ def test_a_command_keeps_its_flags(command, name):
     assert set(FLAGS[name].split()) <= set(re.findall(r"--[\w-]+", command(name, "--help").out))
 
 
+@pytest.mark.parametrize("release", ["178aa0d"])
 def test_bad_input_exits_with_2_and_names_the_cause(command, stored, monkeypatch):
     monkeypatch.chdir(stored)
     (stored / "typo.toml").write_text("max_ordr = 3\n")
@@ -64,15 +67,15 @@ def test_bad_input_exits_with_2_and_names_the_cause(command, stored, monkeypatch
         assert "no-such" in command("study", "--preset", preset, "--models", "no-such", code=2).err
 
 
-def test_export_takes_a_reward_from_a_file_or_a_module(command, stored, monkeypatch):
+@pytest.mark.parametrize("release", ["178aa0d"])
+def test_export_takes_a_reward_from_a_file_or_a_module(command, same_step, stored, monkeypatch):
     monkeypatch.chdir(stored)
     monkeypatch.syspath_prepend(stored)
     (stored / "own_rewards.py").write_text("def dose(state, action, next_state): return action['bolus']\n")
     (stored / "ward/mdp-order.toml").rename("elsewhere.toml")
     for reward in ("own_rewards.py:dose", "own_rewards:dose"):
-        command(
-            "export", "ward", "--order", 1, "--out", "t.npz", "--config", "elsewhere.toml", "--reward", reward
-        )
+        options = ("--config", "elsewhere.toml", "--reward", reward, *same_step)
+        command("export", "ward", "--order", 1, "--out", "t.npz", *options)
         with np.load("t.npz") as saved:
             moves = saved["timeouts"] == 0
             assert moves.any() and np.array_equal(saved["rewards"][moves], saved["actions"][moves])
@@ -106,26 +109,38 @@ def test_runs_write_their_files_and_their_names_in_mlflow(command, home, logged,
     result = json.loads((out / "result.json").read_bytes())
     assert (result["format_version"], result["order"], result["name"]) == (1, 2, "ward")
     released = json.loads((stored / "compared/result.json").read_bytes())
-    # The manual does not say what a link or a forecast holds, nor which packages are listed.
+    # The manual does not say all that a link or a forecast holds, nor which packages are listed.
     undocumented = {"diagnostics": {"links": [], "forecasts": []}, "versions": {"mdp-order": ""}}
     assert_has_form(result, released | undocumented)
+    assert {"states", "actions", "context"} <= result["diagnostics"].keys()
+    assert all("baseline" in forecast for forecast in result["diagnostics"]["forecasts"])
+    for key in ("left_out", "spread_left_out"):
+        for end in ("", "_low", "_high"):
+            assert np.shape(result[key + end]) == (3, len(result["states"]))
     rivals = {rival["name"] for rival in released["rivals"]}
     assert rivals <= {rival["name"] for rival in result["rivals"]}
 
     store = logged(home / "mlflow.db")
     short, run = store.runs
-    assert (short.info.run_name, short.data.tags["order"]) == ("not reached: ward", "not reached")
-    assert "k_hat" not in short.data.metrics
-    assert (run.info.run_name, run.info.status) == ("order 2: ward", "FINISHED")
+    assert (short.data.tags["order"], short.data.tags["sufficient_order"]) == ("not reached", "none")
+    assert not {"k_hat", "sufficient_order"} & short.data.metrics.keys()
+    assert "ward" in run.info.run_name and run.info.status == "FINISHED"
     assert artifacts(store, run) >= OUTPUTS
 
     metrics, tags = run.data.metrics, run.data.tags
     assert (metrics["k_hat"], metrics["patients"], metrics["steps"]) == (2, 4, result["counts"]["steps"])
     assert 0 < metrics["agreement"] <= 1 and metrics["warnings"] == len(result["warnings"])
-    for curve in ("omega", "pi", "noise"):
+    for curve in ("omega", "pi", "noise", "left_out", "left_out_low", "left_out_high"):
         assert {point.step for point in store.client.get_metric_history(run.info.run_id, curve)} == {1, 2, 3}
     assert (tags["cohort"], tags["order"], tags["version"]) == ("ward", "2", version("mdp-order"))
     assert (tags["previous_run"], tags["order_changed"]) == (short.info.run_id, "not reached to 2")
+    assert metrics["sufficient_order"] == result["sufficient_order"] == 2
+    assert metrics["searched_lag"] == result["searched_lag"]
+    assert metrics["ridge_factor"] == pytest.approx(result["evidence"]["ridge_factor"])
+    assert (tags["sufficient_order"], tags["sufficient_order_changed"]) == ("2", "none to 2")
+    assert (tags["history"], tags["exact"]) == ("2 hours", str(result["exact"]).lower())
+    assert tags["given"] == (", ".join(result["given"]) or "nothing")
+    assert released["settings"].keys() <= run.data.params.keys()
     assert "max_order" in tags["changes"] and tags["data"] and tags["mlflow.note.content"]
     assert tags["data_digest"].startswith(run.inputs.dataset_inputs[0].dataset.digest)
     assert {*tomllib.loads((ward / "mdp-order.toml").read_text()), "patient_from"} <= run.data.params.keys()
@@ -156,6 +171,7 @@ def test_a_study_writes_its_files_and_its_names_in_mlflow(command, home, logged,
         assert f"{what}/debiased/lag3/6x450" in run.data.metrics
 
 
+@pytest.mark.parametrize("release", ["178aa0d"])
 def test_a_pass_runs_from_the_work_pool_entry_point_and_from_schedule(
     command, home, logged, stored, tmp_path
 ):
@@ -165,8 +181,6 @@ def test_a_pass_runs_from_the_work_pool_entry_point_and_from_schedule(
 
     flow = load_flow_from_entrypoint("orderlib.flows.refresh.refresh_cohorts")
     assert flow.name == refresh_cohorts.name == "refresh-cohorts"
-    parameters = inspect.signature(flow.fn).parameters.values()
-    assert [each.name for each in parameters if each.default is each.empty] == ["folder"]
 
     folder, out, config = tmp_path / "cohorts", tmp_path / "out", tmp_path / "shared.toml"
     (shutil.copytree(stored / "ward", folder / "ward") / "mdp-order.toml").rename(config)
@@ -184,11 +198,12 @@ def test_a_pass_runs_from_the_work_pool_entry_point_and_from_schedule(
 
     first, failed, forced = logged(home / "mlflow.db").runs
     assert first.data.metrics["k_hat"] == forced.data.metrics["k_hat"] == 2
-    assert (failed.info.run_name, failed.info.status) == ("failed: copying", "FAILED")
+    assert (failed.data.tags["cohort"], failed.info.status) == ("copying", "FAILED")
     assert "max_ordr" in failed.data.tags["reason"]
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("release", ["178aa0d"])
 def test_dask_gives_the_same_result(command, home, stored, tmp_path):
     command("run", stored / "ward", "--out", tmp_path / "threads")
     command("run", stored / "ward", "--out", tmp_path / "dask", "--dask", "local", "--force")
@@ -196,3 +211,15 @@ def test_dask_gives_the_same_result(command, home, stored, tmp_path):
         json.loads((tmp_path / name / "result.json").read_bytes()) for name in ("threads", "dask")
     )
     assert (dask["order"], dask["pi"]) == (2, threads["pi"])
+
+
+@pytest.mark.parametrize("release", ["178aa0d"])
+def test_a_run_without_servers_writes_its_files_and_logs_nothing(command, stored, tmp_path, monkeypatch):
+    monkeypatch.setenv("MDP_ORDER_HOME", str(tmp_path / "home"))
+    command("run", stored / "ward", "--no-servers", "--out", tmp_path / "out")
+    assert names(tmp_path / "out") >= OUTPUTS and "mlflow.db" not in names(tmp_path / "home")
+    assert json.loads((tmp_path / "out/result.json").read_bytes())["order"] == 2
+    command("run", stored / "ward", "--no-servers", "--steps", "1h", "2h", "--out", tmp_path / "steps")
+    assert names(tmp_path / "steps") >= {"steps.csv", "steps.png"}
+    printed = command("check", stored / "ward", "--all").out
+    assert all(f"p{number}" in printed for number in range(1, 6))

@@ -1,9 +1,23 @@
-"""The release's values for the settings of the table. `stored/ward/mdp-order.toml` has the other keys."""
+"""The releases' defaults, and their values for the settings of the table. `stored/` has the other keys."""
 
 import polars as pl
 import pytest
 import xlsxwriter
 
+from orderlib import read_cohort
+
+DEFAULTS = {
+    "method": "debiased", "learner": "lightgbm", "max_order": 6, "reach": 5, "given": "auto", "splits": 5,
+    "seed": 0, "tolerance": 0.02, "tau": 0.5, "eta": 3, "ridge": "auto", "ridge_exponent": 1,
+    "compare": False, "pseudonyms": False, "preset": "diabetes", "step": "1h", "overnight": False,
+    "basal_in_action": False, "min_readings": 1, "skip_unreadable": False,
+}  # fmt: skip
+#: These are off, or found from the data, unless they are set.
+UNSET = (
+    "directions name variables stay_column stay_start stay_end stay_gap context max_silence exclude_patients "
+    "patient_column patient_from time_column variable_column value_column end_column time_format stamps "
+    "timezone decimal missing encoding keep_rows drop_rows tables sheet ignore_files terminal terminal_within"
+)
 WIDE = "id,time,glucose,x\na,2031-01-06 00:00,100,1\na,2031-01-06 00:30,110,3\na,2031-01-06 01:00,120,5\n"
 
 
@@ -93,3 +107,34 @@ def test_the_id_comes_from_the_chosen_sheets(table, tmp_path):
 @pytest.mark.parametrize("settings", ['ignore_files = "dra*"', "skip_unreadable = true"])
 def test_a_bad_file_is_passed_over(table, settings):
     assert table(settings, {"all.csv": WIDE, "draft.xml": "<patient"})["glucose"].to_list() == [105, 120]
+
+
+@pytest.mark.filterwarnings("ignore::orderlib.OrderWarning")
+def test_the_settings_keep_their_defaults(tmp_path):
+    (tmp_path / "all.csv").write_text(WIDE)
+    settings = read_cohort(tmp_path).settings
+    assert {name: getattr(settings, name) for name in DEFAULTS} == DEFAULTS
+    assert [name for name in UNSET.split() if getattr(settings, name)] == []
+    assert read_cohort(tmp_path, {"step": "30min"}).table["glucose"].to_list() == [100, 110, 120]
+
+
+@pytest.mark.parametrize("settings", ['stay_start = "IN*"\nstay_end = "OUT"', 'stay_gap = "48h"'])
+def test_a_record_is_cut_into_stays(table, settings):
+    stay = "a,{0} 00:00,IN ICU,\na,{0} 00:10,glucose,100\na,{0} 01:10,glucose,110\na,{0} 01:30,OUT,\n"
+    text = "id,time,code,value\n" + stay.format("2031-01-06") + stay.format("2031-01-20")
+    found = table(f'variable_column = "code"\nvalue_column = "value"\n{settings}', {"all.csv": text})
+    assert found["patient"].to_list() == ["a/1", "a/1", "a/2", "a/2"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "values"),
+    [
+        ('step = "row"\ntime_column = "count"', [1, 2, 3, 4]),
+        ('step = "beep"\ntime_column = "count"', [1, 2, None, 3, 4]),
+        ('step = "beep"\ntime_column = ["day", "beep"]\novernight = true', [1, 2, 3, 4]),
+    ],
+)
+def test_steps_are_counted(table, settings, values):
+    text = "id,day,beep,count,mood\na,1,1,1,1\na,1,2,2,2\na,2,1,4,3\na,2,2,5,4\n"
+    found = table(f'preset = "none"\nvariables.mood = {{}}\n{settings}', {"all.csv": text})
+    assert found["mood"].to_list() == values

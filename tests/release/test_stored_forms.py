@@ -1,19 +1,47 @@
-"""Today's code opens the files that the release wrote. `write_stored.py` says how they were made."""
+"""Today's code opens the files that each release wrote. `write_stored.py` says how they were made."""
 
+import gzip
 import hashlib
 import html
 import json
 import shutil
+import sqlite3
+from contextlib import closing
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 import pytest
+from packaging.version import Version
 from polars.testing import assert_frame_equal
 
 from orderlib import estimate_order
 from orderlib.report.outputs import rebuild_report
 from orderlib.simulate import simulate
+
+COHORTS = [("6db5f94", "ward"), ("178aa0d", "ward"), ("178aa0d", "icu")]
+EXPORT_OPTIONS = {"ward": (), "icu": ("--reward", "systolic", "--holes", "mark", "--terminal-reward", -50)}
+#: These arrays of an export hold sentences, or the estimator's own terms. Their kind and axes are pinned.
+DESCRIPTIONS = {
+    "observation_formulas", "definitions", "notation", "constant_names", "constant_values", "loss_names",
+    "loss_counts",
+}  # fmt: skip
+
+
+def cohort_key(path):
+    """The releases name a cohort's note and its history for its path."""
+    return hashlib.sha256(json.dumps([str(path)]).encode()).hexdigest()[:16]
+
+
+def assert_same_arrays(new, released, loose):
+    for key, array in released.items():
+        if key in loose:
+            assert (new[key].dtype.kind, new[key].ndim) == (array.dtype.kind, array.ndim), key
+        elif array.dtype.kind == "f":
+            np.testing.assert_allclose(new[key], array, rtol=1e-6, err_msg=key, strict=True)
+        else:
+            np.testing.assert_array_equal(new[key], array, err_msg=key, strict=True)
 
 
 @pytest.mark.parametrize(("name", "order"), [("compared", 2), ("no-order", None)])
@@ -42,21 +70,80 @@ def test_a_gamma_table_stacks_with_a_new_one(stored):
         assert new.select(released.columns).schema == released.schema
 
 
-def test_the_settings_file_gives_the_same_table(command, stored, tmp_path):
-    command("check", stored / "ward", "--hourly", tmp_path / "hourly.csv")
-    released = pl.read_csv(stored / "hourly.csv")
+@pytest.mark.parametrize(("release", "cohort"), COHORTS)
+def test_the_settings_file_gives_the_same_table(command, stored, cohort, tmp_path):
+    command("check", stored / cohort, "--hourly", tmp_path / "hourly.csv")
+    released = pl.read_csv(stored / f"{cohort}.csv")
     assert_frame_equal(pl.read_csv(tmp_path / "hourly.csv").select(released.columns), released)
 
 
-def test_the_export_is_the_same(command, stored, tmp_path):
-    command("export", stored / "ward", "--order", 2, "--out", tmp_path / "new.npz")
-    with np.load(stored / "transitions.npz") as released, np.load(tmp_path / "new.npz") as new:
-        assert len(released["rewards"]) > 800
-        for key, array in released.items():
-            if array.dtype.kind == "f":
-                np.testing.assert_allclose(new[key], array, rtol=1e-6, err_msg=key, strict=True)
-            else:
-                np.testing.assert_array_equal(new[key], array, err_msg=key, strict=True)
+@pytest.mark.parametrize(("release", "cohort"), COHORTS)
+def test_the_export_is_the_same(command, same_step, stored, cohort, tmp_path):
+    options = (*EXPORT_OPTIONS[cohort], *same_step)
+    command("export", stored / cohort, "--order", 2, *options, "--out", tmp_path / "new.npz")
+    with np.load(stored / f"{cohort}.npz") as released, np.load(tmp_path / "new.npz") as new:
+        assert len(released["rewards"]) > 50
+        assert_same_arrays(new, released, DESCRIPTIONS)
+
+
+@pytest.mark.parametrize(("name", "order"), [("compared", 2), ("no-order", 1)])
+def test_a_result_is_exported_with_its_own_settings(command, stored, name, order, tmp_path):
+    (stored / "ward/mdp-order.toml").unlink()
+    command("export", stored / "ward", "--result", stored / name, "--out", tmp_path / "new.npz")
+    with np.load(tmp_path / "new.npz") as new:
+        assert new["order"] == order and set(new["episode_patients"]) == {"p1", "p2", "p3", "p4"}
+
+
+@pytest.mark.parametrize("release", ["178aa0d"])
+def test_the_export_of_a_result_keeps_its_steps_and_what_it_is_given(command, same_step, stored, tmp_path):
+    options = ("--result", stored / "compared", *same_step)
+    command("export", stored / "ward", *options, "--out", tmp_path / "new.npz")
+    with np.load(stored / "recommended.npz") as released, np.load(tmp_path / "new.npz") as new:
+        assert_same_arrays(new, released, {*DESCRIPTIONS, "observations", "observation_names"})
+        old_columns, new_columns = (
+            dict(zip(file["observation_names"], file["observations"].T, strict=True))
+            for file in (released, new)
+        )
+        for name in ("glucose[t-1]", "carbs[t-1]", "bolus[t-1]", "glucose[t]", "carbs[t]"):
+            np.testing.assert_allclose(new_columns[name], old_columns[name], rtol=1e-6, err_msg=name)
+        assert len(new["observation_formulas"]) == len(new_columns)
+        for adjustment in ("level", "hour"):
+            assert any(name.startswith(adjustment) for name in new_columns)
+
+
+def test_a_cohorts_history_goes_on_in_a_stored_workspace(
+    command, prefect_api, logged, stored, tmp_path, monkeypatch
+):
+    root = tmp_path.resolve()
+    home, ward = (stored / "workspace").rename(root / "home"), (stored / "ward").rename(root / "ward")
+    written_by = (home / "state/mlflow.db.version").read_text().split()[0]
+    if Version(version("mlflow")) < Version(written_by):
+        pytest.skip(f"the store is of MLflow {written_by}, which is later than the installed one")
+    script = gzip.decompress((home / "mlflow.sql.gz").read_bytes()).decode()
+    script = script.replace(cohort_key("/data/cohorts/ward"), cohort_key(ward))
+    with closing(sqlite3.connect(home / "mlflow.db")) as database:
+        database.executescript(f"PRAGMA synchronous = OFF; {script}")
+    monkeypatch.setenv("MDP_ORDER_HOME", str(home))
+    command("run", ward)
+
+    # The store still names /data/home, so this is also a workspace that was moved as a whole.
+    store = logged(home / "mlflow.db")
+    failed, first, short, new = store.runs
+    assert failed.info.status == "FAILED" and "max_ordr" in failed.data.tags["reason"]
+    assert first.data.metrics["k_hat"] == new.data.metrics["k_hat"] == 2
+    assert new.data.tags["previous_run"] == short.info.run_id
+    assert new.data.tags["order_changed"] == "not reached to 2" and "max_order" in new.data.tags["changes"]
+    for run in (first, short, new):
+        files = {file.path for file in store.client.list_artifacts(run.info.run_id)}
+        assert {"result.json", "report.html"} <= files
+
+
+@pytest.mark.parametrize("release", ["178aa0d"])
+def test_a_workspace_keeps_its_pseudonyms(command, stored, tmp_path, monkeypatch):
+    monkeypatch.setenv("MDP_ORDER_HOME", str(stored / "workspace"))
+    command("run", stored / "ward", "--pseudonyms", "--no-servers", "--out", tmp_path / "out")
+    patients = json.loads((tmp_path / "out/result.json").read_bytes())["cohort"]["patients"]
+    assert sorted(each["id"] for each in patients) == json.loads((stored / "pseudonyms.json").read_bytes())
 
 
 def test_the_outbox_entry_is_delivered_whole(command, home, logged, stored, tmp_path):
@@ -94,8 +181,7 @@ def test_the_notes_of_a_schedule_are_honoured(command, home, logged, stored, tmp
     (home / "state/cohorts").mkdir(exist_ok=True)
     notes = {}
     for name in ("ward", "typo"):
-        # The release names a note for its cohort's path.
-        key = hashlib.sha256(json.dumps([str(folder / name)]).encode()).hexdigest()[:16]
+        key = cohort_key(folder / name)
         notes[home / f"state/cohorts/{key}.json"] = json.loads((stored / f"notes/{name}.json").read_bytes())
 
     def one_pass(fingerprint):

@@ -1,4 +1,4 @@
-"""A user installs today's code over the release, and goes on in the same workspace."""
+"""A user installs today's code over a release, and goes on in the same workspace."""
 
 import os
 import re
@@ -18,7 +18,7 @@ import pytest
 from orderlib.report.outputs import rebuild_report
 
 TODAY = Path(sys.executable).with_name("mdp-order")
-release = SimpleNamespace(**runpy.run_path(str(Path(__file__).with_name("write_stored.py"))))
+writer = SimpleNamespace(**runpy.run_path(str(Path(__file__).with_name("write_stored.py"))))
 
 
 @contextmanager
@@ -43,15 +43,16 @@ def serving(home, *arguments):
 
 
 @pytest.mark.slow
-def test_work_goes_on_in_a_workspace_of_the_release(stored, logged, tmp_path):
-    if not release.in_clone():
-        pytest.skip(f"commit {release.RELEASE} is not in this clone; fetch the whole history")
-    old, run = release.install(tmp_path / "release"), release.run
+@pytest.mark.promise
+def test_work_goes_on_in_a_workspace_of_the_release(release, stored, logged, tmp_path):
+    if not writer.in_clone(release):
+        pytest.skip(f"commit {release} is not in this clone; fetch the whole history")
+    old, run = writer.install(release, tmp_path / "release"), writer.run
     home, cohorts, out = tmp_path / "home", tmp_path / "cohorts", tmp_path / "out"
     ward = shutil.copytree(stored / "ward", cohorts / "ward")
     once = ("schedule", cohorts, "--once", "--settle", 0, "--out", out)
     assert "ward: updated" in run(old, home, *once)
-    release.run_in_outage(old, home, "run", ward, "--max-order", 1)
+    writer.run_in_outage(old, home, "run", ward, "--max-order", 1)
     assert len(list(home.glob("outbox/*/entry.json"))) == 1
 
     (out / "ward/report.html").unlink()

@@ -115,6 +115,7 @@ def test_only_visible_subfolders_that_are_not_ours_are_cohorts(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.promise
 def test_cron_fires_outlives_its_own_servers_and_stops_on_sigterm(workspace, tmp_path, monkeypatch):
     drop, log = tmp_path / "drop", tmp_path / "log"
     write_cohort(drop / "first")
