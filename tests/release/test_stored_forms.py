@@ -120,9 +120,15 @@ def test_a_cohorts_history_goes_on_in_a_stored_workspace(
     if Version(version("mlflow")) < Version(written_by):
         pytest.skip(f"the store is of MLflow {written_by}, which is later than the installed one")
     script = gzip.decompress((home / "mlflow.sql.gz").read_bytes()).decode()
-    script = script.replace(cohort_key("/data/cohorts/ward"), cohort_key(ward))
     with closing(sqlite3.connect(home / "mlflow.db")) as database:
         database.executescript(f"PRAGMA synchronous = OFF; {script}")
+        # A cohort's history follows its path, so the stored runs are given the key of this copy.
+        database.execute(
+            "UPDATE tags SET value = ? WHERE key = 'mlflow.mdp_order.cohort' "
+            "AND run_uuid IN (SELECT run_uuid FROM tags WHERE key = 'cohort' AND value = 'ward')",
+            [cohort_key(ward)],
+        )
+        database.commit()
     monkeypatch.setenv("MDP_ORDER_HOME", str(home))
     command("run", ward)
 
