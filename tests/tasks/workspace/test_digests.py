@@ -2,12 +2,16 @@ import shutil
 
 import pytest
 
-from orderlib.estimate.jobs import OrderJob, PluginJob
+from orderlib.estimate.jobs import Fit, OrderJob, PluginJob
 from orderlib.estimate.settings import DECISION_SETTINGS, EstimatorSettings
-from orderlib.tasks.estimate import fit_key
+from orderlib.tasks.jobs import job_key
 from orderlib.tasks.workspace import digests
 
 fresh_digest = digests.code_digest.__wrapped__
+
+
+def fit_key(data, settings, job):
+    return job_key(data, Fit.of(job, settings))
 
 
 @pytest.fixture
