@@ -21,7 +21,7 @@ LINES = (ROOT / "constraints.txt").read_text(encoding="utf-8").splitlines()
 # Needed, though no module imports it: zoneinfo reads it where the system has no zone rules.
 INDIRECT = {"tzdata"}
 # These draw and lay out a result, and cannot change it.
-HARMLESS = {"jinja2", "markupsafe", "matplotlib"}
+HARMLESS = {"filelock", "jinja2", "markupsafe", "matplotlib"}
 PLATFORMS = {"linux": "Linux", "darwin": "Darwin", "win32": "Windows"}
 
 

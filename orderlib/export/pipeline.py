@@ -20,7 +20,7 @@ from orderlib.export.ends import find_ends
 from orderlib.export.given import NOTATION, with_given
 from orderlib.export.rewards import Reward, check_glucose, column_reward, glucose_reward
 from orderlib.export.state import State, patient_of, window, with_lasting
-from orderlib.export.stored import read_result, stored_settings
+from orderlib.export.stored import Stored, stored_settings
 from orderlib.export.transitions import (
     FAR_END,
     NO_ACTION,
@@ -30,6 +30,7 @@ from orderlib.export.transitions import (
     with_labels,
 )
 from orderlib.phrases import counted, listed, printable
+from orderlib.saved import load_result
 from orderlib.settings import Settings, find_config, load_settings
 
 _CURES = {
@@ -70,7 +71,7 @@ def export_transitions(
     if result is None:
         settings = load_settings(config or find_config(path))
     else:
-        stored = read_result(Path(result))
+        stored = load_result(Stored, Path(result))
         settings = stored_settings(stored, Path(result), path, config)
         if order is None:
             order, notes = stored.steps()

@@ -1,21 +1,18 @@
 """What a stored result recommends, and whether the data at hand are those that it was found on."""
 
-import json
 from pathlib import Path
 from typing import Any
 
-from pydantic import Field, PositiveInt, ValidationError
+from pydantic import Field, PositiveInt
 
 from orderlib.cohort.counts import CohortSummary
 from orderlib.cohort.settings import CohortSettings
 from orderlib.errors import InputError
 from orderlib.estimate.settings import Cause, EstimatorSettings
-from orderlib.phrases import counted, listed, percent, printable
+from orderlib.phrases import counted, listed, percent
 from orderlib.saved import Saved
 from orderlib.settings import NAMING_SETTINGS, Settings, find_config, load_settings, read_toml
 
-#: The newest format of result.json whose keys below mean what they are taken for.
-RESULT_FORMAT = 1
 _READING = {*CohortSettings.model_fields, "terminal", "terminal_within"}
 
 
@@ -79,32 +76,6 @@ def _size(cohort: CohortSummary) -> str:
 def _used(cohort: CohortSummary) -> set[tuple[Any, ...]]:
     used = (each for each in cohort.variables if each.used)
     return {(each.name, each.role, each.aggregation, each.levels, each.carry) for each in used}
-
-
-def read_result(place: Path) -> Stored:
-    """`place` is a run's folder, or its result.json."""
-    path = place if place.is_file() else place / "result.json"
-    try:
-        saved = json.loads(path.read_bytes())
-    except OSError as error:
-        inner = sorted(str(each.parent) for each in place.glob("*/result.json"))
-        cure = f"Name one of {listed(inner)}." if inner else "Name the --out folder of a run."
-        raise InputError(f"{path} cannot be read: {error.strerror}. {cure}") from None
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid JSON: {error}. Name the --out folder of a run.") from None
-    found = saved.get("format_version") if isinstance(saved, dict) else None
-    if isinstance(found, int) and found > RESULT_FORMAT:
-        raise InputError(
-            f"{path} has format {found}, and this version reads {RESULT_FORMAT}. Upgrade mdp-order."
-        )
-    try:
-        return Stored.model_validate(saved)
-    except ValidationError as error:
-        fault = error.errors()[0]
-        key = printable(".".join(map(str, fault["loc"]))) or "the whole file"
-        raise InputError(
-            f"{path} is not a result of mdp-order ({key}: {fault['msg']}). Run the cohort again."
-        ) from None
 
 
 def _hidden_settings(values: dict[str, Any], place: Path, config: Path | None) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The figure of the share left out, Ω and Π. Without pyplot or mathtext, any thread may draw it."""
 
 import io
+import re
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -119,3 +120,16 @@ def _draw_pi(axes: Axes, curves: Curves) -> None:
         axes.stairs(level, edges, baseline=floor, fill=True, color=FAINT, label="noise level")
     axes.set_ylabel("memory past k steps (log scale)", color=GREY)
     axes.set_title("Π, above its noise level" if noise.any() else "Π", loc="left", color=INK, fontsize=11)
+
+
+def inline_svg(figure: Figure, prefix: str) -> str:
+    """The figure as an element for a page. Its ids start with `prefix` and are the same on every call."""
+    text = io.StringIO()
+    figure.savefig(text, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
+    svg = text.getvalue()
+    numbers: dict[str, int] = {}
+
+    def renumber(match: re.Match[str]) -> str:
+        return f"{match[1]}{prefix}-{numbers.setdefault(match[2], len(numbers))}"
+
+    return re.sub(r'( id="|href="#|url\(#)([^")]+)', renumber, svg[svg.index("<svg") :])

@@ -20,10 +20,7 @@ from orderlib.record.forecasts import Diagnostics, Link, with_nulls
 from orderlib.record.methods import methods_paragraph
 from orderlib.record.wording import scope
 from orderlib.rivals.compare import MethodResult, comparison_table, refusals
-from orderlib.saved import Saved, Section
-
-#: Raised only for a change that older readers would misread. Adding a key is no such change.
-FORMAT_VERSION = 1
+from orderlib.saved import FORMAT_VERSION, Saved, Section
 
 _PACKAGES = ("mdp-order", "lightgbm", "numpy", "polars", "scikit-learn", "scipy")
 

@@ -1,19 +1,16 @@
 """The files of a run. Each appears whole or not at all."""
 
 import io
-import json
 from collections.abc import Sequence
 from pathlib import Path
 
-from pydantic import ValidationError
-
-from orderlib.errors import InputError
 from orderlib.figures.curves import curves_figure
 from orderlib.files import write_together
-from orderlib.record.run import FORMAT_VERSION, RunRecord
+from orderlib.record.run import RunRecord
 from orderlib.record.step_rows import StepRow, steps_frame
 from orderlib.report.page import render_report
 from orderlib.report.steps_figure import steps_figure
+from orderlib.saved import load_result
 
 RESULT, GAMMA, FIGURE, REPORT = "result.json", "gamma.parquet", "omega.png", "report.html"
 STEPS_TABLE, STEPS_FIGURE = "steps.csv", "steps.png"
@@ -42,26 +39,7 @@ def rebuild_report(folder: Path | str) -> list[Path]:
 
 
 def load_record(folder: Path | str) -> RunRecord:
-    path = Path(folder) / RESULT
-    try:
-        saved = json.loads(path.read_bytes())
-    except OSError as error:
-        raise InputError(
-            f"{path} cannot be read: {error.strerror}. Name the --out folder of a run."
-        ) from None
-    except ValueError as error:
-        raise InputError(f"{path} is not valid JSON: {error}. Run the cohort again.") from None
-    found = saved.get("format_version") if isinstance(saved, dict) else None
-    if isinstance(found, int) and found > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format {found}, and this version reads {FORMAT_VERSION}. Upgrade mdp-order."
-        )
-    try:
-        return RunRecord.model_validate(saved)
-    except ValidationError as error:
-        fault = error.errors()[0]
-        place = ".".join(map(str, fault["loc"])) or "the whole file"
-        raise InputError(f"{path} is not a result of mdp-order ({place}: {fault['msg']}).") from None
+    return load_result(RunRecord, Path(folder))
 
 
 def _views(record: RunRecord) -> dict[str, bytes]:

@@ -7,13 +7,12 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from orderlib import phrases
-from orderlib.figures.curves import curves_figure
+from orderlib.figures.curves import curves_figure, inline_svg
 from orderlib.figures.left_out import PENS
 from orderlib.phrases import percent
 from orderlib.record import wording
 from orderlib.record.run import RunRecord
 from orderlib.report import page_tables as tables
-from orderlib.report.figures import inline_svg
 from orderlib.rivals.compare import refusals
 
 #: Only so many state variables get a map and a row of errors.

@@ -14,15 +14,14 @@ from orderlib.cohort.pipeline import load_cohort
 from orderlib.estimate.search import estimate
 from orderlib.estimate.settings import CAUSES
 from orderlib.estimate.summaries import summarise, summarise_ahead
-from orderlib.export.stored import RESULT_FORMAT
 from orderlib.flows.cli import main
-from orderlib.record.run import FORMAT_VERSION, build_record
+from orderlib.record.run import build_record
 from orderlib.settings import load_settings
 from orderlib.simulate.models import simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::orderlib.OrderWarning")
 
-STORED = Path(__file__).parents[1] / "release" / "stored"
+STORED = Path(__file__).parents[1] / "release" / "stored" / "6db5f94"
 START = datetime(2024, 3, 1)
 VARIABLES = {"a": {}, "b": {}, "c": {}, "dose": {"role": "action"}}
 
@@ -246,7 +245,6 @@ def test_a_released_result_brings_its_settings_and_knows_its_files(tmp_path, cap
     (tmp_path / "ward/events.csv").write_bytes(b"".join(events.splitlines(keepends=True)[:900]))
     assert main(list(map(str, command))) == 0
     assert "The files differ from those of the result (then 4 patients" in capsys.readouterr().err
-    assert RESULT_FORMAT == FORMAT_VERSION
 
 
 def test_a_config_adds_to_the_result(ragged):

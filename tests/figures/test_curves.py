@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 from report_runs import run_model
 
-from orderlib.figures.curves import HIGHEST_OMEGA, curves_figure
+from orderlib.figures.curves import HIGHEST_OMEGA, curves_figure, inline_svg
 from orderlib.figures.numbers import LeftOut
-from orderlib.report.figures import inline_svg
 
 
 def lines(axes):

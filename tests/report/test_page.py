@@ -97,7 +97,7 @@ def test_the_advice_follows_the_sufficient_order_and_not_the_order():
 
 def test_a_cohort_too_small_for_any_share_says_so():
     result, record = run_panel(model_panel("lag1", patients=2, steps=45))
-    assert record.curves().left_out is None and len(result.plot().axes) == 2
+    assert not record.curves().left_out.measured and len(result.plot().axes) == 2
     assert "too few to say" in Page(record).text["verdict"] and "nan" not in result.summary()
 
 
