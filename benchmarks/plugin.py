@@ -14,11 +14,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from orderlib.estimate.jobs import count_directions, draw_directions
-from orderlib.estimate.panel import Panel, build_panel
 from orderlib.estimate.plugin import Regress, boosted, forest, lagged, plugin_gamma
 from orderlib.estimate.rule import apply_rule
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.estimate.split import split_patients
+from orderlib.panel.build import Panel, build_panel
 from orderlib.simulate import simulate
 from orderlib.study.batches import PAPER
 

@@ -3,8 +3,8 @@
 import lightgbm as lgb
 import numpy as np
 
-from orderlib.estimate.panel import Panel
 from orderlib.estimate.plugin import lagged
+from orderlib.panel.build import Panel
 
 
 def literal_cell(panel: Panel, half: np.ndarray, k: int, q: int, rng: np.random.Generator) -> float:

@@ -20,9 +20,9 @@ from threadpoolctl import threadpool_limits
 
 from orderlib import OrderResult, estimate_order
 from orderlib.estimate.jobs import count_directions
-from orderlib.estimate.panel import build_panel
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.estimate.split import split_patients
+from orderlib.panel.build import build_panel
 from orderlib.simulate import simulate
 from orderlib.simulate.process import Simulated
 

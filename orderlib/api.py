@@ -10,14 +10,14 @@ from orderlib.analysis.pipeline import CohortRunner, Prepared, analyse_cohort, f
 from orderlib.analysis.preparation import carried_states, late_actions
 from orderlib.cohort.pipeline import load_cohort
 from orderlib.errors import InputError, OrderWarning
-from orderlib.estimate.inputs.frames import split_frame
-from orderlib.estimate.inputs.indexes import check_indexes
-from orderlib.estimate.inputs.shifts import Shift
-from orderlib.estimate.panel import build_panel
 from orderlib.estimate.result import OrderResult
 from orderlib.estimate.search import estimate
 from orderlib.estimate.settings import EstimatorSettings, Method, checked
 from orderlib.files import absolute
+from orderlib.panel.build import build_panel
+from orderlib.panel.frames import split_frame
+from orderlib.panel.indexes import check_indexes
+from orderlib.panel.shifts import Shift
 from orderlib.record.pseudonyms import Pseudonyms
 from orderlib.record.run import RunRecord
 from orderlib.settings import idle_settings, refuse_idle_settings

@@ -7,7 +7,7 @@ from orderlib.tasks.workspace.digests import code_digest, digest, require_same_c
 
 def job_code(job: Job) -> str:
     """A digest of the code behind a job: its own package, and the estimator that all of them build on."""
-    return code_digest("orderlib.estimate", ".".join(type(job).__module__.split(".")[:2]))
+    return code_digest("orderlib.estimate", "orderlib.panel", ".".join(type(job).__module__.split(".")[:2]))
 
 
 def job_key(data_digest: str, job: Job) -> str:

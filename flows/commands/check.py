@@ -9,7 +9,7 @@ from orderlib.errors import InputError
 from orderlib.phrases import printable
 
 if TYPE_CHECKING:
-    from orderlib.estimate.panel import Panel
+    from orderlib.panel.build import Panel
     from orderlib.settings import Settings
 
 

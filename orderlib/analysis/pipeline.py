@@ -14,10 +14,10 @@ from orderlib.cohort.settings import variable_key
 from orderlib.cohort.sources import Source, files_digest, find_sources, read_sources
 from orderlib.cohort.step_table import Cohort
 from orderlib.errors import InputError
-from orderlib.estimate.panel import Panel
 from orderlib.estimate.result import OrderResult
 from orderlib.estimate.search import estimate
 from orderlib.jobs import Runner
+from orderlib.panel.build import Panel
 from orderlib.record.pseudonyms import discreet, real_path, recorded_cohort, recorded_settings
 from orderlib.record.run import RunRecord, build_record
 from orderlib.rivals.compare import compare_methods

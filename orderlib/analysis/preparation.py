@@ -12,10 +12,10 @@ from orderlib.cohort.warnings.filled import LEAST_FILLED, carried_shares
 from orderlib.errors import InputError
 from orderlib.estimate.ending import has_memory
 from orderlib.estimate.jobs import Fit, OrderJob
-from orderlib.estimate.panel import Panel
 from orderlib.estimate.result import OrderResult
 from orderlib.estimate.shares.left_out import Remembered
 from orderlib.jobs import Runner
+from orderlib.panel.build import Panel
 from orderlib.phrases import counted, joined, percent
 
 #: A share this many times its noise level is too large for an equal one at lag 1 to have gone unseen.

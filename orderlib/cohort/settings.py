@@ -24,7 +24,7 @@ from orderlib.cohort.variables import (
     known_unit,
 )
 from orderlib.cohort.zones import zone_named
-from orderlib.estimate.inputs.shifts import MOST_SHIFT
+from orderlib.panel.shifts import MOST_SHIFT
 
 #: Context that is taken from the clock and not from the files.
 CLOCK_CONTEXT = ("hour", "weekday")

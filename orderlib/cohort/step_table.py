@@ -17,7 +17,7 @@ from orderlib.files import whole_file
 from orderlib.phrases import listed
 
 if TYPE_CHECKING:
-    from orderlib.estimate.panel import Panel
+    from orderlib.panel.build import Panel
 
 Series = list[NDArray[np.float64]]
 _CLOCK = {
@@ -118,7 +118,7 @@ class Cohort:
 
     def panel(self, settings: CohortSettings) -> "Panel":
         """The trajectories as the estimator takes them."""
-        from orderlib.estimate.panel import build_panel
+        from orderlib.panel.build import build_panel
 
         found = self.trajectories(settings)
         used = [each for each in self.summary.variables if each.used]

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import chdtri
 
 from orderlib.estimate.ends import phases
-from orderlib.estimate.inputs.roles import carried
 from orderlib.estimate.links import FALSE_MEMORY
 from orderlib.estimate.regressors.future import LEAST_ROWS, predict_future
 from orderlib.estimate.regressors.least_squares import squares
@@ -15,6 +14,7 @@ from orderlib.estimate.regressors.regress import Regressor
 from orderlib.estimate.regressors.window import Steps, Window
 from orderlib.estimate.settings import Cause
 from orderlib.estimate.summaries import possible_causes
+from orderlib.panel.roles import carried
 
 #: A cause that explains less of a squared error than this leaves no memory that could be seen.
 LEAST_SHARE = 0.003

@@ -7,8 +7,8 @@ import numpy as np
 from orderlib.errors import InputError
 from orderlib.estimate.ending import ROWS_TO_SEE
 from orderlib.estimate.gamma import OrderFit
-from orderlib.estimate.panel import Panel
 from orderlib.estimate.regressors.future import LEAST_ROWS
+from orderlib.panel.build import Panel
 from orderlib.phrases import listed
 
 #: Holes are worth a note from this share of a variable's steps.

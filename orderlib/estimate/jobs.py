@@ -9,13 +9,13 @@ import numpy as np
 from orderlib.estimate.causes import screen_causes
 from orderlib.estimate.ends import Past
 from orderlib.estimate.gamma import OrderFit, fit_order
-from orderlib.estimate.panel import Panel
 from orderlib.estimate.plugin import plugin_gamma
 from orderlib.estimate.regressors.threads import one_thread
 from orderlib.estimate.regressors.window import Steps
 from orderlib.estimate.settings import Cause, EstimatorSettings
 from orderlib.estimate.shares.losses import Losses, measure_losses
 from orderlib.estimate.split import shard_of, split_patients
+from orderlib.panel.build import Panel
 
 _MOST_DIRECTIONS = 12
 

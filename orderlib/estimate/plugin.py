@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from orderlib.estimate.panel import Panel
 from orderlib.estimate.regressors.trees import Trees
 from orderlib.estimate.settings import EstimatorSettings
+from orderlib.panel.build import Panel
 
 FOREST = {
     "n_estimators": 50,

@@ -12,7 +12,6 @@ from orderlib.estimate.gamma import OrderFit
 from orderlib.estimate.holes import hole_doubts, hole_notes, searchable_lag, too_few
 from orderlib.estimate.jobs import Fit, Job, OrderJob, PluginJob, ScreenJob, ShareJob
 from orderlib.estimate.links import AIMS
-from orderlib.estimate.panel import Panel
 from orderlib.estimate.pi import gamma_table, plugin_table
 from orderlib.estimate.result import Findings, OrderResult, decide
 from orderlib.estimate.settings import CAUSES, Cause, EstimatorSettings
@@ -20,6 +19,7 @@ from orderlib.estimate.shares.left_out import shares_from
 from orderlib.estimate.split import check_enough, count_shards
 from orderlib.estimate.summaries import possible_causes
 from orderlib.jobs import Runner
+from orderlib.panel.build import Panel
 
 Given = tuple[Cause, ...]
 #: Runs jobs on a panel, and gives their results in the same order.

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from orderlib.errors import InputError
-from orderlib.estimate.panel import Panel
 from orderlib.estimate.settings import EstimatorSettings
+from orderlib.panel.build import Panel
 
 #: A larger cohort is dealt into shards of about this many steps, each with its own halves.
 SHARD_STEPS = 60_000

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orderlib.estimate.panel import Panel
 from orderlib.estimate.settings import CAUSES, Cause
+from orderlib.panel.build import Panel
 
 #: A patient's running estimate is shrunk with the weight of this many steps. The regression mixes the
 #: two, and so suits patients who differ much and patients who differ little.

@@ -10,11 +10,11 @@ import numpy as np
 
 from orderlib.cohort.step_table import Trajectories
 from orderlib.errors import InputError
-from orderlib.estimate.panel import Panel
 from orderlib.estimate.regressors.columns import bulk, describe, tame_outliers
 from orderlib.estimate.settings import Cause
 from orderlib.estimate.summaries import WEIGHTS, Summary, summarise_ahead
 from orderlib.export.state import Feature, State, columns_of, patient_of, symbols
+from orderlib.panel.build import Panel
 
 NOTATION = (
     "A formula gives a column at step t from one patient's record so far. A step without any state is a gap, "

@@ -7,7 +7,7 @@ import numpy as np
 
 from orderlib.cohort.settings import CLOCK_CONTEXT
 from orderlib.cohort.step_table import Series, Trajectories
-from orderlib.estimate.inputs.roles import carried
+from orderlib.panel.roles import carried
 
 #: What a marked hole holds in a category, whose codes start at 0.
 _NO_CODE = -1.0

@@ -4,9 +4,9 @@ from dataclasses import asdict
 
 import numpy as np
 
-from orderlib.estimate.panel import Panel
 from orderlib.estimate.shares.left_out import Shares
 from orderlib.estimate.shares.remembered import Kind
+from orderlib.panel.build import Panel
 from orderlib.saved import Saved
 
 

@@ -10,10 +10,10 @@ import numpy as np
 from pydantic import ConfigDict, Field
 
 from orderlib.cohort.counts import CohortSummary
-from orderlib.estimate.panel import Panel
 from orderlib.estimate.result import OrderResult
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.figures.numbers import Curves, LeftOut
+from orderlib.panel.build import Panel
 from orderlib.phrases import counted
 from orderlib.record.firmness import Firmness
 from orderlib.record.forecasts import Diagnostics, Link, with_nulls

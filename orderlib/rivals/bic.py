@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.stats import rankdata
 
-from orderlib.estimate.panel import Panel, standardise
+from orderlib.panel.build import Panel, standardise
 
 #: Series at least this long get their own intercept; in shorter ones that would add bias.
 OWN_BASELINE_STEPS = 100

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from orderlib.estimate.panel import Panel
 from orderlib.estimate.plugin import lagged
 from orderlib.estimate.split import deal
+from orderlib.panel.build import Panel
 from orderlib.rivals.forest import forest_means, grow, tune
 
 LEVELS = (0.01, 0.05, 0.1)

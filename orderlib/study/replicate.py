@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from orderlib.estimate.panel import Panel, build_panel
 from orderlib.estimate.search import estimate
 from orderlib.estimate.settings import EstimatorSettings
+from orderlib.panel.build import Panel, build_panel
 from orderlib.rivals.compare import MethodResult, as_method_result, run_method, variant_settings
 from orderlib.simulate.models import simulate
 from orderlib.study.batches import Batch

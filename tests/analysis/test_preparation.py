@@ -9,9 +9,9 @@ from orderlib import InputError, OrderWarning, estimate_order
 from orderlib.analysis.preparation import LastReadings, carried_states, check_averaging
 from orderlib.cohort.pipeline import load_cohort
 from orderlib.estimate.jobs import OrderJob
-from orderlib.estimate.panel import build_panel
 from orderlib.estimate.search import estimate
 from orderlib.jobs import Runner
+from orderlib.panel.build import build_panel
 from orderlib.settings import Settings, load_settings
 
 QUICK = {"max_order": 3, "reach": 1, "given": []}

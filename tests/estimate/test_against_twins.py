@@ -7,11 +7,11 @@ import pytest
 from orderlib.estimate.ends import Past
 from orderlib.estimate.gamma import fit_order
 from orderlib.estimate.jobs import draw_directions
-from orderlib.estimate.panel import build_panel
 from orderlib.estimate.regressors.window import Steps
 from orderlib.estimate.search import estimate
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.estimate.split import split_patients
+from orderlib.panel.build import build_panel
 from orderlib.simulate import simulate
 from orderlib.simulate.process import drive, hide
 

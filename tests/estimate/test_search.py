@@ -9,10 +9,10 @@ import pytest
 from scipy.signal import lfilter
 
 from orderlib import InputError, estimate_order
-from orderlib.estimate.panel import build_panel
 from orderlib.estimate.search import estimate
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.jobs import Runner
+from orderlib.panel.build import build_panel
 from orderlib.simulate import simulate
 from orderlib.simulate.process import drive, hide
 

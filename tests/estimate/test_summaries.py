@@ -4,8 +4,8 @@ import estimator_twins as twin
 import numpy as np
 import pytest
 
-from orderlib.estimate.panel import build_panel
 from orderlib.estimate.summaries import possible_causes, summarise
+from orderlib.panel.build import build_panel
 
 LENGTHS = (40, 3, 25, 60)
 

@@ -10,7 +10,7 @@ from report_runs import model_panel, run_model, run_panel, summary_of
 
 from orderlib import phrases
 from orderlib.cohort.counts import PatientSummary, SkippedFile, VariableSummary
-from orderlib.estimate.panel import build_panel
+from orderlib.panel.build import build_panel
 from orderlib.record import wording
 from orderlib.record.forecasts import Diagnostics, Link
 from orderlib.report.page import render_report

@@ -6,8 +6,8 @@ import pytest
 from scipy.signal import lfilter
 
 from orderlib import InputError
-from orderlib.estimate.panel import build_panel
 from orderlib.estimate.settings import EstimatorSettings
+from orderlib.panel.build import build_panel
 from orderlib.rivals import sequential
 from orderlib.rivals.bic import bic_curve
 from orderlib.rivals.compare import MethodResult, comparison_table, others, run_method

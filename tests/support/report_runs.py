@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 
 from orderlib.cohort.counts import CohortSummary, PatientSummary, VariableSummary
-from orderlib.estimate.panel import build_panel
 from orderlib.estimate.search import estimate
+from orderlib.panel.build import build_panel
 from orderlib.record.run import build_record
 from orderlib.settings import Settings
 from orderlib.simulate.models import simulate

@@ -10,7 +10,7 @@ from orderlib.cohort.counts import PatientSummary
 from orderlib.cohort.events import FLOAT_ID, Ledger
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import Variable
-from orderlib.estimate.inputs.roles import is_static
+from orderlib.panel.roles import is_static
 from orderlib.phrases import listed, printable
 
 #: After this many steps in a row without any entry of a state, nobody is known to have been watching.

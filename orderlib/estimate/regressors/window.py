@@ -7,10 +7,10 @@ from itertools import combinations
 
 import numpy as np
 
-from orderlib.estimate.panel import Panel
 from orderlib.estimate.regressors.columns import MOST_LEVELS, Column, describe
 from orderlib.estimate.settings import Cause
 from orderlib.estimate.summaries import Summary, running_means, summarise
+from orderlib.panel.build import Panel
 
 #: An action or a category with up to this many values can switch other variables' effects, value by value.
 MOST_SWITCH_LEVELS = 8

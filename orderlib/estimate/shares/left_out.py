@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri, stdtrit
 
-from orderlib.estimate.panel import Panel
 from orderlib.estimate.shares.losses import Losses
 from orderlib.estimate.shares.remembered import Kind
+from orderlib.panel.build import Panel
 
 #: Past the lag where memory ended, a share that noise would reach with this chance is given as 0.
 _NOISE_CHANCE = 0.01

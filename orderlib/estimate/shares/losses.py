@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orderlib.estimate.panel import Panel
 from orderlib.estimate.regressors.future import predict_future
 from orderlib.estimate.regressors.least_squares import Span, squares
 from orderlib.estimate.regressors.regress import Regressor
@@ -13,6 +12,7 @@ from orderlib.estimate.regressors.window import MOST_SWITCH_LEVELS, Steps, Windo
 from orderlib.estimate.settings import Cause
 from orderlib.estimate.shares.older import Extension, Older, older_steps, row_losses
 from orderlib.estimate.shares.remembered import Memory, find_memories
+from orderlib.panel.build import Panel
 
 #: A share needs this many rows beyond the regression's terms.
 LEAST_SHARE_ROWS = 100

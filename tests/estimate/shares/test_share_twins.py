@@ -4,7 +4,6 @@ import estimator_twins as twin
 import numpy as np
 import pytest
 
-from orderlib.estimate.panel import build_panel
 from orderlib.estimate.regressors.least_squares import Span
 from orderlib.estimate.regressors.window import Steps
 from orderlib.estimate.search import estimate
@@ -12,6 +11,7 @@ from orderlib.estimate.settings import EstimatorSettings
 from orderlib.estimate.shares.left_out import interval, shares_from
 from orderlib.estimate.shares.losses import measure_losses
 from orderlib.estimate.shares.older import row_losses
+from orderlib.panel.build import build_panel
 from orderlib.simulate.process import drive
 
 K, HORIZON = 3, 5

@@ -7,7 +7,7 @@ from numbers import Integral
 import numpy as np
 
 from orderlib.errors import InputError
-from orderlib.estimate.inputs.arrays import Series
+from orderlib.panel.arrays import Series
 
 Column = tuple[str, np.ndarray]
 #: Variables by name, or states by the position of their column; one will do for a list.

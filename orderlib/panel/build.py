@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from orderlib.errors import InputError
-from orderlib.estimate.inputs.arrays import read_series
-from orderlib.estimate.inputs.roles import assign_roles
-from orderlib.estimate.inputs.shifts import Shift, shifted
+from orderlib.panel.arrays import read_series
+from orderlib.panel.roles import assign_roles
+from orderlib.panel.shifts import Shift, shifted
 
-_PER_ROW = ("x", "context", "clock", "series", "elapsed")
+_PER_ROW = ("x", "context", "clock", "spacing", "series", "elapsed")
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +23,7 @@ class Panel:
     x: np.ndarray  #: (n, p + d) X_t = (S_t, A_t), each column with mean 0 and variance 1
     context: np.ndarray  #: (n, c) standardised likewise
     clock: np.ndarray  #: (n, 2) the hour of day and the weekday, or (n, 0) where the data have no clock
+    spacing: np.ndarray  #: (n, 1) the time since the visit before, NaN at the first; (n, 0) on a regular grid
     patient: np.ndarray  #: (n,) 0, 1, ... over the patients who have a usable step
     series: np.ndarray  #: (n,) number of the series, of which a patient may have several
     segment: np.ndarray  #: (n,) number of the gap-free stretch
@@ -37,6 +38,7 @@ class Panel:
     context_names: tuple[str, ...]
     categories: tuple[str, ...]  #: variables whose values have no order; the commonest is coded lowest
     notes: tuple[str, ...]  #: what was left out or moved, and why
+    warnings: tuple[str, ...] = ()  #: values that were set aside
 
     @property
     def p(self) -> int:
@@ -117,13 +119,15 @@ def build_panel(
     categories: Sequence[str] = (),
     carry: Sequence[str] = (),
     clock: Sequence[np.ndarray] | None = None,
+    spacing: Sequence[np.ndarray] | None = None,
     persons: Sequence[Any] | None = None,
     shift: Shift = None,
 ) -> Panel:
     """Stack, check and standardise trajectories. A NaN is a hole, and a row without any state a gap.
 
     `categories` and `carry` name variables. `clock` has an array (T, 2) of hour and weekday for each
-    series. `persons` says whose each series is; by default, each is another patient's.
+    series, and `spacing` an array (T,) of the times between its visits.
+    `persons` says whose each series is; by default, each is another patient's.
     """
     state = read_series(states, "states", state_names)
     action = shifted(read_series(actions, "actions", action_names, like=state), shift)
@@ -144,6 +148,7 @@ def build_panel(
         x=(x - centre) / scale,
         context=standardise(roles.context.values[rows]),
         clock=np.empty((len(rows), 0)) if clock is None else np.vstack(clock).astype(float)[rows],
+        spacing=np.empty((len(rows), 0)) if spacing is None else np.concatenate(spacing)[rows, None],
         patient=np.unique(owners, return_inverse=True)[1],
         series=series,
         segment=np.r_[0, np.cumsum((np.diff(series) != 0) | (np.diff(rows) != 1))],

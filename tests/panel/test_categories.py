@@ -8,8 +8,8 @@ import polars as pl
 import pytest
 
 from orderlib import InputError
-from orderlib.estimate.inputs.frames import split_frame
-from orderlib.estimate.panel import build_panel
+from orderlib.panel.build import build_panel
+from orderlib.panel.frames import split_frame
 
 STATES = list(np.random.default_rng(0).standard_normal((2, 6, 1)))
 WORDS = [["b", "a", None, "b", "c", "b"], ["c", "a", "a", "b", None, "b"]]

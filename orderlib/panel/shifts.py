@@ -7,7 +7,7 @@ from numbers import Integral
 import numpy as np
 
 from orderlib.errors import InputError
-from orderlib.estimate.inputs.arrays import Series
+from orderlib.panel.arrays import Series
 
 MOST_SHIFT = 48
 #: Steps by which to move all actions later, or those steps by an action's name.

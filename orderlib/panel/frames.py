@@ -9,8 +9,8 @@ import numpy as np
 import polars as pl
 
 from orderlib.errors import InputError
-from orderlib.estimate.inputs.arrays import is_frame
-from orderlib.estimate.inputs.indexes import index_levels, is_pandas, time_level
+from orderlib.panel.arrays import is_frame
+from orderlib.panel.indexes import index_levels, is_pandas, time_level
 
 #: A gap gets an empty row for each step that it skips, within these bounds for one gap and for all.
 _LONGEST_GAP = 10_000

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from orderlib import InputError, estimate_order
-from orderlib.estimate.inputs.frames import split_frame
-from orderlib.estimate.inputs.indexes import check_indexes
+from orderlib.panel.frames import split_frame
+from orderlib.panel.indexes import check_indexes
 
 #: Two patients, sorted by time. The first skips step 2.
 FRAME = pd.DataFrame({"id": [*"abab", "b", *"ab"], "t": [0, 0, 1, 1, 2, 3, 3], "x": [1.0, 5, 2, 6, 7, 4, 8]})

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from orderlib.errors import InputError
-from orderlib.estimate.inputs.words import code_column, not_numeric
+from orderlib.panel.words import code_column, not_numeric
 
 _SINGULAR = {"states": "state", "actions": "action", "context": "context"}
 _SHAPES = "an array (N, T, p), or a list with one array (T, p) or data frame per patient"

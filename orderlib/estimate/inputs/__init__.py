@@ -1,1 +1,0 @@
-"""Arrays and frames, as users pass them, turned into series."""
