@@ -2,12 +2,12 @@
 
 from orderlib.jobs import Data, Job
 from orderlib.tasks.runtime.stage import stage
-from orderlib.tasks.workspace.digests import code_digest, digest, require_same_code
+from orderlib.tasks.workspace.digests import ESTIMATOR, code_digest, digest, require_same_code
 
 
 def job_code(job: Job) -> str:
     """A digest of the code behind a job: its own package, and the estimator that all of them build on."""
-    return code_digest("orderlib.estimate", "orderlib.panel", ".".join(type(job).__module__.split(".")[:2]))
+    return code_digest(*ESTIMATOR, ".".join(type(job).__module__.split(".")[:2]))
 
 
 def job_key(data_digest: str, job: Job) -> str:

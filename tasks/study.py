@@ -10,13 +10,13 @@ from orderlib.study.replicate import run_batch
 from orderlib.study.summary import CELL, as_markdown, mean_omega
 from orderlib.tasks.runtime.stage import stage
 from orderlib.tasks.tracking.runlog import Point, RunLog, curve
-from orderlib.tasks.workspace.digests import code_digest, digest, require_same_code
+from orderlib.tasks.workspace.digests import ESTIMATOR, code_digest, digest, require_same_code
 
 EXPERIMENT = "mdp-order studies"
 
 
 def study_code() -> str:
-    return code_digest("orderlib.study", "orderlib.simulate", "orderlib.rivals", "orderlib.estimate")
+    return code_digest("orderlib.study", "orderlib.simulate", "orderlib.rivals", *ESTIMATOR)
 
 
 def batch_key(batch: Batch) -> str:

@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from orderlib.estimate.advice import CAUSE_WORDS
+    from orderlib.estimate.advice import ADJUSTMENT_WORDS
     from orderlib.export import export_transitions
 
     is_code = args.reward is not None and (":" in args.reward or args.reward.endswith(".py"))
@@ -59,7 +59,7 @@ def run(args: argparse.Namespace) -> int:
         print(f"Warning: {warning.message}", file=sys.stderr)
     print(transitions)
     if args.result:
-        causes = [CAUSE_WORDS[cause] for cause in transitions.given]
+        causes = [ADJUSTMENT_WORDS[cause] for cause in transitions.given]
         beside = f", with {joined(causes)}" if causes else ""
         print(
             f"The state is {counted(transitions.order, 'step')}{beside}. The file has each column's formula."

@@ -10,13 +10,13 @@ from orderlib.cohort.settings import CohortSettings, variable_key
 from orderlib.cohort.step_table import Cohort
 from orderlib.cohort.warnings.filled import LEAST_FILLED, carried_shares
 from orderlib.errors import InputError
-from orderlib.estimate.ending import has_memory
-from orderlib.estimate.jobs import Fit, OrderJob
+from orderlib.estimate.order_test import OrderTest
 from orderlib.estimate.result import OrderResult
-from orderlib.estimate.shares.left_out import Remembered
+from orderlib.estimate.scan import ScanJob
 from orderlib.jobs import Runner
 from orderlib.panel.build import Panel
 from orderlib.phrases import counted, joined, percent
+from orderlib.shares.remembered import Remembered
 
 #: A share this many times its noise level is too large for an equal one at lag 1 to have gone unseen.
 _CLEAR = 3.0
@@ -48,12 +48,15 @@ def check_averaging(result: OrderResult, last: LastReadings | None, runner: Runn
     if last is None or result.order is None or result.order == 1 or result.settings.method == "plugin":
         return result
     lag, names = result.order, joined(last.states)
-    (fit,) = runner.run(last.panel, [Fit.of(OrderJob(lag - 1, result.given, 0), result.settings)])
-    if fit.searched_lag < lag:
+    settings = result.settings
+    (scan,) = runner.run(
+        last.panel, [ScanJob(lag - 1, result.given, settings.max_order, settings.reach, settings.seed)]
+    )
+    if scan.searched_lag < lag:
         return result.remarked(notes=[f"Too few steps are left to tell whether averaging made lag {lag}."])
     trial = f"With each step's last reading of {names} in place of the mean"
     setting = joined(f'{variable_key(name)}.aggregation = "last"' for name in last.states)
-    if has_memory([fit]):
+    if OrderTest(scan).rejected:
         stays = (
             f"Averaging alone did not make lag {lag}. {trial} ({setting}), "
             f"memory past {counted(lag - 1, 'step')} remains."

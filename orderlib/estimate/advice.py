@@ -5,17 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orderlib.estimate.ending import Ending
-from orderlib.estimate.settings import Cause, EstimatorSettings
-from orderlib.estimate.shares.left_out import Shares
+from orderlib.estimate.order_test import Ending
+from orderlib.estimate.settings import EstimatorSettings
 from orderlib.phrases import counted, joined, percent, printable
+from orderlib.regression.adjustments import Adjustment
+from orderlib.shares.left_out import Shares
 
-CAUSE_WORDS: dict[str, str] = {
+ADJUSTMENT_WORDS: dict[str, str] = {
     "level": "each patient's own level",
     "dynamics": "each patient's own dynamics",
     "hour": "the hour of day",
     "weekday": "the weekday",
     "trend": "the time since the start",
+    "duration": "the time spent in the present state",
+    "spacing": "the time between visits",
 }
 
 
@@ -31,14 +34,14 @@ class Lead:
 def advise(
     order: int | None,
     exact: bool,
-    given: Sequence[Cause],
+    given: Sequence[Adjustment],
     ending: Ending,
     shares: Shares,
     lead: Lead | None,
     settings: EstimatorSettings,
 ) -> str:
     k = shares.sufficient_order(settings.tolerance)
-    beside = f", with {joined([CAUSE_WORDS[cause] for cause in given])}" if given else ""
+    beside = f", with {joined([ADJUSTMENT_WORDS[cause] for cause in given])}" if given else ""
     if k is None:
         return " ".join(_nothing_suffices(order, beside, ending, shares, lead, settings))
     share, interval, name = _worst(shares.level, shares.states, k)

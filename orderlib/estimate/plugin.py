@@ -1,14 +1,29 @@
 """Γ exactly as published: the held-out mean of |ĝ₁ − ĝ₂ĝ₃|²."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
+import lightgbm as lgb
 import numpy as np
 
-from orderlib.estimate.regressors.trees import Trees
+from orderlib.errors import InputError
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.panel.build import Panel
+from orderlib.regression.folds import split_patients
+from orderlib.regression.threads import one_thread
+from orderlib.regression.trees import PLAIN_PARAMETERS
 
+#: Each half needs this many of the longest windows.
+LEAST_WINDOWS = 50
+#: Of a target with variance 1, a split must gain about the most that a few hundred candidates gain from noise.
+BOOSTING = {
+    "learning_rate": 0.4,
+    "num_leaves": 6,
+    "min_gain_to_split": 14.0,
+    "min_data_in_leaf": 30,
+    "metric": "none",
+}
 FOREST = {
     "n_estimators": 50,
     "max_depth": 6,
@@ -18,6 +33,53 @@ FOREST = {
 }
 #: Fits complex targets (n, B) on features, and predicts them at new features.
 Regress = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class PluginJob:
+    """All orders of one split."""
+
+    split: int
+    settings: EstimatorSettings
+
+    @property
+    def label(self) -> str:
+        return f"plugin, split {self.split + 1}"
+
+    def run(self, panel: Panel) -> tuple[np.ndarray, int]:
+        """Γ (K, Q + 1, B), and the number of held-out steps."""
+        half = split_patients(panel, self.settings.seed, self.split)
+        with one_thread():
+            return plugin_gamma(
+                panel, half, *draw_directions(panel, self.settings, self.split), self.settings
+            ), int(half.sum())
+
+
+def draw_directions(panel: Panel, settings: EstimatorSettings, split: int) -> tuple[np.ndarray, np.ndarray]:
+    """Standard normal μ (p, B) and ν (p + d, B). Unless the settings give B, it is ⌊n^¼⌋."""
+    count = settings.directions or int(panel.steps**0.25 + 1e-9)
+    draws = (
+        np.random.default_rng([settings.seed, split, 1])
+        .standard_normal((count, panel.p + panel.x.shape[1]))
+        .T
+    )
+    return draws[: panel.p], draws[panel.p :]
+
+
+def check_enough(panel: Panel, settings: EstimatorSettings) -> None:
+    """Refuse complete rows of which a half would hold too few of the longest windows."""
+    longest = settings.max_order + settings.reach
+    for split in range(settings.splits):
+        labels = split_patients(panel, settings.seed, split)
+        found = np.bincount(labels[panel.targets(longest, labels)], minlength=2).min()
+        if found < LEAST_WINDOWS:
+            raise InputError(
+                f"Too few steps for max_order K = {settings.max_order} and reach Q = {settings.reach}: "
+                f"each half of the data needs {LEAST_WINDOWS} runs of {longest + 2} complete steps, and "
+                f"one half has {found}. There are {panel.steps} complete steps, and the longest stretch has "
+                f"{np.bincount(panel.segment).max()}. Add data, lower max_order or reach, or use the default "
+                "method alone, which searches as far as the data allow."
+            )
 
 
 def plugin_gamma(
@@ -67,11 +129,24 @@ def _halves(ends: np.ndarray, half: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return ends[half[ends] == 0], ends[half[ends] == 1]
 
 
-def boosted(features: np.ndarray, targets: np.ndarray, new: np.ndarray, **options: Any) -> np.ndarray:
-    trees = Trees(features, **options)
-    return np.column_stack(
-        [trees.fit_predict(y.real, new) + 1j * trees.fit_predict(y.imag, new) for y in targets.T]
-    )
+def boosted(
+    features: np.ndarray, targets: np.ndarray, new: np.ndarray, rounds: int = 20, **options: Any
+) -> np.ndarray:
+    """A booster for each cosine and each sine, all on one binned table."""
+    parameters = PLAIN_PARAMETERS | BOOSTING | options
+    table = lgb.Dataset(features, np.zeros(len(features), "f"), params=parameters).construct()
+
+    def predict(target: np.ndarray) -> np.ndarray:
+        mean, deviation = target.mean(), target.std()
+        if deviation < 1e-12:
+            return np.full(len(new), mean)
+        booster = lgb.Booster(parameters, table.set_label((target - mean) / deviation))
+        for _ in range(rounds):
+            if booster.update():
+                break
+        return mean + deviation * np.asarray(booster.predict(new, num_threads=1))
+
+    return np.column_stack([predict(y.real) + 1j * predict(y.imag) for y in targets.T])
 
 
 def forest(features: np.ndarray, targets: np.ndarray, new: np.ndarray, **options: Any) -> np.ndarray:

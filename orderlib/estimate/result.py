@@ -8,20 +8,20 @@ import numpy as np
 import polars as pl
 
 from orderlib.estimate.advice import Lead, advise
-from orderlib.estimate.ending import Ending
-from orderlib.estimate.pi import Evidence
-from orderlib.estimate.settings import Cause, EstimatorSettings, checked
-from orderlib.estimate.shares.left_out import Shares
-from orderlib.estimate.verdict import judge, split_warnings
+from orderlib.estimate.cells import SIGNIFICANCE
+from orderlib.estimate.order_test import Ending
+from orderlib.estimate.rule import judge
+from orderlib.estimate.settings import EstimatorSettings
 from orderlib.figures.numbers import Curves, LeftOut
+from orderlib.regression.adjustments import Adjustment, checked
+from orderlib.shares.left_out import Shares
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
 
-#: An order is not exact if older steps are sure to remove more of some squared error than this.
-_CONTRADICTION = 0.01
+Markov = Literal["yes", "no", "unknown"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,10 @@ class Findings:
     table: pl.DataFrame
     ending: Ending
     shares: Shares
-    given: tuple[Cause, ...]
+    plain_shares: Shares  #: with no adjustment
+    p_values: np.ndarray
+    plain_p_value: float  #: of order 1, with no adjustment
+    given: tuple[Adjustment, ...]
     patients: int
     steps: int
     lead: Lead | None = None  #: the strongest link past the last order that has memory
@@ -46,9 +49,14 @@ class OrderResult:
 
     order: int | None  #: None where memory outlasts max_order
     exact: bool  #: whether memory was seen to end at `order`
-    given: tuple[Cause, ...]  #: what the answer is conditional on, beside the user's context
+    given: tuple[Adjustment, ...]  #: what the answer is conditional on, beside the user's context
     searched_lag: int  #: the longest lag that the data allowed to be searched
     sufficient_order: int | None  #: the least k that leaves out no more than the tolerance
+    #: The least k at which every share's lower end is within the tolerance, and the same for the upper ends.
+    sufficient_range: tuple[int | None, int | None]
+    plain_order: int | None  #: the sufficient order with no adjustment
+    markov: Markov  #: whether the data as recorded have order 1
+    p_values: np.ndarray  #: for "the order is at most k"; NaN where that was not tested
     shares: Shares  #: all that is known of what each k leaves out
     pi: np.ndarray  #: Π, the memory that an order-k model leaves out
     omega: np.ndarray  #: Ω, which dips below τ where that memory ends
@@ -62,7 +70,7 @@ class OrderResult:
     split_omega: np.ndarray  #: (splits, K)
     warnings: tuple[str, ...]  #: reasons to doubt the order
     notes: tuple[str, ...]
-    gamma: pl.DataFrame  #: a row per split, k, q, b and shard
+    gamma: pl.DataFrame  #: a row per split, k, q and b
     settings: EstimatorSettings
     patients: int
     steps: int
@@ -175,20 +183,28 @@ class OrderResult:
 
 def decide(findings: Findings, settings: EstimatorSettings) -> OrderResult:
     """Judge each split of the Γ table, and all of them pooled."""
-    evidence, ending = Evidence.from_table(findings.table, settings), findings.ending
-    pooled = judge(evidence, ending, settings)
-    splits = [judge(evidence.of_split(split), ending, settings) for split in range(len(evidence.held_out))]
-    split_orders = tuple(verdict.order for verdict in splits)
-    strength, noise = evidence.leaders()
-    doubts = findings.doubts + split_warnings(pooled.order, split_orders)
-    if pooled.exact and pooled.order and np.any(findings.shares.level[1, pooled.order - 1] > _CONTRADICTION):
-        doubts += ("No single older value stands out, but together they still improve a forecast.",)
+    table, ending, tolerance = findings.table, findings.ending, settings.tolerance
+    pooled = judge(table, ending, settings)
+    splits = [judge(table.filter(split=split), ending, settings) for split in range(settings.splits)]
+    split_orders = tuple(each.order for each in splits)
+    strength, noise = pooled.leaders
+    doubts = findings.doubts
+    if 2 * split_orders.count(pooled.order) <= len(splits):
+        answers = ", ".join(str(each or "not reached") for each in split_orders)
+        doubts += (
+            f"Only {split_orders.count(pooled.order)} of {len(splits)} splits agree with the result. They gave: {answers}.",
+        )
+    markov: Markov = "yes" if findings.plain_shares.sufficient_range(tolerance)[1] == 1 else "unknown"
     return OrderResult(
         order=pooled.order,
         exact=pooled.exact and not doubts,
         given=findings.given,
         searched_lag=ending.searched_lag,
-        sufficient_order=findings.shares.sufficient_order(settings.tolerance),
+        sufficient_order=findings.shares.sufficient_order(tolerance),
+        sufficient_range=findings.shares.sufficient_range(tolerance),
+        plain_order=findings.plain_shares.sufficient_order(tolerance),
+        markov="no" if findings.plain_p_value < SIGNIFICANCE else markov,
+        p_values=findings.p_values,
         shares=findings.shares,
         pi=pooled.pi,
         omega=pooled.ruling.omega,

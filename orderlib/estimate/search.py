@@ -1,159 +1,239 @@
-"""The whole estimate: find what the answer must be given, then raise k until memory ends."""
+"""The whole estimate: raise k until the tests pass, first with no adjustment and then with the simplest ones."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from orderlib.errors import InputError
 from orderlib.estimate.advice import Lead
-from orderlib.estimate.ending import Ending, find_ending, has_memory, is_quiet
-from orderlib.estimate.gamma import OrderFit
-from orderlib.estimate.holes import hole_doubts, hole_notes, searchable_lag, too_few
-from orderlib.estimate.jobs import Fit, Job, OrderJob, PluginJob, ScreenJob, ShareJob
-from orderlib.estimate.links import AIMS
-from orderlib.estimate.pi import gamma_table, plugin_table
+from orderlib.estimate.gamma_table import gamma_table, plugin_table
+from orderlib.estimate.learned import RANDOM_DIRECTIONS, LearnJob
+from orderlib.estimate.order_test import ROWS_TO_SEE, Ending, OrderTest, find_ending
+from orderlib.estimate.plugin import PluginJob, check_enough
 from orderlib.estimate.result import Findings, OrderResult, decide
-from orderlib.estimate.settings import CAUSES, Cause, EstimatorSettings
-from orderlib.estimate.shares.left_out import shares_from
-from orderlib.estimate.split import check_enough, count_shards
-from orderlib.estimate.summaries import possible_causes
-from orderlib.jobs import Runner
+from orderlib.estimate.scan import SLOW, Scan, ScanJob
+from orderlib.estimate.settings import EstimatorSettings
+from orderlib.estimate.shortfalls import hole_warnings, searchable_lag, shortfall_notes, too_few
+from orderlib.jobs import Job, Runner
 from orderlib.panel.build import Panel
+from orderlib.regression.adjustments import Adjustment, possible_adjustments
+from orderlib.regression.folds import sample
+from orderlib.shares.choice import ChoiceJob
+from orderlib.shares.design import Dependence
+from orderlib.shares.left_out import Shares
+from orderlib.shares.losses import ShareJob
 
-Given = tuple[Cause, ...]
-#: Runs jobs on a panel, and gives their results in the same order.
-Run = Callable[[Panel, Sequence[Job]], list[Any]]
+Given = tuple[Adjustment, ...]
 #: On a panel of fewer values, a job is over before a second core could save any time.
-_WORTH_GUESSING = 50_000
+_WORTH_SHARING = 30_000
+#: The states' shares are measured in at most so many jobs.
+_SHARE_JOBS = 4
 
 
 def estimate(panel: Panel, settings: EstimatorSettings, runner: Runner | None = None) -> OrderResult:
-    """Where the runner has several cores, the spare ones get the likeliest next jobs. No number changes."""
+    """The numbers do not depend on the runner, or on how many cores it has."""
     runner = runner or Runner()
-    cores = runner.cores
-
-    def run(panel: Panel, jobs: Sequence[Job]) -> list[Any]:
-        return runner.run(panel, [Fit.of(job, settings) for job in jobs])
-
     if settings.method == "plugin":
-        return _published(panel, settings, run)
-    if searchable_lag(panel, settings.horizon) < 2:
-        raise too_few(panel)
+        return decide(_published(panel, settings, runner), settings)
+    return decide(_Search(panel, settings, runner).findings(), settings)
 
-    tests = _Tests(panel, settings, run, cores if panel.x.size >= _WORTH_GUESSING else 1)
-    given = tests.find_causes() if settings.given == "auto" else settings.given
-    if lacking := [cause for cause in given if cause not in possible_causes(panel)]:
-        raise InputError(
-            f"given names {lacking[0]}, but the data have no clock on which it varies. Leave it out, or "
-            "give the steps their dates and times."
+
+@dataclass(frozen=True, eq=False)
+class Account:
+    """The tests of k = 1, 2, ... under one set of adjustments, up to the first that passes or else up to K."""
+
+    tests: list[OrderTest]
+
+    @property
+    def ending(self) -> Ending:
+        return find_ending(self.tests)
+
+    @property
+    def given(self) -> Given:
+        return self.tests[0].scan.job.given
+
+    def dependence(self, depth: np.ndarray) -> Dependence:
+        """What the forecasts are to be made of."""
+        job, kind = self.tests[-1].scan.job, self.ending.kind
+        fits = [(test.k, test.scan.next_state) for test in self.tests if test.scan.next_state]
+        p, longest = len(fits[0][1].known), job.horizon if kind == "outlasts" else job.k
+        known, determined = np.zeros((p, len(depth)), dtype=bool), np.full(p, np.inf)
+        for k, fit in fits:
+            # An older value that is missing removes no error, so the rows must have it, if enough do.
+            usable = (fit.known.sum(axis=1) >= ROWS_TO_SEE) | (k == 1)
+            known[usable] = False
+            known[np.ix_(usable, depth >= k)] = fit.known[usable]
+            determined[fit.determined] = np.minimum(determined[fit.determined], k)
+
+        def gathered(tables: Sequence[Sequence[Sequence[Any]]]) -> tuple[tuple[Any, ...], ...]:
+            return tuple(
+                tuple(
+                    dict.fromkeys(
+                        term for table in tables if table for term in table[j] if term.lag <= longest
+                    )
+                )
+                for j in range(p)
+            )
+
+        return Dependence(
+            origin=repr(job),
+            given=job.given,
+            seed=job.seed,
+            max_order=job.max_order,
+            horizon=job.horizon,
+            order=job.k,
+            outlasts=kind == "outlasts",
+            ends=kind == "ends",
+            measurable=job.k - 1 if kind == "unsearched" else job.max_order,
+            known=known,
+            determined=determined,
+            mean_terms=gathered(
+                [*(fit.mean_terms for _, fit in fits), *(test.scan.older for test in self.tests)]
+            ),
+            spread_terms=gathered([fit.spread_terms for _, fit in fits]),
         )
-    fits = tests.climb(given)
-    ending = find_ending(fits)
-    if ending.searched_lag < 2:
-        raise too_few(panel)
-
-    tested = fits[-2] if ending.kind == "unsearched" else fits[-1]
-    short = (f"The data allow a search up to lag {ending.searched_lag} only. Longer memory would go unseen.",)
-    remembered = [shards for shards in fits if has_memory(shards)]
-    outlasts = ending.kind == "outlasts"
-    losses = tests.results([ShareJob(tested[0].k, given, outlasts)])[0]
-    findings = Findings(
-        table=gamma_table(fits, settings, panel.names, panel.steps // 2),
-        ending=ending,
-        shares=shares_from(losses, panel, None if outlasts else len(fits)),
-        given=given,
-        patients=panel.patients,
-        steps=panel.steps,
-        lead=_lead(panel, remembered[-1]) if remembered else None,
-        doubts=hole_doubts(panel, remembered[-1]) if remembered else (),
-        notes=short * (ending.searched_lag <= settings.max_order) + hole_notes(panel, tested) + panel.notes,
-    )
-    return decide(findings, settings)
 
 
-def _lead(panel: Panel, shards: Sequence[OrderFit]) -> Lead:
-    """Of the links that name a pair of variables and a lag, the one furthest above its noise level."""
-    fit = max(shards, key=lambda fit: fit.excess.max())
-    named = (fit.target >= 0) & (
-        np.arange(fit.noise.shape[1]) != fit.noise.shape[1] - len(AIMS) + AIMS.index("slow")
-    )
-    lag, b = divmod(int(np.where(named, fit.correlation**2 - fit.noise, -np.inf).argmax()), named.shape[1])
-    return Lead(panel.names[fit.source[lag, b]], fit.k + 1 + lag, panel.names[fit.target[lag, b]])
+class _Search:
+    def __init__(self, panel: Panel, settings: EstimatorSettings, runner: Runner) -> None:
+        self.panel, self.settings, self.runner = panel, settings, runner
+        self.sample = sample(panel, settings.seed)
+        self._scans: dict[ScanJob, Scan] = {}
+
+    def findings(self) -> Findings:
+        panel, settings = self.panel, self.settings
+        if searchable_lag(self.sample, settings.horizon) < 2:
+            raise too_few(self.sample)
+        if settings.given != "auto" and (lacking := set(settings.given) - set(possible_adjustments(panel))):
+            raise _impossible(min(lacking))
+        plain = self.climb(())
+        if plain.ending.searched_lag < 2:
+            raise too_few(self.sample)
+        account = self.choose(plain)
+        account, shares, plain_shares = self.measure(account, plain)
+        tests, ending = account.tests, account.ending
+        rejected = [test for test in tests if test.rejected]
+        p_values = np.full(settings.max_order, np.nan)
+        p_values[: len(tests)] = [test.p_value for test in tests]
+        return Findings(
+            table=gamma_table(tests, settings, panel, self.sample.steps // 2),
+            ending=ending,
+            shares=shares,
+            plain_shares=plain_shares,
+            p_values=p_values,
+            plain_p_value=plain.tests[0].p_value,
+            given=account.given,
+            patients=panel.patients,
+            steps=panel.steps,
+            lead=_lead(panel, rejected[-1]) if rejected else None,
+            doubts=hole_warnings(panel, rejected[-1]) if rejected else (),
+            notes=shortfall_notes(panel, self.sample, tests, settings.max_order) + panel.notes,
+            cautions=panel.warnings,
+        )
+
+    def run(self, jobs: Sequence[Job]) -> list[Any]:
+        return self.runner.run(self.panel, jobs) if jobs else []
+
+    def scan(self, k: int, given: Given) -> Scan:
+        """Spare cores take the next orders, which are likely to be asked for."""
+        settings, cores = self.settings, self.runner.cores if self.panel.x.size >= _WORTH_SHARING else 1
+        orders = range(k, min(k + cores, settings.max_order + 1))
+        jobs = [ScanJob(each, given, settings.max_order, settings.reach, settings.seed) for each in orders]
+        if jobs[0] not in self._scans:
+            self._scans.update(zip(jobs, self.run(jobs), strict=True))
+        return self._scans[jobs[0]]
+
+    def learn_jobs(self, scan: Scan, only: int | None = None) -> list[LearnJob]:
+        directions = self.settings.directions or RANDOM_DIRECTIONS
+        return [
+            LearnJob(scan, split, directions, only)
+            for split in range(self.settings.splits if scan.cells else 0)
+        ]
+
+    def climb(self, given: Given) -> Account:
+        """An order passes only if the scan finds nothing, and then the learned test finds nothing either."""
+        tests: list[OrderTest] = []
+        while not tests or (len(tests) < self.settings.max_order and tests[-1].rejected):
+            test = OrderTest(self.scan(len(tests) + 1, given))
+            tests.append(
+                test if test.rejected else OrderTest(test.scan, self.run(self.learn_jobs(test.scan)))
+            )
+        return Account(tests)
+
+    def choose(self, plain: Account) -> Account:
+        if self.settings.given != "auto":
+            return self.climb(self.settings.given) if self.settings.given else plain
+        ends = plain.ending.kind == "ends"
+        if len(plain.tests) == 1 and not plain.tests[0].rejected:
+            return plain
+        (given,) = self.run([ChoiceJob(plain.dependence(self.sample.depth))])
+        adjusted = self.climb(given) if given else plain
+        # Adjustments that save no step, or leave too few rows to test, are not worth their columns.
+        idle = ends and len(adjusted.tests) >= len(plain.tests)
+        return (
+            plain
+            if idle or adjusted.ending.searched_lag <= min(len(adjusted.tests), plain.ending.searched_lag - 1)
+            else adjusted
+        )
+
+    def measure(self, account: Account, plain: Account) -> tuple[Account, Shares, Shares]:
+        """The shares of both accounts, and the learned cells that could set Π where the scan has rejected."""
+        groups = [
+            tuple(each.tolist())
+            for each in np.array_split(np.arange(self.panel.p), min(self.panel.p, _SHARE_JOBS))
+        ]
+        batches: list[Sequence[Job]] = []
+        for each in dict.fromkeys([account, plain]):
+            dependence = each.dependence(self.sample.depth)
+            batches.append([ShareJob(dependence, group, each is account) for group in groups])
+        measured = len(batches)
+        for test in account.tests:
+            named = [cell for cell in test.scan.cells if cell.target >= 0]
+            leader = max(named, key=lambda cell: cell.gamma - cell.critical, default=None)
+            batches.append(self.learn_jobs(test.scan, leader.target) if leader and not test.splits else [])
+        results = iter(self.run([job for batch in batches for job in batch]))
+        found = [[next(results) for _ in batch] for batch in batches]
+        shares = [
+            Shares.of(self.panel, [state for group in each for state in group]) for each in found[:measured]
+        ]
+        tests = [
+            OrderTest(test.scan, test.splits or splits)
+            for test, splits in zip(account.tests, found[measured:], strict=True)
+        ]
+        return Account(tests), shares[0], shares[-1]
 
 
-class _Tests:
-    """Orders under causes, each tested once however often it is asked for."""
-
-    def __init__(self, panel: Panel, settings: EstimatorSettings, run: Run, cores: int) -> None:
-        self._panel, self._most, self._run, self._cores = panel, settings.max_order, run, cores
-        self._done: dict[Job, Any] = {}
-
-    def results(self, jobs: Sequence[Job], likely: Sequence[Job] = ()) -> list[Any]:
-        """Cores that `jobs` would leave idle take the first of the `likely` ones."""
-        if batch := [job for job in jobs if job not in self._done]:
-            batch += [job for job in likely if job not in self._done][: -len(batch) % self._cores]
-            self._done.update(zip(batch, self._run(self._panel, batch), strict=True))
-        return [self._done[job] for job in jobs]
-
-    def _jobs(self, k: int, given: Given) -> list[Job]:
-        return [OrderJob(k, given, shard) for shard in range(count_shards(self._panel))]
-
-    def test(self, k: int, given: Given, likely: Sequence[Job] = ()) -> list[OrderFit]:
-        return self.results(self._jobs(k, given), likely)
-
-    def climb(self, given: Given) -> list[list[OrderFit]]:
-        """The fits of k = 1, 2, ... up to the first without memory, or else up to K."""
-        fits: list[list[OrderFit]] = []
-        while not fits or (len(fits) < self._most and has_memory(fits[-1])):
-            higher = [job for k in range(len(fits) + 2, self._most + 1) for job in self._jobs(k, given)]
-            fits.append(self.test(len(fits) + 1, given, higher))
-        return fits
-
-    def is_enough(self, k: int, given: Given, likely: Sequence[Job] = ()) -> bool:
-        shards = self.test(k, given, likely)
-        return all(fit.searched_lag > k for fit in shards) and not has_memory(shards)
-
-    def find_causes(self) -> Given:
-        if find_ending([self.test(1, (), [ScreenJob()])]).kind == "ends":
-            return ()
-        shares = self.results([ScreenJob()])[0]
-        if "dynamics" in shares:
-            # Patients who differ in their dynamics mostly settle at different levels too.
-            shares = shares | {"level": shares.get("level", 0.0)}
-        given = tuple(cause for cause in CAUSES if cause in shares)
-        if has_memory(self.climb(given)[-1]):
-            # The screen can miss a cause that the older steps nearly stand in for.
-            if not self.is_enough(
-                self._most, possible_causes(self._panel), [ShareJob(self._most, given, True)]
-            ):
-                return given
-            given = possible_causes(self._panel)
-        elif find_ending(self.climb(given)).kind == "fades":
-            return given
-        k = len(fits := self.climb(given))
-        # Without noise, a running sum gives away the step before the window. That step is the simpler answer.
-        if given and k < self._most and fits[-1][0].determined and self.is_enough(k + 1, ()):
-            return ()
-        for cause in sorted(given, key=lambda cause: (shares.get(cause, 0.0), -CAUSES.index(cause))):
-            without, k = tuple(each for each in given if each != cause), len(self.climb(given))
-            # A weaker cause can often stand in for the strongest, which is still the one to name.
-            if without and cause == next(iter(shares), None):
-                continue
-            if not self.is_enough(k, without, [ShareJob(k, given, False)]):
-                continue
-            if is_quiet(self.test(k, without)) or not is_quiet(self.test(k, given)):
-                given = without
-        return given
+def _impossible(adjustment: str) -> InputError:
+    lacks, cure = {
+        "duration": ("no state with few values", "declare a category"),
+        "spacing": ("no irregular visits", 'set step = "row" and give the visits their times'),
+    }.get(adjustment, ("no clock on which it varies", "give the steps their dates and times"))
+    return InputError(f"given names {adjustment}, but the data have {lacks}. Leave it out, or {cure}.")
 
 
-def _published(panel: Panel, settings: EstimatorSettings, run: Run) -> OrderResult:
+def _lead(panel: Panel, test: OrderTest) -> Lead | None:
+    """Of the significant cells that name a pair of variables and a lag, the strongest."""
+    named = [cell for cell in test.cells if cell.rejects and cell.source >= 0 and cell.b != SLOW]
+    cell = max(named, key=lambda cell: cell.gamma - cell.critical, default=None)
+    return cell and Lead(panel.names[cell.source], cell.lag, panel.names[cell.target])
+
+
+def _published(panel: Panel, settings: EstimatorSettings, runner: Runner) -> Findings:
+    """The paper's Γ, beside the shares and p-values of the same steps with no adjustment."""
     whole = panel.complete()
     check_enough(whole, settings)
-    table = plugin_table(run(whole, [PluginJob(split) for split in range(settings.splits)]))
+    fits = settings.model_dump(include={"learner", "max_order", "reach", "directions", "seed"})
+    table = plugin_table(
+        runner.run(whole, [PluginJob(split, EstimatorSettings(**fits)) for split in range(settings.splits)])
+    )
+    found = _Search(
+        whole, settings.model_copy(update={"given": (), "splits": 1, "directions": None}), runner
+    ).findings()
     notes = panel.notes
     if lost := panel.steps - whole.steps:
         notes += (f"The plugin method needs complete steps, so it left out {lost} that have a hole.",)
-    ending = Ending("unsearched", 1, settings.horizon)
-    shares = shares_from(run(whole, [ShareJob(settings.max_order, (), True)])[0], whole, None)
-    return decide(Findings(table, ending, shares, (), whole.patients, whole.steps, notes=notes), settings)
+    return replace(
+        found, table=table, ending=Ending("unsearched", 1, settings.horizon), doubts=(), notes=notes
+    )

@@ -1,6 +1,6 @@
 """The estimator's settings. Each default is written here and nowhere else."""
 
-from typing import Annotated, Any, Literal, TypeVar, get_args
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import (
     BaseModel,
@@ -12,11 +12,10 @@ from pydantic import (
 )
 
 from orderlib.errors import InputError
+from orderlib.regression.adjustments import ADJUSTMENTS, Adjustment
 
 Method = Literal["debiased", "plugin"]
 Learner = Literal["lightgbm", "forest"]
-Cause = Literal["level", "dynamics", "hour", "weekday", "trend"]
-CAUSES: tuple[Cause, ...] = get_args(Cause)
 
 #: Settings that act on finished fits only.
 DECISION_SETTINGS = frozenset({"tau", "eta", "ridge", "ridge_exponent", "tolerance"})
@@ -32,8 +31,8 @@ class EstimatorSettings(BaseModel):
     max_order: int = Field(default=6, ge=1, le=48, description="K, the largest order considered")
     reach: int = Field(default=5, ge=0, le=48, description="Q, further steps back searched for memory")
     directions: int | None = Field(default=None, ge=1, le=200, description="B, random directions")
-    given: tuple[Cause, ...] | Literal["auto"] = Field(
-        default="auto", description="Causes of memory that the answer is conditional on"
+    given: tuple[Adjustment, ...] | Literal["auto"] = Field(
+        default="auto", description="Adjustments that the answer is conditional on"
     )
     splits: int = Field(default=5, ge=1, le=100, description="Patient splits that are pooled")
     seed: int = Field(default=0, ge=0, description="Seeds the splits and the directions")
@@ -49,13 +48,13 @@ class EstimatorSettings(BaseModel):
 
     @field_validator("given", mode="before")
     @classmethod
-    def _causes(cls, value: Any) -> Any:
+    def _adjustments(cls, value: Any) -> Any:
         if isinstance(value, str) and value == "auto":
             return value
         named = [value] if isinstance(value, str) else value
-        if not isinstance(named, list | tuple | set) or any(name not in CAUSES for name in named):
-            raise ValueError(f'give "auto", or a list out of {", ".join(CAUSES)}, which may be empty')
-        return tuple(name for name in CAUSES if name in named)
+        if not isinstance(named, list | tuple | set) or any(name not in ADJUSTMENTS for name in named):
+            raise ValueError(f'give "auto", or a list out of {", ".join(ADJUSTMENTS)}, which may be empty')
+        return tuple(name for name in ADJUSTMENTS if name in named)
 
     @field_validator("ridge", mode="wrap")
     @classmethod

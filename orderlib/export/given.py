@@ -10,11 +10,10 @@ import numpy as np
 
 from orderlib.cohort.step_table import Trajectories
 from orderlib.errors import InputError
-from orderlib.estimate.regressors.columns import bulk, describe, tame_outliers
-from orderlib.estimate.settings import Cause
-from orderlib.estimate.summaries import WEIGHTS, Summary, summarise_ahead
 from orderlib.export.state import Feature, State, columns_of, patient_of, symbols
 from orderlib.panel.build import Panel
+from orderlib.regression.adjustments import WEIGHTS, Adjustment, Summary, summarise_ahead
+from orderlib.regression.columns import bulk, describe, winsorise
 
 NOTATION = (
     "A formula gives a column at step t from one patient's record so far. A step without any state is a gap, "
@@ -41,7 +40,7 @@ Text = tuple[str, str]
 
 
 def with_given(
-    state: State, series: Trajectories, panel: Panel, causes: Sequence[Cause], next_clock: np.ndarray
+    state: State, series: Trajectories, panel: Panel, causes: Sequence[Adjustment], next_clock: np.ndarray
 ) -> State:
     """The state with the terms by which the estimator forecast step t + 1. `next_clock` is (steps, 2)."""
     columns, patient = columns_of(series), patient_of(series)
@@ -91,7 +90,7 @@ class _Writer:
         distinct, counts = np.unique(values, return_counts=True)
         share = counts / counts.sum()
         rank = np.cumsum(share) - share / 2
-        centre = share @ (tamed := tame_outliers(distinct, rank))
+        centre = share @ (tamed := winsorise(distinct, rank))
         numbers = (*bulk(distinct, rank), centre, np.sqrt(share @ (tamed - centre) ** 2))
         for key, number in zip(("low", "high", "width", "centre", "scale"), numbers, strict=True):
             self.constants[f"{key}_{v}"] = number

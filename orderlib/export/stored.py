@@ -8,8 +8,9 @@ from pydantic import Field, PositiveInt
 from orderlib.cohort.counts import CohortSummary
 from orderlib.cohort.settings import CohortSettings
 from orderlib.errors import InputError
-from orderlib.estimate.settings import Cause, EstimatorSettings
+from orderlib.estimate.settings import EstimatorSettings
 from orderlib.phrases import counted, listed, percent
+from orderlib.regression.adjustments import Adjustment
 from orderlib.saved import Saved
 from orderlib.settings import NAMING_SETTINGS, Settings, find_config, load_settings, read_toml
 
@@ -22,7 +23,7 @@ class Stored(Saved):
     format_version: int
     order: PositiveInt | None
     sufficient_order: PositiveInt | None = None
-    given: tuple[Cause, ...] = ()
+    given: tuple[Adjustment, ...] = ()
     left_out: tuple[tuple[float | None, ...], ...] | None = None
     settings: dict[str, Any] = Field(default={})
     data_digest: str | None = None

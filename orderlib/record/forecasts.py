@@ -4,10 +4,10 @@ from dataclasses import asdict
 
 import numpy as np
 
-from orderlib.estimate.shares.left_out import Shares
-from orderlib.estimate.shares.remembered import Kind
 from orderlib.panel.build import Panel
 from orderlib.saved import Saved
+from orderlib.shares.left_out import Shares
+from orderlib.shares.remembered import Kind
 
 
 class Link(Saved):

@@ -12,6 +12,8 @@ _GIVEN = {
     "hour": "the hour of day",
     "weekday": "the weekday",
     "trend": "the time since the start",
+    "duration": "the time spent in the present state",
+    "spacing": "the time between visits",
 }
 _AT_THE_BEDSIDE = {
     "level": "the patient's averages so far",

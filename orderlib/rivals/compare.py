@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from pydantic import BaseModel, ConfigDict
 
 from orderlib.errors import InputError
-from orderlib.estimate.regressors.threads import one_thread
+from orderlib.estimate.plugin import check_enough
 from orderlib.estimate.result import OrderResult
 from orderlib.estimate.search import estimate
 from orderlib.estimate.settings import EstimatorSettings
-from orderlib.estimate.split import check_enough
 from orderlib.jobs import Runner
 from orderlib.panel.build import Panel
 from orderlib.phrases import joined
+from orderlib.regression.threads import one_thread
 from orderlib.rivals.bic import bic_curve
 from orderlib.rivals.sequential import LEVELS, first_accepted, p_values
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from orderlib.estimate.plugin import lagged
-from orderlib.estimate.split import deal
 from orderlib.panel.build import Panel
+from orderlib.regression.folds import deal
 from orderlib.rivals.forest import forest_means, grow, tune
 
 LEVELS = (0.01, 0.05, 0.1)

@@ -14,14 +14,14 @@ from orderlib.rivals.compare import MethodResult
 from orderlib.settings import Settings
 from orderlib.tasks.tracking.history import COHORT_TAG, ESTIMATOR_TAG
 from orderlib.tasks.tracking.runlog import Dataset, Point, RunLog, curve, markdown_text
-from orderlib.tasks.workspace.digests import code_digest, digest
+from orderlib.tasks.workspace.digests import ESTIMATOR, code_digest, digest
 
 METRIC_OF_STATISTIC = {"Ω": "omega", "p-value": "p_value", "BIC": "bic"}
 
 
 def estimator_code() -> str:
     """A digest of all that lies between the files and the order. The report is no part of it."""
-    return code_digest("orderlib.analysis", "orderlib.cohort", "orderlib.estimate")
+    return code_digest("orderlib.analysis", "orderlib.cohort", *ESTIMATOR)
 
 
 def cohort_id(path: Path) -> str:

@@ -10,6 +10,8 @@ import orderlib
 from orderlib.tasks.runtime.failures import Failure
 
 LIBRARY = Path(orderlib.__file__).parent
+#: The packages that take a panel to its order and its shares.
+ESTIMATOR = ("orderlib.panel", "orderlib.regression", "orderlib.shares", "orderlib.estimate")
 #: The installed packages that decide what is read or computed. The others only draw and lay out results.
 DECIDING_PACKAGES = (
     "fastexcel",

@@ -4,7 +4,7 @@ import pytest
 
 from orderlib import estimate_order
 from orderlib.estimate import split
-from orderlib.estimate.split import shard_of, split_patients
+from orderlib.regression.folds import shard_of, split_patients
 from orderlib.panel.build import build_panel
 from orderlib.simulate import simulate
 

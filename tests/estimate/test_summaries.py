@@ -4,7 +4,7 @@ import estimator_twins as twin
 import numpy as np
 import pytest
 
-from orderlib.estimate.summaries import possible_causes, summarise
+from orderlib.regression.adjustments import possible_causes, summarise
 from orderlib.panel.build import build_panel
 
 LENGTHS = (40, 3, 25, 60)

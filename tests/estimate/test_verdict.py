@@ -5,11 +5,11 @@ import numpy as np
 import polars as pl
 import pytest
 
-from orderlib.estimate.ending import Ending
+from orderlib.estimate.order_test import Ending
 from orderlib.estimate.result import Findings, decide
 from orderlib.estimate.rule import apply_rule
 from orderlib.estimate.settings import EstimatorSettings
-from orderlib.estimate.shares.left_out import Shares
+from orderlib.shares.left_out import Shares
 
 NOISE = 0.002
 COLUMNS = ["split", "shard", "k", "q", "b", "gamma", "noise", "refined", "held_out"]

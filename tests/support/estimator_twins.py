@@ -13,7 +13,7 @@ from statistics import NormalDist, fmean, median
 import numpy as np
 from scipy import stats
 
-from orderlib.estimate.regressors.trees import Trees
+from orderlib.regression.trees import Trees
 
 AIMS = ("level", "own", "slow", "curve", "spread", "switch")
 

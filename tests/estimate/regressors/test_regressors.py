@@ -2,9 +2,9 @@ import estimator_twins as twin
 import numpy as np
 import pytest
 
-from orderlib.estimate.regressors.columns import describe
+from orderlib.regression.columns import describe
 from orderlib.estimate.regressors.least_squares import Span
-from orderlib.estimate.regressors.trees import Trees
+from orderlib.regression.trees import Trees
 
 ROWS = 400
 

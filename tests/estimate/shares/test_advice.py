@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from orderlib.estimate.advice import Lead, advise
-from orderlib.estimate.ending import Ending, Kind
+from orderlib.estimate.order_test import Ending, Kind
 from orderlib.estimate.settings import CAUSES, EstimatorSettings
-from orderlib.estimate.shares.left_out import Shares
+from orderlib.shares.left_out import Shares
 
 NAN = float("nan")
 LASTING = (0.3, 0.2, 0.1, 0.052)

@@ -8,9 +8,9 @@ from orderlib.estimate.regressors.least_squares import Span
 from orderlib.estimate.regressors.window import Steps
 from orderlib.estimate.search import estimate
 from orderlib.estimate.settings import EstimatorSettings
-from orderlib.estimate.shares.left_out import interval, shares_from
-from orderlib.estimate.shares.losses import measure_losses
-from orderlib.estimate.shares.older import row_losses
+from orderlib.shares.left_out import interval, shares_from
+from orderlib.shares.losses import measure_losses
+from orderlib.shares.older import row_losses
 from orderlib.panel.build import build_panel
 from orderlib.simulate.process import drive
 

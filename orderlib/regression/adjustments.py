@@ -1,14 +1,18 @@
-"""What an answer can be given: terms for each cause of memory, from a series' own past or from its clock.
+"""The adjustments that an answer can be given: terms from a series' own past or from its times.
 
-Every term of row t uses the rows before t alone, beside a few constants of the whole cohort. So a policy
+Every term of row t uses the values before t alone, beside a few constants of the whole cohort. So a policy
 can compute it too.
 """
 
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import numpy as np
 
-from orderlib.estimate.settings import CAUSES, Cause
+from orderlib.regression.columns import FEW_VALUES
+
+Adjustment = Literal["level", "dynamics", "hour", "weekday", "trend", "duration", "spacing"]
+ADJUSTMENTS: tuple[Adjustment, ...] = get_args(Adjustment)
 from orderlib.panel.build import Panel
 
 #: A patient's running estimate is shrunk with the weight of this many steps. The regression mixes the
@@ -20,50 +24,73 @@ TREND_PIECES = 8
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """The terms that one cause has for one variable, or for all."""
+    """The terms that one adjustment has for one variable, or for all."""
 
-    cause: Cause
+    adjustment: Adjustment
     variable: int | None  #: the column of X that they describe
     terms: np.ndarray  #: (·, n) which enter every regression
-    lead: np.ndarray  #: (n,) the one whose curves and products are on offer too
+    lead: np.ndarray | None  #: (n,) the one whose nonlinear terms and products are on offer too
     constants: tuple[float, ...] = ()  #: what the terms take from the whole cohort
 
 
-def possible_causes(panel: Panel) -> tuple[Cause, ...]:
-    """The causes that the data have: hour and weekday need a clock on which they vary."""
-    ticking = [
-        name for name, values in zip(("hour", "weekday"), panel.clock.T, strict=False) if np.ptp(values)
+def possible_adjustments(panel: Panel) -> tuple[Adjustment, ...]:
+    """The adjustments that the data have: some need a clock, irregular visits or a discrete state."""
+    hour, weekday = np.ptp(panel.clock, axis=0) if panel.clock.size else (0, 0)
+    has = {
+        "hour": hour,
+        "weekday": weekday,
+        "spacing": panel.spacing.size,
+        "duration": _discrete_states(panel),
+    }
+    return tuple(name for name in ADJUSTMENTS if has.get(name, True))
+
+
+def _discrete_states(panel: Panel) -> list[int]:
+    distinct = (np.unique(values[~np.isnan(values)]) for values in panel.x.T[: panel.p])
+    return [
+        j
+        for j, values in enumerate(distinct)
+        if len(values) <= FEW_VALUES or panel.names[j] in panel.categories
     ]
-    return tuple(name for name in CAUSES if name in ticking or name not in ("hour", "weekday"))
 
 
-def summarise(panel: Panel, x: np.ndarray, cause: Cause) -> list[Summary]:
+def summarise(panel: Panel, x: np.ndarray, adjustment: Adjustment) -> list[Summary]:
     """`x` is X as (p + d, n), with NaN in the holes."""
-    return _summaries(panel, x, cause, panel.clock, ahead=False)
+    return _summaries(panel, x, adjustment, panel.clock, ahead=False)
 
 
-def summarise_ahead(panel: Panel, x: np.ndarray, cause: Cause, next_clock: np.ndarray) -> list[Summary]:
+def summarise_ahead(
+    panel: Panel, x: np.ndarray, adjustment: Adjustment, next_clock: np.ndarray
+) -> list[Summary]:
     """In row t, the terms of step t + 1 as far as they are known before A_t is chosen.
 
     So an action's level stops at A_{t−1}, and a slope on an action is not yet multiplied by it.
     """
-    return _summaries(panel, x, cause, next_clock, ahead=True)
+    return _summaries(panel, x, adjustment, next_clock, ahead=True)
 
 
-def _summaries(panel: Panel, x: np.ndarray, cause: Cause, clock: np.ndarray, ahead: bool) -> list[Summary]:
+def _summaries(
+    panel: Panel, x: np.ndarray, adjustment: Adjustment, clock: np.ndarray, ahead: bool
+) -> list[Summary]:
     past, seen = _Past(panel), _Past(panel, ahead)
-    if cause == "level":
+    if adjustment == "level":
         return [_level(past, seen if j < panel.p else past, values, j) for j, values in enumerate(x)]
-    if cause == "dynamics":
+    if adjustment == "dynamics":
         return [_dynamics(past, seen, values, x[panel.p :], j) for j, values in enumerate(x[: panel.p])]
-    if cause == "trend":
+    if adjustment == "duration":
+        return [_duration(seen, x[j], j) for j in _discrete_states(panel)]
+    if adjustment == "spacing":
+        return _spacing(panel, past, x[: panel.p])
+    if adjustment == "trend":
         knots = np.quantile(panel.elapsed.astype(float), np.arange(TREND_PIECES) / TREND_PIECES)
         steps = panel.elapsed + float(ahead)
         terms = np.vstack([np.maximum(steps - knots[:, None], 0), np.log1p(steps)])
-        return [Summary(cause, None, terms, steps, tuple(knots))]
-    hand = ("hour", "weekday").index(cause)
+        return [Summary(adjustment, None, terms, steps, tuple(knots))]
+    hand = ("hour", "weekday").index(adjustment)
     values, marks = clock[:, hand], np.unique(np.floor(panel.clock[:, hand]))[1:]
-    return [Summary(cause, None, (np.floor(values) == marks[:, None]).astype(float), values, tuple(marks))]
+    return [
+        Summary(adjustment, None, (np.floor(values) == marks[:, None]).astype(float), values, tuple(marks))
+    ]
 
 
 def running_means(panel: Panel, table: np.ndarray) -> np.ndarray:
@@ -76,7 +103,7 @@ class _Past:
 
     def __init__(self, panel: Panel, ahead: bool = False) -> None:
         self.start, self.ahead = np.searchsorted(panel.series, panel.series), ahead
-        self._depth = panel.depth
+        self.depth = panel.depth
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """The sum of the known values so far, within each series."""
@@ -93,7 +120,7 @@ class _Past:
 
     def lag(self, values: np.ndarray, steps: int = 1) -> np.ndarray:
         steps -= self.ahead
-        return np.where(self._depth >= steps, np.roll(values, steps), np.nan)
+        return np.where(self.depth >= steps, np.roll(values, steps), np.nan)
 
 
 def _level(past: _Past, seen: _Past, values: np.ndarray, variable: int) -> Summary:
@@ -115,8 +142,8 @@ def _dynamics(past: _Past, seen: _Past, values: np.ndarray, actions: np.ndarray,
     drivers = _own_drivers(past, values)
     drivers += [past.lag(action) - past.mean(action, WEIGHTS[0]) for action in actions]
     factors = _own_drivers(seen, values) + [np.ones(len(values))] * len(actions) if seen.ahead else drivers
-    news = values - level - _slope(values - level, drivers[1])[0] * drivers[1]
-    effects = [values, values - level] + [news] * (1 + len(actions))
+    innovation = values - level - _slope(values - level, drivers[1])[0] * drivers[1]
+    effects = [values, values - level] + [innovation] * (1 + len(actions))
     terms, constants = [], []
     for effect, driver, factor in zip(effects, drivers, factors, strict=True):
         pooled, products, squares = _slope(effect, driver)
@@ -124,11 +151,42 @@ def _dynamics(past: _Past, seen: _Past, values: np.ndarray, actions: np.ndarray,
         surplus, mass = seen.total(products - pooled * squares), seen.total(squares)
         terms += [surplus / (mass + weight) * np.nan_to_num(factor) for weight in WEIGHTS]
         constants.append(pooled)
-    size = np.abs(news)
+    size = np.abs(innovation)
     usual = np.nansum(size) / max(np.sum(~np.isnan(size)), 1)
     spread = [seen.mean(size - usual, weight) for weight in WEIGHTS]
     table = np.array(terms + spread, dtype=np.float32)
     return Summary("dynamics", variable, table, spread[0], (*constants, usual))
+
+
+def time_in_state(values: np.ndarray, depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For how many steps each row's value has held, and whether it may have held longer than was seen."""
+    rows, unseen = np.arange(len(values)), (depth == 0) | np.isnan(np.roll(values, 1))
+    start = np.maximum.accumulate(np.where(unseen | (values != np.roll(values, 1)), rows, 0))
+    return rows - start + 1.0, unseen[start]
+
+
+def _duration(seen: _Past, values: np.ndarray, variable: int) -> Summary:
+    """For each value of a discrete state, the logarithm and the inverse of the time spent in it."""
+    steps, censored = time_in_state(values, seen.depth)
+    shapes = np.array([np.log(steps), 1 / steps, censored, censored * np.log(steps)])
+    common = np.unique(values[~np.isnan(values)])[:FEW_VALUES]
+    terms = [seen.lag(shape * (values == value)) for value in common for shape in shapes]
+    return Summary(
+        "duration", variable, np.nan_to_num(terms).astype(np.float32), np.nan_to_num(seen.lag(shapes[0]))
+    )
+
+
+def _spacing(panel: Panel, past: _Past, states: np.ndarray) -> list[Summary]:
+    """A broken line in the logarithm of the time since the last visit, alone and times each state's last value."""
+    gap = np.log(panel.spacing[:, 0])
+    knots = np.nanquantile(gap, np.arange(TREND_PIECES // 2) / (TREND_PIECES // 2))
+    gap = np.nan_to_num(gap, nan=knots[len(knots) // 2])
+    terms = np.maximum(gap - knots[:, None], 0).astype(np.float32)
+    carried = [terms * np.nan_to_num(past.lag(values)).astype(np.float32) for values in states]
+    return [
+        Summary("spacing", None, terms, gap),
+        *(Summary("spacing", j, each, None) for j, each in enumerate(carried)),
+    ]
 
 
 def _own_drivers(past: _Past, values: np.ndarray) -> list[np.ndarray]:

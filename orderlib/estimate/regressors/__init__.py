@@ -1,1 +1,0 @@
-"""The regressions on a window, from which Γ takes its residuals."""

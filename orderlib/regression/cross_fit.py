@@ -1,0 +1,44 @@
+"""Least-squares forecasts for patients who took no part in the fit, from any subset of the terms."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+
+class CrossFit:
+    """`terms` is (·, rows) and `targets` (·, rows). The rows must be sorted by their `folds`."""
+
+    def __init__(self, terms: np.ndarray, targets: np.ndarray, folds: np.ndarray) -> None:
+        self.targets = targets
+        self._parts = np.split(terms, np.flatnonzero(np.diff(folds)) + 1, axis=1)
+        both = np.split(np.vstack([terms, targets], dtype=float), np.flatnonzero(np.diff(folds)) + 1, axis=1)
+        moments = np.array([np.dot(part, part.T) for part in both])
+        training = moments.sum(axis=0) - moments
+        self._gram, self._sums = (
+            training[:, : len(terms), : len(terms)],
+            training[:, : len(terms), len(terms) :],
+        )
+        # A slight ridge steadies terms that repeat one another, or that only the held-out patients have.
+        self._gram += np.eye(len(terms)) * (1e-6 * self._gram + 0.01)
+
+    def forecasts(self, subsets: Sequence[np.ndarray]) -> np.ndarray:
+        """(subsets, targets, rows). A subset says of each term whether it is used."""
+        slopes = np.zeros((len(self._parts), len(subsets), *self._sums.shape[:0:-1]), dtype=np.float32)
+        for i, subset in enumerate(subsets):
+            if i and np.array_equal(subset, subsets[i - 1]):
+                slopes[:, i] = slopes[:, i - 1]
+                continue
+            used = np.flatnonzero(subset)
+            solved = np.linalg.solve(self._gram[:, used[:, None], used], self._sums[:, used])
+            slopes[:, i][..., used] = solved.transpose(0, 2, 1)
+        found = [
+            np.dot(own.reshape(-1, len(part)), part) for own, part in zip(slopes, self._parts, strict=True)
+        ]
+        # A product of extreme values must not forecast what was never seen.
+        return np.clip(np.hstack(found), self.targets.min(), self.targets.max()).reshape(
+            len(subsets), *self.targets.shape
+        )
+
+    def losses(self, subsets: Sequence[np.ndarray]) -> np.ndarray:
+        """(subsets, rows) the squared errors, summed over the targets."""
+        return np.sum((self.targets - self.forecasts(subsets)) ** 2, axis=1)

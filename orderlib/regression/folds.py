@@ -1,0 +1,72 @@
+"""The one way of dealing patients into folds, and the units over which an error is estimated."""
+
+import numpy as np
+from scipy.special import stdtrit
+
+from orderlib.panel.build import Panel
+
+#: A larger cohort is represented by a random sample of patients with about this many steps. The test ignores
+#: dependence that is too faint to show in a third of them, so more would only cost time.
+MOST_STEPS = 60_000
+FOLDS = 5
+#: Whole patients are dealt out only if every part then holds this fraction of an equal share.
+_LEAST_SHARE = 0.3
+
+
+def sample(panel: Panel, seed: int) -> Panel:
+    """The panel itself, or the sample that stands for a large one."""
+    parts = -(-panel.steps // MOST_STEPS)
+    if parts == 1:
+        return panel
+    return panel.take(np.flatnonzero(deal(panel, parts, np.random.default_rng([seed, 0, 3])) == 0))
+
+
+def split_patients(panel: Panel, seed: int, split: int) -> np.ndarray:
+    """Label each row with its half, 0 or 1."""
+    return deal(panel, 2, np.random.default_rng([seed, split, 0]), turn=split > 0)
+
+
+def patient_folds(panel: Panel, seed: int, folds: int = FOLDS) -> np.ndarray:
+    """Label each row with its fold. With fewer patients than folds, each patient is a fold."""
+    return deal(
+        panel,
+        folds if panel.patients == 1 else min(folds, panel.patients),
+        np.random.default_rng([seed, 0, 4]),
+    )
+
+
+def deal(panel: Panel, parts: int, rng: np.random.Generator, turn: bool = False) -> np.ndarray:
+    """Deal the patients, in random order, to whichever part has the fewest steps so far.
+
+    A lone series, or a cohort that one patient dominates, is cut in time instead. With `turn`, the cuts
+    start at a random step, so that repeated splits differ.
+    """
+    sizes = np.bincount(panel.patient).tolist()
+    load = [0] * parts
+    part_of = np.empty(len(sizes), dtype=np.int64)
+    for patient in rng.permutation(len(sizes)).tolist():
+        part_of[patient] = lightest = load.index(min(load))
+        load[lightest] += sizes[patient]
+    if min(load) >= _LEAST_SHARE * panel.steps / parts:
+        return part_of[panel.patient]
+    start = int(rng.integers(panel.steps)) if turn else 0
+    return (np.arange(panel.steps) + start) % panel.steps * parts // panel.steps
+
+
+def clusters(patients: np.ndarray, least: int, pieces: int) -> np.ndarray:
+    """Each row's patient, numbered from 0; or with fewer than `least`, its one of so many pieces of time."""
+    found, number = np.unique(patients, return_inverse=True)
+    return number if len(found) >= least else np.arange(len(patients)) * pieces // len(patients)
+
+
+def ratio_of_sums(top: np.ndarray, bottom: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Σ top / Σ bottom over the clusters along the last axis, and its standard error by the delta method."""
+    total, count = np.maximum(bottom.sum(axis=-1), 1e-30), top.shape[-1]
+    ratio = top.sum(axis=-1) / total
+    influence = (top - ratio[..., None] * bottom) / total[..., None]
+    return ratio, np.sqrt(count / max(count - 1, 1) * np.sum(influence**2, axis=-1))
+
+
+def t_quantile(count: int, level: float = 0.975) -> float:
+    """How many standard errors an interval over `count` clusters reaches."""
+    return float(stdtrit(max(count - 1, 1), level))

@@ -1,0 +1,129 @@
+"""The search for nonlinear terms: a variable's cosines, alone or times another, and products of up to three."""
+
+from collections.abc import Sequence
+from math import isqrt
+
+import numpy as np
+from scipy.special import chdtri
+
+from orderlib.regression.history import NONLINEAR, Factor, History, Term
+from orderlib.regression.least_squares import squares
+
+#: Searches and LightGBM use at most so many rows, evenly spaced. A share of 0.2% shows in them.
+MOST_SEARCH_ROWS = 15_000
+#: The pairs of factors that one search tries with every third, and the factors that it tries with every
+#: variable's cosines. The targets share them out, which keeps the cost linear in the number of variables.
+_PAIRS, _SWITCHES = 4_000, 250
+#: While searching, a standardised factor is cut off here, so that a few large products cannot lead.
+_CLIP = 1.5
+#: How many terms are proposed for each target.
+_PROPOSED = 4
+
+
+def thinned(count: int, most: int = MOST_SEARCH_ROWS) -> np.ndarray:
+    """The positions of at most so many evenly spaced rows."""
+    return np.arange(count) if count <= most else np.arange(most) * count // most
+
+
+class ProductSearch:
+    """Every term that can be made of `cells`, scored against residuals on `rows`.
+
+    `replaced` gives other values for some cells. If there are any, each term must hold one of those cells.
+    """
+
+    def __init__(
+        self,
+        history: History,
+        cells: Sequence[Factor],
+        rows: np.ndarray,
+        replaced: dict[Factor, np.ndarray] | None = None,
+    ) -> None:
+        self._history, self._rows, self._replaced = history, rows, replaced or {}
+        self._kept = thinned(len(rows))
+        self._factors = [each for cell in cells for each in history.indicators(cell) or [cell]]
+        self._values = np.vstack([self._factor(each, self._kept) for each in self._factors])
+        self._bases = [
+            cell._replace(part=NONLINEAR) for cell in cells if history.columns[cell.source].distinct > 2
+        ]
+        tables = [history.factor(each, rows[self._kept]) for each in self._bases]
+        self._sizes = np.array([len(table) for table in tables], dtype=int)
+        self._cosines = np.vstack([self._values[:0], *tables])
+        for table in (self._values, self._cosines):
+            table /= np.sqrt(squares(table) / table.shape[1] + 1e-12)[:, None]
+        needed = {(cell.source, cell.lag) for cell in self._replaced}
+        self._counts, self._basis_counts = (
+            np.array([not needed or each[:2] in needed for each in factors], dtype=bool)
+            for factors in (self._factors, self._bases)
+        )
+        #: How many terms the last search tried.
+        self.tried = 0
+
+    def _factor(self, factor: Factor, kept: np.ndarray | slice = slice(None)) -> np.ndarray:
+        if factor in self._replaced:
+            return np.clip(self._replaced[factor][None, kept], -_CLIP, _CLIP)
+        found = self._history.factor(factor, self._rows[kept])
+        return found if factor.part == NONLINEAR else np.clip(found, -_CLIP, _CLIP)
+
+    def table(self, term: Term) -> np.ndarray:
+        """A term on all rows, as the search saw it."""
+        return np.prod(np.broadcast_arrays(*map(self._factor, term.factors)), axis=0)
+
+    def propose(
+        self, residuals: np.ndarray, owners: Sequence[int], level: float, triples: bool = True
+    ) -> list[list[Term]]:
+        """For each row of `residuals`, which belongs to a state, the best terms that pass at `level`."""
+        residuals = residuals[:, self._kept]
+        leading = min(isqrt(2 * _PAIRS // len(owners)), len(self._factors))
+        switching = min(_SWITCHES // len(owners), leading)
+        pairs = [(a, b) for a in range(leading if triples else 0) for b in range(a, leading)]
+        self.tried = len(owners) * (
+            (leading + len(pairs) // 3) * len(self._factors) + (1 + switching) * len(self._bases)
+        )
+        level /= self.tried
+        panel, proposals = self._history.panel, []
+        sources, lags, _ = np.transpose(self._factors)
+        for residual, owner, alone in zip(
+            residuals, owners, self._basis_scores(residuals, level), strict=True
+        ):
+            # A state's own past and the actions come first, then the other variables, the latest first.
+            is_near = (sources == owner) | ((sources >= panel.p) & (sources < self._history.width))
+            leads = np.lexsort((lags, ~is_near))[:leading]
+            lead_values = self._values[leads]
+            singles = lead_values * residual
+            products = [singles, *(lead_values[a:] * singles[a] for a in range(leading if triples else 0))]
+            excess = np.vstack([_squared_scores(each, self._values) for each in products]) - chdtri(1, level)
+            heads = [(a,) for a in leads] + [(leads[a], leads[b]) for a, b in pairs]
+            blocks = np.vstack([alone, self._basis_scores(singles[:switching], level)])
+            found = self._best(excess, heads, self._factors, self._counts)
+            found |= self._best(blocks, [(), *heads[:switching]], self._bases, self._basis_counts)
+            proposals.append(sorted(found, key=found.__getitem__, reverse=True)[:_PROPOSED])
+        return proposals
+
+    def _basis_scores(self, targets: np.ndarray, level: float) -> np.ndarray:
+        """By how much the χ² of each variable's cosines passes its critical value."""
+        if not len(self._sizes):
+            return np.empty((len(targets), 0))
+        starts = np.cumsum(self._sizes) - self._sizes
+        return np.add.reduceat(_squared_scores(targets, self._cosines), starts, axis=1) - chdtri(
+            self._sizes, level
+        )
+
+    def _best(
+        self, excess: np.ndarray, heads: Sequence[tuple], tails: Sequence[Factor], counts: np.ndarray
+    ) -> dict[Term, float]:
+        """The leading terms of a table with a row for each head of a product, and a column for each tail."""
+        found: dict[Term, float] = {}
+        passing = np.flatnonzero(excess > 0)
+        for at in passing[np.argsort(-excess.ravel()[passing], kind="stable")].tolist():
+            head, tail = heads[at // len(tails)], at % len(tails)
+            if counts[tail] or self._counts[list(head)].any():
+                found.setdefault(
+                    Term(tuple(sorted([*(self._factors[a] for a in head), tails[tail]]))), excess.flat[at]
+                )
+            if len(found) == _PROPOSED:
+                break
+        return found
+
+
+def _squared_scores(targets: np.ndarray, standardised: np.ndarray) -> np.ndarray:
+    return np.dot(targets, standardised.T) ** 2 / (squares(targets)[:, None] + 1e-20)

@@ -1,0 +1,1 @@
+"""What each order leaves out of a forecast, measured on held-out patients."""

@@ -1,0 +1,130 @@
+"""The rows and the terms from which a state is forecast, whatever the number of steps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from orderlib.panel.build import Panel
+from orderlib.regression.adjustments import Adjustment, Summary
+from orderlib.regression.folds import patient_folds
+from orderlib.regression.history import Factor, History, Term
+
+#: A share needs this many rows beyond the regression's terms.
+LEAST_SHARE_ROWS = 100
+#: An error counts as at most this many times the mean error, where its size is forecast or models are ranked.
+ERROR_CLIP = 3.0
+#: LightGBM forecasts a state from at most so many variables.
+MOST_VARIABLES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Dependence:
+    """What the tests of the order found. Only `origin`, which names those tests, shows in its `repr`."""
+
+    origin: str
+    given: tuple[Adjustment, ...]
+    seed: int
+    max_order: int
+    horizon: int  #: the longest lag that counts
+    order: int  #: the last order that was tested
+    outlasts: bool  #: whether older steps matter even then
+    ends: bool  #: whether their effect was seen to end
+    measurable: int  #: the last order that could be tested
+    known: np.ndarray = field(repr=False)  #: (p, n) the rows on which each state could be tested
+    determined: np.ndarray = field(repr=False)  #: (p,) the first order that determines each state, or inf
+    mean_terms: tuple[tuple[Term, ...], ...] = field(repr=False)
+    spread_terms: tuple[tuple[Term, ...], ...] = field(repr=False)
+
+    def rows(self, panel: Panel) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each state's rows, which serve every k, and their folds, by which they are sorted."""
+        depth, folds = panel.depth, patient_folds(panel, self.seed)
+        # Rows with little history would water down what the oldest steps add.
+        least = max(self.order, min(self.horizon, int(np.median(depth[depth > 0]))) * self.outlasts)
+        order = np.argsort(folds, kind="stable")
+        chosen = (order[(known & (depth >= least))[order]] for known in self.known)
+        return [(rows, folds[rows]) for rows in chosen]
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The terms of one forecast, with a row each."""
+
+    table: np.ndarray
+    lag: np.ndarray  #: the oldest step that enters
+    found: (
+        np.ndarray
+    )  #: whether the tests called for it; the others are further lags of the state and the actions
+    cells: list[set[tuple[int, int]]]  #: the variables and lags that enter
+    adjustment: np.ndarray  #: the adjustment that it belongs to, or ""
+
+    def up_to(self, lags: Sequence[int], among: np.ndarray | bool = True) -> list[np.ndarray]:
+        return [(self.lag <= lag) & among for lag in lags]
+
+
+def sources_of(history: History, state: int, terms: Sequence[Term]) -> list[int]:
+    """The variables that LightGBM gets: the state, the actions, those in its terms, then its neighbours."""
+    p, width = history.panel.p, history.width
+    informing = (factor.source for term in terms for factor in term.factors if factor.source < width)
+    return list(dict.fromkeys([state, *range(p, width), *informing, *np.roll(range(p), -state).tolist()]))[
+        :MOST_VARIABLES
+    ]
+
+
+def build_design(
+    history: History,
+    state: int,
+    terms: Sequence[Term],
+    summaries: Sequence[Summary],
+    rows: np.ndarray,
+    horizon: int,
+    of_spread: bool = False,
+) -> Design:
+    """A variable that informs the state enters with all its shorter lags."""
+    width, panel = history.width, history.panel
+    longest = dict.fromkeys(range(panel.p, width), 0) | {state: 1}
+    further = set(longest)
+    for factor in (factor for term in terms for factor in term.factors if factor.source < width):
+        longest[factor.source] = max(longest.get(factor.source, 0), factor.lag)
+    context = [cell for cell in history.context(0) if cell.lag == 0]
+    parts: list[tuple[np.ndarray, int, bool, set, str]] = [(np.ones((1, len(rows)), "f"), 0, True, set(), "")]
+    for cell in [*context, *(Factor(source, 1) for source, lag in longest.items() if lag)]:
+        if not (known := history.known([cell], rows)).all():
+            parts.append((~known, 0, True, set(), ""))
+    for source, last in longest.items():
+        values = np.zeros((1, len(rows)), "f")
+        for cell in history.cells(range(1, (horizon if source in further else last) + 1), [source]):
+            # An unknown value repeats the next newer one, and so adds nothing to it.
+            values = np.where(history.known([cell], rows), history.factor(cell, rows), values)
+            parts.append(
+                (np.abs(values) if of_spread else values, cell.lag, cell.lag <= last, {cell[:2]}, "")
+            )
+    for term in dict.fromkeys([*(Term((cell,)) for cell in context), *terms]):
+        first = term.factors[0]
+        if of_spread or term.weights or len(term.factors) > 1 or first.part or first.source >= width:
+            parts.append((history.term(term, rows), term.lag, True, {each[:2] for each in term.factors}, ""))
+    for summary in summaries:
+        if summary.variable in (None, state):
+            parts.append((summary.terms[:, rows], 0, True, set(), summary.adjustment))
+    each = np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts])
+    lag, found, cells, adjustment = ([parts[i][column] for i in each] for column in range(1, 5))
+    table = np.vstack([part[0] for part in parts], dtype=np.float32)
+    return Design(table, np.array(lag), np.array(found), cells, np.array(adjustment))
+
+
+def mean_targets(history: History, state: int, rows: np.ndarray) -> np.ndarray:
+    """The state, or for a category an indicator of each common value."""
+    cell = Factor(state, 0)
+    if history.names[state] not in history.panel.categories:
+        return history.factor(cell, rows)
+    codes = [each.part for each in history.indicators(cell)] or [1, 2]
+    return (history.columns[state].code[rows] == np.array(codes)[:, None]).astype(np.float32)
+
+
+def error_sizes(history: History, state: int, errors: np.ndarray) -> np.ndarray | None:
+    """The target for the spread. Where a state is discrete or mostly rests, that only repeats its forecast."""
+    column = history.columns[state]
+    rests = np.bincount(column.code)[1:].max(initial=0) >= 0.4 * np.count_nonzero(column.known)
+    if rests or column.is_discrete or history.names[state] in history.panel.categories:
+        return None
+    return np.minimum(np.abs(errors), ERROR_CLIP * np.abs(errors).mean())
