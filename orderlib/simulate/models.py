@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from orderlib.errors import InputError
-from orderlib.simulate import cohorts, controls, held_out, literature, paper
+from orderlib.simulate import cohorts, controls, held_out, literature, paper, pitfalls
 from orderlib.simulate.process import Model, Simulated
 
 _COHORTS = {
@@ -30,7 +30,18 @@ _COHORTS = {
     "regime-change": Model(cohorts.regime_change, None, 12, 450, given=("trend",)),
     "sensor-noise": Model(cohorts.sensor_noise, None, 12, 450),
 }
+_PITFALLS = {
+    "sign-in-range": Model(pitfalls.sign_in_range, 2, 12, 450),
+    "skewed-labs": Model(pitfalls.skewed_labs, 1, 150, 12),
+    "small-trial": Model(pitfalls.small_trial, 1, 40, 12, given=("level",)),
+    "time-in-state": Model(pitfalls.time_in_state, 1, 1500, 14, given=("duration",)),
+    "bursty-visits": Model(pitfalls.bursty_visits, 1, 300, 20, given=("spacing",)),
+    "wide-few-rows-40": Model(partial(pitfalls.wide_second_lag, p=40), 2, 10, 50),
+    "wide-few-rows-60": Model(partial(pitfalls.wide_second_lag, p=60), 2, 10, 50),
+    "very-wide": Model(partial(pitfalls.wide_second_lag, p=300), 2, 100, 50),
+}
 COHORTS = tuple(_COHORTS)
+PITFALLS = tuple(_PITFALLS)
 HELD_OUT = tuple(held_out.MODELS)
 
 MODELS = {
@@ -56,6 +67,7 @@ MODELS = {
     "tiger": Model(literature.tiger, None, 200, 20, given=("level",)),
     "tiger-revealed": Model(partial(literature.tiger, revealed=True), 1, 200, 20),
     **_COHORTS,
+    **_PITFALLS,
     **held_out.MODELS,
 }
 

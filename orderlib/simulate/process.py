@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from orderlib.estimate.settings import Cause
-
 BURN_IN = 200
 #: For cohorts of many short series, in which the burn-in is most of the work.
 SHORT_BURN_IN = 80
@@ -27,6 +25,7 @@ class Simulated:
     states: np.ndarray  #: (N, T, p)
     actions: np.ndarray | None = None  #: (N, T)
     context: np.ndarray | None = None  #: (N, T, c)
+    spacing: np.ndarray | None = None  #: (N, T): the time since the previous visit, NaN at the first
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ class Model:
     order: int | None  #: None where no finite order exists
     patients: int = 6
     steps: int = 450
-    given: tuple[Cause, ...] = ()  #: what the order is conditional on; with no order, why memory is endless
+    given: tuple[str, ...] = ()  #: what the order is conditional on; with no order, why memory is endless
 
 
 def roll_out(

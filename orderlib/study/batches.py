@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from orderlib.errors import InputError
 from orderlib.rivals.compare import COMPARED
-from orderlib.simulate.models import COHORTS, HELD_OUT, MODELS, find_model
+from orderlib.simulate.models import COHORTS, HELD_OUT, MODELS, PITFALLS, find_model
 
 Size = tuple[int, int]  #: patients, steps
 
@@ -14,7 +14,7 @@ PAPER = ("model1-p3", "model1-p6", "model2-p3", "model2-p6", "ohio-mimic")
 ORDER_ONE = ("noise", "lag1", "persistent", "own-baseline", "volatile", "daily-rhythm")
 CONTROLS = (*ORDER_ONE, "sign-flip", "lag3", "lag5", "too-long")
 ZHOU = ("zhou-var", "zhou-threshold", "zhou-arch")
-_ALL_OF_ORDER_ONE = tuple(name for name, model in MODELS.items() if model.order == 1)
+_ALL_OF_ORDER_ONE = tuple(name for name, model in MODELS.items() if model.order == 1 and name not in PITFALLS)
 
 #: Steps that one batch of a method gets through.
 _BATCH_STEPS = {
