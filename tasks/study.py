@@ -44,7 +44,16 @@ def study_log(name: str, replications: pl.DataFrame, summary: pl.DataFrame) -> R
     metrics = [
         Point(key=key(what, row), value=row[what])
         for row in summary.iter_rows(named=True)
-        for what in ("right", "right_low", "right_high", "exact", "wrong_exact", "mean", "mse")
+        for what in (
+            "right",
+            "right_low",
+            "right_high",
+            "sufficient_right",
+            "exact",
+            "wrong_exact",
+            "mean",
+            "mse",
+        )
         if row[what] is not None
     ]
     for row in mean_omega(replications).iter_rows(named=True):

@@ -156,19 +156,19 @@ def own_level_and_heavy_tails(rng: np.random.Generator, patients: int, steps: in
 
 
 _MODELS = (
-    Model(holes_and_heavy_tails, 2, 40, 250),
-    Model(sparse_lab_and_delayed_action, 5, 250, 48),
-    Model(short_and_static, 2, 1200, 10),
-    Model(own_dynamics_and_delayed_action, 4, 25, 500, given=("dynamics",)),
+    Model(holes_and_heavy_tails, 2, 40, 250, sufficient=2),
+    Model(sparse_lab_and_delayed_action, 5, 250, 48, sufficient=5),
+    Model(short_and_static, 2, 1200, 10, sufficient=2),
+    Model(own_dynamics_and_delayed_action, 4, 25, 500, given=("dynamics",), sufficient=4),
     Model(own_dynamics_and_holes, 1, 30, 400, given=("dynamics",)),
     Model(wide_and_faint_lag, 4, 300, 40),
     Model(sticky_and_codes, 1, 60, 150),
-    Model(codes_and_delayed_action, 3, 150, 60),
-    Model(variance_and_holes, 3, 25, 500),
-    Model(noiseless_and_short, 2, 500, 12),
+    Model(codes_and_delayed_action, 3, 150, 60, sufficient=3),
+    Model(variance_and_holes, 3, 25, 500, sufficient=1),
+    Model(noiseless_and_short, 2, 500, 12, sufficient=2),
     Model(wide_and_static, 1, 320, 25),
     Model(sparse_lab_and_own_level, 1, 200, 60, given=("level",)),
     Model(sticky_and_faint_lag, 5, 15, 900),
-    Model(own_level_and_heavy_tails, 3, 100, 120, given=("level",)),
+    Model(own_level_and_heavy_tails, 3, 100, 120, given=("level",), sufficient=3),
 )
 MODELS = {f"held-out-{number:02}": model for number, model in enumerate(_MODELS, start=1)}

@@ -37,6 +37,13 @@ class Model:
     patients: int = 6
     steps: int = 450
     given: tuple[str, ...] = ()  #: what the order is conditional on; with no order, why memory is endless
+    #: The least k at which no state's share is above 2%, in the complete data and with the adjustments in
+    #: `given`. None where that is unknown, or a share lies between 1% and 3.5%. Order 1 implies 1.
+    sufficient: int | None = None
+
+    @property
+    def sufficient_order(self) -> int | None:
+        return 1 if self.order == 1 else self.sufficient
 
 
 def roll_out(

@@ -44,6 +44,8 @@ PRESETS = {
         Block((*CONTROLS, *ZHOU, "shi-glucose", "tiger", "tiger-revealed", *COHORTS), 100),
         Block(("zhou-arch",), 100, [(6, 450)]),
         Block(HELD_OUT, 20),
+        Block([name for name in PITFALLS if name != "very-wide"], 20),
+        Block(("very-wide",), 3),
         Block([name for name in _ALL_OF_ORDER_ONE if name != "wide"], 30, scale=10),
         Block(("wide",), 10, scale=10),
     ],

@@ -22,23 +22,29 @@ def summarise(replications: pl.DataFrame) -> pl.DataFrame:
     """A row per model, size and method. In the mean, MSE and errors, "not reached" counts as K + 1.
 
     `exact` and `wrong_exact` are shares of all replications, and null for a method that does not say.
+    `sufficient_right` is null for such a method too, and for a model whose sufficient order is not scored.
     """
     beyond = pl.col("values").list.len().cast(pl.Int64) + 1
     order = pl.col("order").fill_null(beyond)
     error = order - pl.col("truth").fill_null(beyond)
     error_class = error.clip(min(ERRORS.values()), max(ERRORS.values()))
+    wrong = ~pl.col("order_right")
     table = replications.group_by(CELL, maintain_order=True).agg(
         truth=pl.col("truth").first(),
         replications=pl.len(),
         right=pl.col("right").mean(),
-        wrong_unwarned=(~pl.col("right") & pl.col("order").is_not_null() & ~pl.col("warned")).mean(),
+        wrong_unwarned=(wrong & pl.col("order").is_not_null() & ~pl.col("warned")).mean(),
         not_reached=pl.col("order").is_null().mean(),
         mean=order.mean(),
         mse=(error**2).mean(),
         **{name: (error_class == value).mean() for name, value in ERRORS.items()},
         cpu_seconds=pl.col("seconds").mean(),
         exact=pl.col("exact").mean(),
-        wrong_exact=pl.when(pl.col("exact").is_not_null()).then(pl.col("exact") & ~pl.col("right")).mean(),
+        wrong_exact=pl.when(pl.col("exact").is_not_null()).then(pl.col("exact") & wrong).mean(),
+        order_right=pl.col("order_right").mean(),
+        sufficient_truth=pl.col("sufficient_truth").first(),
+        sufficient_right=pl.col("sufficient_right").mean(),
+        refused=pl.col("refusal").is_not_null().mean(),
     )
     bounds = []
     for name in ("right", *ERRORS):
@@ -56,8 +62,8 @@ def interval(share: float, count: int) -> tuple[float, float]:
 
 def as_markdown(summary: pl.DataFrame) -> str:
     """The summary as a table that also reads well in a terminal."""
-    head = ["model", "N × T", "method", "k₀", "runs", "right (95% interval)", "exact", "wrong, exact"]
-    head += ["paper", "mean", "MSE", *ERRORS]
+    head = ["model", "N × T", "method", "k₀", "runs", "right (95% interval)", "sufficient right"]
+    head += ["exact", "wrong, exact", "paper", "mean", "MSE", *ERRORS]
     rows = [head] + [
         [
             row["model"],
@@ -68,7 +74,7 @@ def as_markdown(summary: pl.DataFrame) -> str:
             f"{row['right']:.3f} ({row['right_low']:.2f}-{row['right_high']:.2f})",
             *(
                 "" if row[name] is None else f"{row[name]:.3f}"
-                for name in ("exact", "wrong_exact", "published")
+                for name in ("sufficient_right", "exact", "wrong_exact", "published")
             ),
             f"{row['mean']:.2f}",
             f"{row['mse']:.3f}",

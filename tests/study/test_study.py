@@ -1,16 +1,18 @@
 import math
 from collections import Counter
 
+import numpy as np
 import polars as pl
 import pytest
 
 from orderlib import InputError, estimate_order
+from orderlib.panel.build import build_panel
 from orderlib.simulate import simulate
-from orderlib.simulate.models import COHORTS, HELD_OUT, MODELS
+from orderlib.simulate.models import COHORTS, HELD_OUT, MODELS, PITFALLS
 from orderlib.study.batches import PAPER, plan_study
 from orderlib.study.outputs import write_study
 from orderlib.study.replicate import SCHEMA, run_batch
-from orderlib.study.scoring import is_right
+from orderlib.study.scoring import Answer, is_right, score
 from orderlib.study.summary import as_markdown, interval, mean_omega, summarise
 
 
@@ -20,6 +22,7 @@ def replications(*outcomes, exact=None):
         (*cell, seed, 2, order, exact and exact[seed], [], order == 2, warned, "Ω", [0.1 * seed] * 6, 1.0)
         for seed, (order, warned) in enumerate(outcomes)
     ]
+    rows = [(*row, row[9], 2, row[6], row[6] == 2, None, None) for row in rows]
     return pl.DataFrame(rows, schema=SCHEMA, orient="row")
 
 
@@ -32,6 +35,7 @@ def test_the_summary_by_hand():
         0.2,
         0.98,
     )
+    assert (row["sufficient_right"], row["refused"]) == (0.4, 0)
     assert (row["mean"], row["mse"]) == (15 / 5, (1 + 1 + 25) / 5)
     assert [row[name] for name in ("≤-2", "-1", "0", "+1", "+2", "≥+3")] == [0, 0.2, 0.4, 0.2, 0, 0.2]
     assert mean_omega(table)["omega"][0].to_list() == pytest.approx([0.2] * 6)
@@ -68,10 +72,58 @@ def test_what_counts_as_right(model, order, exact, given, right):
     assert is_right(model, 6, order, exact, given) is right
 
 
+@pytest.mark.parametrize(
+    ("model", "answer", "right", "sufficient_right"),
+    [
+        ("sign-in-range", Answer(2, True, (), 2), True, True),
+        ("sign-in-range", Answer(2, True, (), 1), False, False),
+        ("skewed-labs", Answer(1, True, (), 4), False, False),
+        ("zhou-arch", Answer(3, True, (), 1), True, True),
+        ("zhou-arch", Answer(3, True, (), 3), False, False),
+        ("zhou-arch", Answer(3), True, None),
+        ("small-trial", Answer(1, True, ("level",), 1), True, True),
+        ("small-trial", Answer(1, True, (), 1), False, True),
+        ("time-in-state", Answer(1, True, ("duration",), 1, "no"), True, True),
+        ("time-in-state", Answer(1, True, ("duration",), 1, "unknown"), False, True),
+        ("bursty-visits", Answer(1, True, ("spacing", "dynamics"), 1), False, True),
+        ("very-wide", Answer(None, False, (), 2), True, True),
+        ("very-wide", Answer(exact=False, text="Too many variables.", refused=True), True, False),
+        ("very-wide", Answer(exact=False, text="Holes break them.", refused=True), False, False),
+        ("too-long", Answer(None, False), True, True),
+        ("too-long", Answer(exact=False, text="Too many variables.", refused=True), False, False),
+        ("decaying", Answer(3, True, (), 2), True, None),
+    ],
+)
+def test_what_each_model_demands(model, answer, right, sufficient_right):
+    found = score(model, 2700, 6, answer)
+    assert (found["right"], found["sufficient_right"]) == (right, sufficient_right)
+
+
+def test_a_refusal_is_a_miss(tmp_path):
+    batches = plan_study("quick", 0, ["too-long"], ["2x5"], replications=1)
+    summary = write_study(pl.concat(map(run_batch, batches)), tmp_path)
+    assert summary.select("right", "refused", "sufficient_right").rows() == [(0, 1, 0), (0, 1, None)]
+
+
+def test_a_replication_passes_the_spacing_on(monkeypatch):
+    passed = []
+
+    def build(*arrays, spacing):
+        passed.append(spacing)
+        return build_panel(*arrays, spacing=spacing)
+
+    monkeypatch.setattr("orderlib.study.replicate.build_panel", build)
+    run_batch(plan_study("quick", 0, ["bursty-visits"], methods=["bic"], replications=1)[0])
+    assert np.array_equal(passed[0], simulate("bursty-visits").spacing, equal_nan=True)
+
+
 def test_the_accuracy_preset_covers_every_model():
     runs = Counter((b.model, b.patients) for b in plan_study("accuracy", 0) for _ in b.seeds)
     assert {runs[name, patients] for name in PAPER for patients in (6, 12, 18)} == {100}
     for name, model in MODELS.items():
+        if name in PITFALLS:
+            assert runs[name, model.patients] == (3 if name == "very-wide" else 20)
+            continue
         assert runs[name, model.patients] == (20 if name in HELD_OUT else 100)
         assert runs[name, 10 * model.patients] == (0 if model.order != 1 else 10 if name == "wide" else 30)
     assert (len(COHORTS), len(HELD_OUT)) == (15, 14)
