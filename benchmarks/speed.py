@@ -16,6 +16,7 @@ from pathlib import Path
 import numpy as np
 from peer import PEER_SECONDS, cpu_limit, pcmci
 from recipes import literal_cell
+from release import alone
 from threadpoolctl import threadpool_limits
 
 from orderlib import OrderResult, estimate_order
@@ -31,16 +32,6 @@ PAPER = [("model1-p3", 6, 450), ("model1-p3", 12, 925)]
 K, Q = EstimatorSettings().max_order, EstimatorSettings().reach
 #: A sample of the (k, q) grid whose mean k and q are those of the whole grid.
 CELLS = [(1, 2), (2, 5), (3, 0), (4, 3), (5, 1), (6, 4)]
-#: Estimates saved arrays in a process of its own, with the code in the folder that it runs in.
-_ALONE = """
-import resource, sys, time, numpy as np
-from orderlib import estimate_order
-data = dict(np.load(sys.argv[1]))
-started = time.process_time()
-order = estimate_order(data["states"], data["actions"]).order
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-print(order or 0, time.process_time() - started, peak / 1e9)
-"""
 
 
 def timed(work: Callable[[], object], repeats: int = 1) -> np.ndarray:
@@ -55,14 +46,6 @@ def timed(work: Callable[[], object], repeats: int = 1) -> np.ndarray:
 
 def default(data: Simulated, n_jobs: int = 1) -> OrderResult:
     return estimate_order(data.states, data.actions, n_jobs=n_jobs)
-
-
-def alone(data: Simulated, code: Path | None = None) -> list[float]:
-    """The order, the CPU seconds and the peak gigabytes."""
-    with tempfile.TemporaryDirectory() as folder:
-        np.savez(saved := Path(folder, "data.npz"), states=data.states, actions=np.asarray(data.actions))
-        command = [sys.executable, "-W", "ignore", "-c", _ALONE, str(saved)]
-        return list(map(float, subprocess.check_output(command, cwd=code, text=True).split()))
 
 
 def stays(patients: int, steps: int, variables: int) -> Simulated:
@@ -113,7 +96,7 @@ def release() -> None:
             ["git", "archive", RELEASE, "orderlib"], cwd=Path(__file__).parents[1]
         )
         subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
-        then, now = alone(data, Path(folder))[1], alone(data)[1]
+        then, now = alone(data, Path(folder))["cpu"], alone(data)["cpu"]
     print(f"500 × 20 × 40: {now:.2f} CPU s; release {RELEASE} {then:.1f}, {then / now:.0f} times as much")
 
 
@@ -139,11 +122,10 @@ def cores() -> None:
 
 def hospital() -> None:
     for patients in (500, 20_000):
-        order, cpu, peak = alone(stays(patients, 13, 47))
+        found = alone(stays(patients, 13, 47))
+        order, cpu, peak = found["order"], found["cpu"], found["gigabytes"]
         per_row = cpu / (13 * patients) * 1e6
-        print(
-            f"{patients:,} × 13 × 47: order {order:.0f}, {cpu:.1f} CPU s, {per_row:.0f} µs/row, {peak:.2f} GB"
-        )
+        print(f"{patients:,} × 13 × 47: order {order}, {cpu:.1f} CPU s, {per_row:.0f} µs/row, {peak:.2f} GB")
 
 
 def main() -> None:
