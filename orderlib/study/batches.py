@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from orderlib.errors import InputError
 from orderlib.rivals.compare import COMPARED
-from orderlib.simulate.models import COHORTS, HELD_OUT, MODELS, find_model
+from orderlib.simulate.models import COHORTS, HELD_OUT, MODELS, PITFALLS, find_model
 
 Size = tuple[int, int]  #: patients, steps
 
@@ -14,7 +14,7 @@ PAPER = ("model1-p3", "model1-p6", "model2-p3", "model2-p6", "ohio-mimic")
 ORDER_ONE = ("noise", "lag1", "persistent", "own-baseline", "volatile", "daily-rhythm")
 CONTROLS = (*ORDER_ONE, "sign-flip", "lag3", "lag5", "too-long")
 ZHOU = ("zhou-var", "zhou-threshold", "zhou-arch")
-_ALL_OF_ORDER_ONE = tuple(name for name, model in MODELS.items() if model.order == 1)
+_ALL_OF_ORDER_ONE = tuple(name for name, model in MODELS.items() if model.order == 1 and name not in PITFALLS)
 
 #: Steps that one batch of a method gets through.
 _BATCH_STEPS = {
@@ -44,6 +44,8 @@ PRESETS = {
         Block((*CONTROLS, *ZHOU, "shi-glucose", "tiger", "tiger-revealed", *COHORTS), 100),
         Block(("zhou-arch",), 100, [(6, 450)]),
         Block(HELD_OUT, 20),
+        Block([name for name in PITFALLS if name != "very-wide"], 20),
+        Block(("very-wide",), 3),
         Block([name for name in _ALL_OF_ORDER_ONE if name != "wide"], 30, scale=10),
         Block(("wide",), 10, scale=10),
     ],
