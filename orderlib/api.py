@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from orderlib.analysis.loaded import Config, LoadedCohort, Place, locate
@@ -109,6 +110,7 @@ def estimate_order(
         patient: The column or index level of `data` that tells patients apart, or a list of them.
         time: The column or index level that orders the rows; a skipped step is then a gap. Dates and times
             let `given` find the hour and the weekday. Two names are a day and a prompt's number within it.
+            Where the times lie on no regular grid, each row is a visit.
         settings: `given`, `tau`, `eta`, `ridge`, `ridge_exponent`, `reach`, `directions` or `learner`.
 
     Returns:
@@ -132,20 +134,31 @@ def estimate_order(
         chosen = _chosen(states.settings.model_dump(include=set(EstimatorSettings.model_fields)) | settings)
         merged = states.settings.model_copy(update=dict(chosen))
         result = find_order(Prepared.of(states.cohort, merged), merged, runner)
+        result = result.remarked(warnings=states.cohort.wild_warnings)
         return _issued(result, (*idle_settings(chosen), *result.warnings))
     if isinstance(states, os.PathLike) or isinstance(data, LoadedCohort):
         raise InputError("Pass a cohort first and alone: estimate_order(read_cohort(path)).")
 
     chosen = _chosen({"splits": 1} | settings)
-    clock = None
+    clock = spacing = None
+    notes: tuple[str, ...] = ()
     if data is not None:
         patients = split_frame(data, (states, actions, context), patient, time)
         (states, actions, context), clock = patients.roles, patients.clock
+        spacing, notes = patients.spacing, patients.notes
     elif patient is not None or time is not None:
         raise InputError("patient and time name columns of data. Pass the frame as data=.")
     panel = build_panel(
-        states, actions, context, categories=categories, carry=carry, clock=clock, shift=shift
+        states,
+        actions,
+        context,
+        categories=categories,
+        carry=carry,
+        clock=clock,
+        spacing=spacing,
+        shift=shift,
     )
+    panel = replace(panel, notes=(*notes, *panel.notes))
     check_indexes(states, actions, context)
     result = estimate(panel, chosen, runner)
 

@@ -29,6 +29,7 @@ from orderlib.cohort.warnings import quality
 from orderlib.cohort.warnings.filled import warn_of_filled_stretches
 from orderlib.cohort.warnings.idle import check_idle_settings
 from orderlib.cohort.warnings.merged import merged
+from orderlib.cohort.warnings.wild import with_wild_values
 from orderlib.errors import InputError
 from orderlib.phrases import listed
 
@@ -111,13 +112,14 @@ def build_cohort(parts: list[Events], settings: CohortSettings, every_warning: b
         skipped_files=skipped,
         warnings=tuple(dict.fromkeys(ledger.warnings)) if every_warning else merged(ledger.warnings, names),
     )
+    summary, wild = with_wild_values(summary, table, needed, usable)
     last = {
         each.name: _last_readings(streams[each.name], each, grid, table[each.name])
         for each in states
         if each in moving and _is_averaged(each, steps)
     }
     last = {name: values for name, values in last.items() if not _is_same(values, table[name])}
-    return Cohort(table, summary, needed, usable, labels, last, stays, days if by_day else None)
+    return Cohort(table, summary, needed, usable, labels, last, stays, days if by_day else None, wild)
 
 
 def _variables(read: list[Events], events: pl.DataFrame, settings: CohortSettings) -> tuple[Variable, ...]:

@@ -57,6 +57,8 @@ class Cohort:
     stays: Stays | None = None
     #: For each row its day, where no lag may reach over a night.
     days: pl.Series | None = None
+    #: Those of the summary's warnings that name wild values.
+    wild_warnings: tuple[str, ...] = ()
 
     def with_nights(self) -> "Cohort":
         """The cohort with an empty row, which is a gap, for each night that no lag may cross."""
@@ -116,13 +118,26 @@ class Cohort:
         starts = np.cumsum(self.table["patient"].filter(included).rle().struct["len"].to_numpy())[:-1]
         return np.split(rows.cast(pl.Float64).to_numpy(order="c", writable=True), starts)
 
-    def panel(self, settings: CohortSettings) -> "Panel":
-        """The trajectories as the estimator takes them."""
+    def spacing(self, settings: CohortSettings) -> Series | None:
+        """For each included patient, the days since the row before, and NaN in the first row.
+
+        None unless the steps are visits, whose times the table's `time` holds.
+        """
+        if settings.step != "row":
+            return None
+        # A day and a beep are no real time: the beep's number is written as the minutes after midnight.
+        if len(settings.time_column) == 2 and (self.table["time"].dt.hour() == 0).all():
+            return None
+        days = pl.col("time").diff().over("patient").dt.total_microseconds() / 86_400e6
+        return [each[:, 0] for each in self._by_patient({"days": days})]
+
+    def panel(self, settings: CohortSettings, keep_wild: bool = False) -> "Panel":
+        """The trajectories as the estimator takes them, with holes for wild values unless those are kept."""
         from orderlib.panel.build import build_panel
 
         found = self.trajectories(settings)
         used = [each for each in self.summary.variables if each.used]
-        return build_panel(
+        panel = build_panel(
             found.states,
             found.actions,
             found.context,
@@ -132,8 +147,12 @@ class Cohort:
             categories=[each.name for each in used if each.category],
             carry=[each.name for each in used if each.carry],
             clock=self._by_patient(_CLOCK) if settings.has_clock else None,
+            spacing=self.spacing(settings),
             persons=[each.person or each.id for each in self.summary.included] if self.stays else None,
+            keep_wild=keep_wild,
         )
+        # The summary names the wild values already, by ids that pseudonyms can replace.
+        return replace(panel, warnings=())
 
     def write_csv(self, path: Path) -> None:
         """Write the table. An id or a label that a spreadsheet would run as a formula gets an apostrophe."""

@@ -99,7 +99,8 @@ def export_transitions(
         check_glucose(summary, series)
     state = window(series, steps, mark_holes=mark, past_context=bool(stored), categories=cohort.labels)
     if stored and stored.given:
-        state = with_given(state, series, cohort.panel(settings), stored.given, _next_clock(table, settings))
+        panel = cohort.panel(settings, keep_wild=True)
+        state = with_given(state, series, panel, stored.given, _next_clock(table, settings))
 
     transitions = build_transitions(
         series,

@@ -10,10 +10,13 @@ import numpy as np
 
 from orderlib.errors import InputError
 from orderlib.panel.arrays import read_series
-from orderlib.panel.roles import assign_roles
+from orderlib.panel.roles import assign_roles, category_names
 from orderlib.panel.shifts import Shift, shifted
+from orderlib.panel.wild import without_wild
 
 _PER_ROW = ("x", "context", "clock", "spacing", "series", "elapsed")
+#: Spacings within this share of each other differ only by the rounding of their times.
+_SAME_SPACING = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,17 +125,23 @@ def build_panel(
     spacing: Sequence[np.ndarray] | None = None,
     persons: Sequence[Any] | None = None,
     shift: Shift = None,
+    keep_wild: bool = False,
 ) -> Panel:
     """Stack, check and standardise trajectories. A NaN is a hole, and a row without any state a gap.
 
     `categories` and `carry` name variables. `clock` has an array (T, 2) of hour and weekday for each
     series, and `spacing` an array (T,) of the times between its visits.
     `persons` says whose each series is; by default, each is another patient's.
+    Wild values become holes, with a warning, unless `keep_wild` is set.
     """
     state = read_series(states, "states", state_names)
-    action = shifted(read_series(actions, "actions", action_names, like=state), shift)
+    action = read_series(actions, "actions", action_names, like=state)
     outside = read_series(context, "context", context_names, like=state)
-    roles = assign_roles(state, action, outside, categories, carry)
+    warnings: list[str] = []
+    if not keep_wild:
+        unordered = category_names((state, action, outside), categories)
+        (state, action, outside), warnings = without_wild((state, action, outside), unordered)
+    roles = assign_roles(state, shifted(action, shift), outside, categories, carry)
 
     rows = np.flatnonzero(~np.isnan(roles.states.values).all(axis=1))
     lengths = np.array(state.lengths)
@@ -148,7 +157,9 @@ def build_panel(
         x=(x - centre) / scale,
         context=standardise(roles.context.values[rows]),
         clock=np.empty((len(rows), 0)) if clock is None else np.vstack(clock).astype(float)[rows],
-        spacing=np.empty((len(rows), 0)) if spacing is None else np.concatenate(spacing)[rows, None],
+        spacing=np.empty((len(rows), 0))
+        if spacing is None
+        else _spacing(np.concatenate(spacing)[rows], series),
         patient=np.unique(owners, return_inverse=True)[1],
         series=series,
         segment=np.r_[0, np.cumsum((np.diff(series) != 0) | (np.diff(rows) != 1))],
@@ -161,7 +172,16 @@ def build_panel(
         context_names=roles.context.names,
         categories=roles.categories,
         notes=tuple(notes),
+        warnings=tuple(warnings),
     )
+
+
+def _spacing(gaps: np.ndarray, series: np.ndarray) -> np.ndarray:
+    """The column of times since the visit before, or no column if they never vary."""
+    gaps = np.where(np.diff(series, prepend=-1) == 0, gaps, np.nan)
+    known = gaps[~np.isnan(gaps)]
+    varies = len(known) and np.ptp(known) > _SAME_SPACING * known.max()
+    return gaps[:, None] if varies else np.empty((len(gaps), 0))
 
 
 def moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -23,6 +23,8 @@ class Patients:
 
     roles: list[list[pl.DataFrame] | None]
     clock: list[np.ndarray] | None  #: (T, 2) hour and weekday, where the times are dates or times of day
+    spacing: list[np.ndarray] | None = None  #: (T,) the time since the row before, where times are irregular
+    notes: tuple[str, ...] = ()
 
 
 def split_frame(data: Any, roles: tuple[Any, ...], patient: Any, time: Any) -> Patients:
@@ -51,14 +53,27 @@ def split_frame(data: Any, roles: tuple[Any, ...], patient: Any, time: Any) -> P
         keys = pl.DataFrame([_key(columns[name], name) for name in ids])
         table = table.with_columns(patient=keys.select(pl.struct(pl.all()).rank("dense")).to_series())
         series = table.sort("patient", maintain_order=True).partition_by("patient")
+    spacing, notes = None, []
     if times:
         place = f"The {'index level' if level else 'column'} {' with '.join(map(repr, times))}"
-        series = _mark_gaps([each.sort("time") for each in series], place)
+        series = [each.sort("time") for each in series]
+        if (marked := _mark_gaps(series, place)) is not None:
+            series = marked
+        elif len(times) == 1:
+            spacing = [_since_last(each["time"]) for each in series]
+            notes.append(
+                f"{place} is not on a regular grid, so each row was taken as a visit: a step is one visit, "
+                "however long after the one before. For steps of one length, resample the frame."
+            )
+        else:
+            raise InputError(f"{place} is not on a regular grid. Number each day's prompts 1, 2, 3, ...")
     by_role = [
         [each.select(pl.col(places[name]).alias(name) for name in role) for each in series] if role else None
         for role in names
     ]
-    return Patients(by_role, _clock([each["time"] for each in series]) if times else None)
+    return Patients(
+        by_role, _clock([each["time"] for each in series]) if times else None, spacing, tuple(notes)
+    )
 
 
 def _column(data: Any, name: str) -> Any:
@@ -165,18 +180,33 @@ def _column_names(given: Any, arguments: str) -> list[str]:
     return names
 
 
-def _mark_gaps(series: list[pl.DataFrame], place: str) -> list[pl.DataFrame]:
-    """The step is the usual short distance between rows, give or take a quarter; a longer one is a gap."""
+def _since_last(times: pl.Series) -> np.ndarray:
+    """The time since the row before: in days, or in the unit of times that are numbers."""
+    gaps = times.diff()
+    return (
+        (gaps.dt.total_nanoseconds() / 86_400e9 if gaps.dtype == pl.Duration else gaps)
+        .cast(pl.Float64)
+        .to_numpy()
+    )
+
+
+def _mark_gaps(series: list[pl.DataFrame], place: str) -> list[pl.DataFrame] | None:
+    """The step is the usual short distance between rows, give or take a quarter; a longer one is a gap.
+
+    None where some distance is shorter, so that the times lie on no grid.
+    """
     distances = [np.diff(each["time"].to_physical().to_numpy()).astype(float) for each in series]
     pooled = np.concatenate(distances)
     if not len(pooled):
         return series
     step = np.quantile(pooled, 0.25, method="lower")
-    if pooled.min() <= 0.75 * step:
+    if pooled.min() <= 0:
         raise InputError(
-            f"{place} repeats a time within a patient, or is not on a regular grid. "
-            "Name the patient column, and resample to one row per patient and step."
+            f"{place} repeats a time within a patient. "
+            "Name the patient column, and keep one row per patient and time."
         )
+    if pooled.min() <= 0.75 * step:
+        return None
     gaps = int(np.sum(pooled > 1.25 * step))
     most = np.clip(_MOST_EMPTY_ROWS // max(gaps, 1), 1, _LONGEST_GAP)
     marked = []

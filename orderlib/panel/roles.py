@@ -27,15 +27,11 @@ def assign_roles(
     states: Series, actions: Series, context: Series, categories: Choice, carry: Choice
 ) -> Roles:
     parts = (states, actions, context)
-    categories, carry = _chosen(categories, "categories", parts), _chosen(carry, "carry", parts)
-    for name, doubt in (each for part in parts for each in part.doubts.items()):
-        if name not in categories:
-            raise InputError(f"{doubt} If it is a category, say so: categories={name!r}.")
+    unordered, carry = category_names(parts, categories), _chosen(carry, "carry", parts)
     if states.names and set(states.names) <= set(carry):
         raise InputError("carry names every state, so none is left to predict. Leave one out of it.")
     if np.isnan(states.values).all():
         raise InputError(f"There is no usable step: no value at all for {', '.join(states.names)}.")
-    unordered = {*categories, *(name for part in parts for name in part.categories)}
     lengths = np.array(states.lengths)
     start = np.repeat(np.cumsum(lengths) - lengths, lengths)
 
@@ -73,6 +69,15 @@ def assign_roles(
     state, action, outside = (_stack(columns, states.lengths) for columns in kept)
     still = tuple(name for columns in kept for name, _ in columns if name in unordered)
     return Roles(state, action, outside, still, tuple(notes))
+
+
+def category_names(parts: tuple[Series, ...], categories: Choice) -> set[str]:
+    """The variables that were named as categories, and those that came as such."""
+    named = _chosen(categories, "categories", parts)
+    for name, doubt in (each for part in parts for each in part.doubts.items()):
+        if name not in named:
+            raise InputError(f"{doubt} If it is a category, say so: categories={name!r}.")
+    return {*named, *(name for part in parts for name in part.categories)}
 
 
 def _chosen(choice: Choice, setting: str, parts: tuple[Series, ...]) -> list[str]:
