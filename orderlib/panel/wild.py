@@ -32,7 +32,7 @@ def wild_rows(values: np.ndarray, series: np.ndarray) -> np.ndarray:
     # Two or three distinct values have no tail, so a further one is just rare.
     if not far.any() or len(np.unique(values[~far])) <= 3:
         return rows[:0]
-    return rows[[at for at in np.flatnonzero(far) if _is_isolated(at, distance, series)]]
+    return rows[[at for at in np.flatnonzero(far).tolist() if _is_isolated(at, distance, series)]]
 
 
 def _limit(distances: np.ndarray) -> float:
