@@ -11,9 +11,9 @@ from orderlib.estimate.advice import Lead, advise
 from orderlib.estimate.cells import SIGNIFICANCE
 from orderlib.estimate.order_test import Ending
 from orderlib.estimate.rule import judge
-from orderlib.estimate.settings import EstimatorSettings
+from orderlib.estimate.settings import EstimatorSettings, checked
 from orderlib.figures.numbers import Curves, LeftOut
-from orderlib.regression.adjustments import Adjustment, checked
+from orderlib.regression.adjustments import Adjustment
 from orderlib.shares.left_out import Shares
 
 if TYPE_CHECKING:

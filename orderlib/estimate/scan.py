@@ -230,7 +230,7 @@ class _Scanner:
 
     def _unspent(self, features: np.ndarray) -> np.ndarray:
         """The share of each feature's degrees of freedom that the regression leaves."""
-        return np.maximum(1 - len(self.window.basis) / self.known[features].sum(axis=1), 0.01)
+        return np.maximum(1 - len(self.window.basis) / self.known[features].sum(axis=-1), 0.01)
 
     def _judge(self, pairs: list[_Pair]) -> list[Cell]:
         """Each pair's correlation on the rows where both are known, with both ends regressed on the window."""

@@ -9,11 +9,11 @@ from typing import Literal, get_args
 
 import numpy as np
 
+from orderlib.panel.build import Panel
 from orderlib.regression.columns import FEW_VALUES
 
 Adjustment = Literal["level", "dynamics", "hour", "weekday", "trend", "duration", "spacing"]
 ADJUSTMENTS: tuple[Adjustment, ...] = get_args(Adjustment)
-from orderlib.panel.build import Panel
 
 #: A patient's running estimate is shrunk with the weight of this many steps. The regression mixes the
 #: two, and so suits patients who differ much and patients who differ little.
