@@ -85,9 +85,9 @@ def median_run(name: str, released: bool, cores: int, options: argparse.Namespac
     else:
         data = simulate("model1-p3")
     code, python = (None, options.python) if released else (ROOT, sys.executable)
-    found = []
+    found, limit = [], options.limit if name in WIDTHS else None
     for _ in range(options.repeats):
-        if (run := alone(data, code, python, COHORTS.get(name), cores, options.limit)) is None:
+        if (run := alone(data, code, python, COHORTS.get(name), cores, limit)) is None:
             return None
         found.append(run)
     return sorted(found, key=lambda run: run["cpu"])[len(found) // 2]
@@ -109,7 +109,7 @@ def main() -> None:
     add("--cases", nargs="+", choices=CASES, default=CASES, metavar="NAME", help=", ".join(CASES))
     add("--cores", nargs="+", type=positive, default=[1, 2], metavar="N", help="default: 1 2")
     add("--repeats", type=positive, default=1, metavar="N", help="default: 1")
-    add("--limit", type=positive, default=120, metavar="S", help="CPU seconds for a process (default: 120)")
+    add("--limit", type=positive, default=120, metavar="S", help="CPU seconds for a wide case (default: 120)")
     options = parser.parse_args()
     if not (python := shutil.which(options.python)):
         parser.error(f"{options.python} is not an interpreter.")

@@ -84,7 +84,7 @@ class StateLaw:
         return frozenset((each.variable, each.lag) for term in self.terms for each in term.factors)
 
     def predictor(self, read: Reader, intercept: np.ndarray) -> np.ndarray:
-        return sum((term.weight * _product(term.factors, read) for term in self.terms), intercept)
+        return intercept + sum(term.weight * _product(term.factors, read) for term in self.terms)
 
     def scale(self, read: Reader) -> np.ndarray | float:
         return 1.0 if self.spread is None else 0.45 + 1.1 * expit(1.5 * self.spread.value(read))

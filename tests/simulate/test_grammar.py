@@ -1,15 +1,17 @@
 """The grammar's cohorts have the sizes, the cells and the share that they state."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from lightgbm import Dataset, train
 
 from orderlib.simulate import grammar
-from orderlib.simulate.grammar import draw, random_cohort
+from orderlib.simulate.grammar import random_cohort
 
 
 def held_out_error(x, y):
-    """Of least squares and then boosted trees, fitted on the first four fifths of the rows."""
+    """Of least squares, with boosted trees if they help, fitted on the first four fifths of the rows."""
     cut = len(y) * 4 // 5
     x = np.column_stack([np.ones(len(y)), x])
     residuals = y - x @ np.linalg.lstsq(x[:cut], y[:cut])[0]
@@ -21,24 +23,33 @@ def held_out_error(x, y):
         "learning_rate": 0.15,
     }
     trees = train(settings, Dataset(x[:cut], residuals[:cut]), 80)
-    return np.mean((residuals[cut:] - trees.predict(x[cut:], num_threads=1)) ** 2)
+    return min(np.var(residuals[cut:]), np.var(residuals[cut:] - trees.predict(x[cut:], num_threads=1)))
 
 
-def plain_share(law, patients=1500):
-    """What the last lag removes from the target's error, by a learner that does not know the law."""
-    data, intercepts = draw(law, np.random.default_rng(0), patients, 45)
-    values = data.states if data.actions is None else np.dstack([data.states, data.actions])
-    y = values[:, 5:, law.target].ravel()
-    steps = [np.repeat(intercepts, 40, axis=0)]
-    steps += [values[:, 5 - lag : -lag].reshape(len(y), -1) for lag in range(1, law.order + 1)]
-    return 1 - held_out_error(np.hstack(steps), y) / held_out_error(np.hstack(steps[:-1]), y)
-
-
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(6))
 def test_the_stated_share_is_the_real_one(seed):
-    """The learner falls a little short of the best forecast."""
+    """Without the last lag, the error grows by what the later steps cannot tell of the conditional mean.
+
+    The learner is handed the other terms, since whether it finds an interaction is a matter of luck.
+    """
     law = random_cohort(seed).law
-    assert plain_share(law) == pytest.approx(law.share, abs=0.035)
+    intercepts, shocks = grammar._randomness(law, np.random.default_rng(1), 700, 60)
+    scores, state = grammar._run(law, intercepts, shocks), law.states[law.target]
+
+    def read(variable, lag):
+        return scores[variable, -50 - lag : scores.shape[1] - lag].T.ravel()
+
+    levels = np.repeat(intercepts, 50, axis=1)
+    mean, variance = state.moments(state.predictor(read, levels[law.target]), read)
+    noise = np.mean((state.recorded(read(law.target, 0)) - mean) ** 2)
+    assert noise == pytest.approx(np.mean(variance), rel=0.1)
+
+    others = replace(state, terms=state.terms[:-1]).predictor(read, levels[law.target])
+    later = [read(variable, lag) for variable in range(len(scores)) for lag in range(1, law.order)]
+    factors = [each.value(read) for each in state.terms[-1].factors if each.lag < law.order]
+    x = np.column_stack([others, state.moments(others, read)[0], *levels, *later, *factors])
+    lost = held_out_error(x, mean)
+    assert lost / (lost + noise) == pytest.approx(law.share, abs=0.02)
 
 
 @pytest.mark.parametrize("seed", range(12))
