@@ -66,8 +66,8 @@ def run(args: argparse.Namespace) -> int:
 
 def _reach(panel: "Panel", settings: "Settings") -> str:
     """How far a search can go. Raises InputError where no order can be estimated."""
-    from orderlib.estimate.shortfalls import searchable_lag, too_few
     from orderlib.estimate.plugin import check_enough
+    from orderlib.estimate.shortfalls import searchable_lag, too_few
 
     if settings.method == "plugin":
         whole = panel.complete()

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -31,17 +32,23 @@ class Lead:
     target: str
 
 
-def advise(
-    order: int | None,
-    exact: bool,
-    given: Sequence[Adjustment],
-    ending: Ending,
-    shares: Shares,
-    lead: Lead | None,
-    settings: EstimatorSettings,
-) -> str:
-    k = shares.sufficient_order(settings.tolerance)
-    beside = f", with {joined([ADJUSTMENT_WORDS[cause] for cause in given])}" if given else ""
+class Answer(Protocol):
+    """The fields of a result that its verdict puts in words."""
+
+    order: int | None
+    exact: bool
+    given: tuple[Adjustment, ...]
+    sufficient_order: int | None
+    sufficient_range: tuple[int | None, int | None]
+    plain_order: int | None
+    markov: str
+    shares: Shares
+    settings: EstimatorSettings
+
+
+def advise(answer: Answer, ending: Ending, lead: Lead | None) -> str:
+    k, order, shares, settings = answer.sufficient_order, answer.order, answer.shares, answer.settings
+    beside = f", with {joined([ADJUSTMENT_WORDS[name] for name in answer.given])}" if answer.given else ""
     if k is None:
         return " ".join(_nothing_suffices(order, beside, ending, shares, lead, settings))
     share, interval, name = _worst(shares.level, shares.states, k)
@@ -53,9 +60,16 @@ def advise(
         )
     else:
         sentences.append(
-            f"Older steps would remove at most {percent(share)} of a forecast error "
-            f"({name}; 95% interval {interval})."
+            f"Older steps would remove {percent(share)} of a forecast error ({name}; 95% interval {interval})."
         )
+    if (enough := answer.sufficient_range[1]) != k:
+        sure = f"; {enough} are enough" if enough else ""
+        sentences.append(f"The data cannot rule out a loss above the tolerance{sure}.")
+    if answer.given:
+        needs = (
+            counted(answer.plain_order, "step") if answer.plain_order else "more steps than could be measured"
+        )
+        sentences.append(f"With no adjustment, it takes {needs}.")
     sentences += _spread(shares, k, order, settings.tolerance)
     if settings.method == "plugin":
         sentences.append(
@@ -64,7 +78,7 @@ def advise(
             else "The published formula gives no order."
         )
     else:
-        sentences.append(_how_it_ends(k, order, exact, ending))
+        sentences.append(_how_it_ends(k, order, answer.exact, ending))
     return " ".join(sentences)
 
 

@@ -6,20 +6,21 @@ squared error on the other half of the patients. Both fits start from the scan's
 that older steps get no credit for mending a poor fit of the newer ones.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from orderlib.estimate.cells import SCANNED, Cell, weight_of
-from orderlib.estimate.scan import LEAST_ERROR, Scan
+from orderlib.estimate.scan import Scan
 from orderlib.panel.build import Panel
 from orderlib.regression.folds import clusters, ratio_of_sums, sample, split_patients
 from orderlib.regression.history import History
 from orderlib.regression.least_squares import LEAST_ROWS
 from orderlib.regression.next_state import NextState
+from orderlib.regression.products import thinned
 from orderlib.regression.threads import one_thread
-from orderlib.regression.trees import CrossLearner
+from orderlib.regression.trees import Learner
 from orderlib.shares.design import sources_of
 
 #: B, unless the settings give it. Only dependence in the states' joint law needs a direction that mixes them.
@@ -30,92 +31,112 @@ _CLUSTERS = 60
 
 @dataclass(frozen=True, eq=False)
 class LearnJob:
-    """One split's cells for the order of `scan`."""
+    """Every split's cells in some directions, for the order of `scan`."""
 
     scan: Scan
-    split: int
-    directions: int
-    only: int | None  #: the one state to test, where the scan has already rejected the order
+    splits: int
+    directions: tuple[int, ...]  #: a state's number for the direction along it; from p on, random ones
+    among: int  #: how many directions the whole test has
+    #: Whether the scan has rejected the order. Only the cell that could set Π is then fitted.
+    for_pi: bool = False
 
     @property
     def label(self) -> str:
-        return f"learned test of k = {self.scan.job.k}, split {self.split + 1}"
+        return f"learned test of k = {self.scan.job.k}"
 
-    def run(self, panel: Panel) -> list[Cell]:
+    def run(self, panel: Panel) -> list[list[Cell]]:
         job, following = self.scan.job, self.scan.next_state
         assert following is not None
         with one_thread():
             history = History(sample(panel, job.seed), job.given)
-            rows = np.flatnonzero(history.depth >= job.k)
-            halves = split_patients(history.panel, job.seed, self.split)
-            lags = sorted({job.k + 1, min(job.k + job.reach + 1, self.scan.searched_lag)})
-            weight = weight_of(len(set(following.owners)) + self.directions, True, len(lags))
-            cells = []
-            for b, state, targets, known in self._directions(following):
-                known = known & (history.depth[rows] > job.k)
-                sources = sources_of(history, state, following.mean_terms[state])
-                falls = _falls(
-                    history, sources, rows[known], targets[:, known], halves[rows[known]], job.k, lags
+            in_window = np.flatnonzero(history.depth >= job.k)
+            kept = np.flatnonzero(history.depth[in_window] > job.k)
+            kept = kept[thinned(len(kept))]
+            rows, longest = in_window[kept], min(job.k + job.reach + 1, self.scan.searched_lag)
+            lags = [longest] if self.for_pi else sorted({job.k + 1, longest})
+            halves = [split_patients(history.panel, job.seed, split)[rows] for split in range(self.splits)]
+
+            @lru_cache(maxsize=len(lags) + 1)
+            def learner(sources: tuple[int, ...], steps: int) -> Learner:
+                cells = (
+                    history.cells(range(1, steps + 1), sources)
+                    + history.context(job.k)
+                    + history.leads(sources)
                 )
-                for lag, (fall, error, degrees) in zip(lags, falls, strict=True):
-                    cells.append(
-                        Cell(
-                            len(SCANNED) + b, lag, fall, error, weight, b if b < panel.p else -1, -1, degrees
-                        )
+                # Where older steps are absent, the longer fit can tell how young a series is. So both are told.
+                age = np.minimum(history.depth[rows], longest).astype(np.float32)
+                return Learner(np.column_stack([history.features(cells, rows), age]))
+
+            found: list[list[Cell]] = [[] for _ in halves]
+            for b in self.directions:
+                state, targets, known = self._direction(following, b)
+                sources = tuple(sources_of(history, state, following.mean_terms[state]))
+                blank = Cell(
+                    len(SCANNED) + b, 0, 0.0, 1.0, weight_of(self.among, True, 2), b if b < panel.p else -1
+                )
+                for cells, half in zip(found, halves, strict=True):
+                    contest = _Contest(
+                        targets[:, kept], np.where(known[kept], half, -1), history.panel.patient[rows]
                     )
-            return cells
+                    cells += [
+                        contest.cell(replace(blank, lag=lag), learner(sources, job.k), learner(sources, lag))
+                        for lag in lags
+                    ]
+            return found
 
-    def _directions(self, following: NextState) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
-        """Each direction's number, its leading state, its targets and their known rows."""
-        states, means = np.unique(following.owners, return_index=True)
-        for j in states.tolist() if self.only is None else [self.only]:
-            yield j, j, following.features[following.owners == j], following.known[j]
+    def _direction(self, following: NextState, b: int) -> tuple[int, np.ndarray, np.ndarray]:
+        """The direction's leading state, its targets and their known rows."""
+        if b < len(following.known):
+            return (
+                b,
+                following.features[following.owners == b][: 1 if self.for_pi else None],
+                following.known[b],
+            )
         # A random direction mixes the states that are known in most of the rows that any is.
+        states, means = np.unique(following.owners, return_index=True)
         counts = following.known[states].sum(axis=1)
-        mixed = 2 * counts > counts.max()
+        mixed = np.flatnonzero(2 * counts > counts.max())
+        rng = np.random.default_rng([self.scan.job.seed, b, 1])
+        phase = rng.choice([-1, 1], len(mixed)) / np.sqrt(len(mixed)) @ following.features[means[mixed]]
         known = following.known[states[mixed]].all(axis=0)
-        rng = np.random.default_rng([self.scan.job.seed, 1])
-        for b in range(self.directions if self.only is None and mixed.sum() > 1 else 0):
-            mu = rng.standard_normal(mixed.sum())
-            phase = (mu / np.linalg.norm(mu)) @ following.features[means[mixed]]
-            parts = np.array([np.cos(phase), np.sin(phase)], dtype=np.float32)
-            yield len(following.known) + b, int(states[mixed][np.abs(mu).argmax()]), parts, known
+        return (
+            int(states[rng.choice(mixed)]),
+            np.array([np.cos(phase), np.sin(phase)], dtype=np.float32),
+            known,
+        )
 
 
-def _falls(
-    history: History,
-    sources: list[int],
-    rows: np.ndarray,
-    targets: np.ndarray,
-    halves: np.ndarray,
-    k: int,
-    lags: list[int],
-) -> Iterator[tuple[float, float, float]]:
-    """For each lag, the fall in held-out squared error, its standard error and the degrees of freedom."""
-    if min(np.bincount(halves, minlength=2)) < LEAST_ROWS:
-        yield from [(0.0, 1.0, np.inf)] * len(lags)
-        return
-    targets = (targets - targets.mean(axis=1, keepdims=True)) / (targets.std(axis=1, keepdims=True) + 1e-12)
-    units = clusters(history.panel.patient[rows], _CLUSTERS, _CLUSTERS)
+class _Contest:
+    """A short and a long fit of one direction's targets on one split. Rows of half −1 take no part."""
 
-    def learner(steps: int) -> CrossLearner:
-        cells = history.cells(range(1, steps + 1), sources) + history.context(k) + history.leads(sources[:1])
-        # Where older steps are absent, the longer fit can tell how young a series is. So both are told.
-        age = np.minimum(history.depth[rows], lags[-1]).astype(np.float32)
-        return CrossLearner(np.column_stack([history.features(cells, rows), age]), halves)
+    def __init__(self, targets: np.ndarray, halves: np.ndarray, patients: np.ndarray) -> None:
+        self._halves, self._used = halves, halves >= 0
+        self._enough = np.bincount(halves[self._used], minlength=2).min() >= LEAST_ROWS
+        if self._enough:
+            known = targets[:, self._used]
+            self._targets = (targets - known.mean(axis=1, keepdims=True)) / (
+                known.std(axis=1, keepdims=True) + 1e-12
+            )
+            self._units = clusters(patients[self._used], _CLUSTERS, _CLUSTERS)
+        self._baselines: dict[int, np.ndarray] = {}
 
-    def losses(target: np.ndarray, forecast: np.ndarray | float) -> np.ndarray:
-        return np.bincount(units, (target - forecast) ** 2)
+    def cell(self, blank: Cell, short: Learner, long: Learner) -> Cell:
+        """Γ is the fall in held-out squared error, summed over the targets, each of which has variance 1."""
+        if not self._enough:
+            return blank
+        counts = np.bincount(self._units).astype(float)
+        falls = np.zeros(len(counts))
+        for i, forecast in enumerate(long.held_out(self._targets, self._halves)):
+            # Trees that do not even beat the window's regression have found nothing.
+            if (losses := self._losses(i, forecast)).sum() < (start := self._losses(i, 0.0)).sum():
+                if i not in self._baselines:
+                    shorter = self._losses(i, short.held_out(self._targets[[i]], self._halves)[0])
+                    self._baselines[i] = min(start, shorter, key=np.sum)
+                falls += self._baselines[i] - losses
+        share, error = ratio_of_sums(falls, counts)
+        return replace(
+            blank, estimate=float(share), error=max(float(error), 1 / counts.sum()), degrees=len(counts) - 1
+        )
 
-    short, baselines = learner(k), dict[int, np.ndarray]()
-    for lag in lags:
-        long, falls = learner(lag), np.zeros(units.max() + 1)
-        for i, target in enumerate(targets):
-            if (forecast := long.predict(target)).any():
-                if i not in baselines:
-                    baselines[i] = min(losses(target, 0.0), losses(target, short.predict(target)), key=np.sum)
-                # A target on which the older steps do harm is no evidence against the others.
-                fall = baselines[i] - losses(target, forecast)
-                falls += fall if fall.sum() > 0 or len(targets) == 1 else 0
-        share, error = ratio_of_sums(falls, np.bincount(units).astype(float))
-        yield float(share), max(float(error), LEAST_ERROR / 10), float(len(falls) - 1)
+    def _losses(self, i: int, forecast: np.ndarray | float) -> np.ndarray:
+        return np.bincount(self._units, ((self._targets[i] - forecast) ** 2)[self._used])

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from orderlib.estimate.cells import SIGNIFICANCE, Cell, median_split
-from orderlib.estimate.scan import OWN, SLOW, Scan
+from orderlib.estimate.scan import OWN, SLOW, SWITCH, Scan
 
 #: With fewer rows beyond the terms, a correlation of 0.2 would go unseen, so no end can be seen either.
 ROWS_TO_SEE = 400
@@ -17,7 +17,7 @@ NEAR_MISS = 5 * SIGNIFICANCE
 #: The last effect's own variables at the next lag are one test and not many, so this z is enough there.
 _SINGLE_Z = 2.5
 
-Kind = Literal["ends", "unclear", "outlasts", "unsearched", "few rows"]
+Kind = Literal["ends", "unclear", "fades", "outlasts", "unsearched", "few rows"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +53,13 @@ class OrderTest:
             np.zeros(1, dtype=int) if self.scan.next_state is None else self.scan.next_state.known.sum(axis=1)
         )
 
-    def strongest(self, lag: int | None = None) -> Cell | None:
-        """The cell furthest above its critical value: of all, or of those that may stand for `lag`."""
-        cells = [cell for cell in self.cells if cell.rejects and (lag in (None, cell.lag) or cell.is_learned)]
+    def nearest_effect(self) -> Cell | None:
+        """Of the significant cells that may stand for lag k + 1, the one furthest above its critical value."""
+        cells = [
+            cell
+            for cell in self.cells
+            if cell.rejects and cell.b != SLOW and (cell.lag == self.k + 1 or cell.is_learned)
+        ]
         return max(cells, key=lambda cell: cell.gamma - cell.critical, default=None)
 
 
@@ -77,32 +81,34 @@ def find_ending(tests: Sequence[OrderTest]) -> Ending:
         return Ending("unsearched", k, k)
     if last.rows.max() - last.scan.terms < ROWS_TO_SEE:
         return Ending("few rows", k, searched)
+    last_effect, before = (tests[-back].nearest_effect() if k >= back else None for back in (2, 3))
+    if last.p_value > NEAR_MISS and (k == 1 or (last_effect and _drops(last, last_effect, before))):
+        return Ending("ends", k, searched)
     return Ending(
-        "ends" if last.p_value > NEAR_MISS and (k == 1 or _drops(tests)) else "unclear", k, searched
+        "fades" if before and (not last_effect or _sinks(before, last_effect)) else "unclear", k, searched
     )
 
 
-def _drops(tests: Sequence[OrderTest]) -> bool:
+def _sinks(before: Cell, last: Cell) -> bool:
+    """Whether a barely significant correlation follows one that is larger, but not three times as large."""
+    return last.b < SWITCH and last.gamma < 2 * last.critical and last.gamma < before.gamma < 9 * last.gamma
+
+
+def _drops(test: OrderTest, last: Cell, before: Cell | None) -> bool:
     """Whether the next lag's effect is clearly below what a geometric decay of the last ones would give."""
-    test, last = tests[-1], tests[-2].strongest(tests[-1].k)
-    if last is None:
-        return False
     if test.scan.nearest is None:  # Every state is determined.
         return True
-    size, before = np.sqrt(last.gamma), tests[-3].strongest(test.k - 1) if len(tests) > 2 else None
+    size, error = (
+        np.sqrt(last.gamma),
+        min(last.error, test.rows.max() ** -0.5) if last.is_learned else last.error,
+    )
     expected = size * min(size / np.sqrt(before.gamma) if before else 1.0, 0.5)
-    error = min(last.error, 1 / np.sqrt(test.rows.max())) if last.is_learned else last.error
-    following = [
-        (abs(cell.estimate), cell.error)
-        for cell in test.scan.cells
-        if cell.b == OWN and cell.lag == test.k + 1
-    ]
-    if last.source >= 0:
-        following.append((abs(test.scan.nearest[last.target, last.source]) * error, error))
-    slow = [
-        (abs(cell.estimate), cell.error)
-        for cell in test.scan.cells
-        if cell.b == SLOW and cell.target == last.target
-    ]
-    goes_on = any(value > _SINGLE_Z * error and value > size / 10 for value, error in following + slow)
-    return not goes_on and all(value + 2 * error < expected for value, error in following[-1:])
+    cells = (cell for cell in test.scan.cells if cell.lag == test.k + 1)
+    onward = {cell.b: (abs(cell.estimate), cell.error) for cell in cells if cell.b in (OWN, SLOW)}
+    same = (
+        (abs(test.scan.nearest[last.target, last.source]) * error, error) if last.source >= 0 else onward[OWN]
+    )
+    goes_on = any(
+        value > _SINGLE_Z * error and value > size / 10 for value, error in (same, *onward.values())
+    )
+    return not goes_on and same[0] + _SINGLE_Z * same[1] < expected

@@ -97,15 +97,7 @@ class OrderResult:
     @property
     def verdict(self) -> str:
         """What to use, then how sure that is."""
-        return advise(
-            self.order,
-            self.exact,
-            self.given,
-            self._findings.ending,
-            self.shares,
-            self._findings.lead,
-            self.settings,
-        )
+        return advise(self, self._findings.ending, self._findings.lead)
 
     def worst_left_out(self) -> tuple[np.ndarray, list[str | None]]:
         """The largest share at each k with its interval, as (3, K), and its variable if it is above 0."""
@@ -123,7 +115,13 @@ class OrderResult:
         import pandas as pd
 
         k = np.arange(1, len(self.pi) + 1)
-        curves = {"pi": self.pi, "omega": self.omega, "strength": self.strength, "noise": self.noise}
+        curves = {
+            "pi": self.pi,
+            "omega": self.omega,
+            "strength": self.strength,
+            "noise": self.noise,
+            "p_value": self.p_values,
+        }
         worst, names = self.worst_left_out()
         shares = {
             **dict(zip(("left_out", "left_out_low", "left_out_high"), worst, strict=True)),

@@ -18,6 +18,7 @@ FAINT = 0.15
 
 _ADVICE = "Raise max_order, or look for sensor noise, a rhythm or a variable that was not recorded."
 _UNSEEN = {
+    "fades": "Memory fades without a clear end: beyond lag {k} it is too faint to tell from noise.",
     "unclear": "Memory has no clear end: what lies at and just past lag {k} is close to the noise level.",
     "unsearched": "The series are too short or too full of holes to search past lag {k}.",
     "few rows": "There are so few usable steps that weak memory goes unseen.",
@@ -33,13 +34,16 @@ class Ruling:
     memory_remains: bool  #: Π(k)^η > c̃ at k̂ or later, so the drop at k̂ is not the end
 
 
-def apply_rule(pi: np.ndarray, held_out: float, settings: EstimatorSettings) -> Ruling:
-    """Ω(k) = (Π(k)^η + c̃) / (Π(k−1)^η + c̃), with Π(0) = 1 and 0/0 = 1."""
+def apply_rule(pi: np.ndarray, held_out: float, settings: EstimatorSettings, ends: bool = True) -> Ruling:
+    """Ω(k) = (Π(k)^η + c̃) / (Π(k−1)^η + c̃), with Π(0) = 1 and 0/0 = 1.
+
+    Unless memory `ends`, the lag at which Π reaches 0 tells only where noise takes over.
+    """
     a = settings.ridge_exponent
     powers = np.r_[1.0, pi] ** settings.eta
     scale = float(np.log(held_out) ** (a / 2 + 1) * held_out ** (-a / 2) * powers[1:].max())
     factor = PUBLISHED_RIDGE if settings.ridge == "auto" else settings.ridge
-    if settings.ridge == "auto" and pi[-1] == 0 and scale > 0:
+    if settings.ridge == "auto" and ends and pi[-1] == 0 and scale > 0:
         # The ridge is there to steady ratios of noise. Where Π reaches 0, no noise is left to steady.
         factor = min(factor, DIP * float(powers[powers > 0][-1]) / scale)
     ridge = factor * scale
@@ -69,7 +73,12 @@ def judge(table: pl.DataFrame, ending: Ending, settings: EstimatorSettings) -> J
         table, settings.max_order, cellwise=settings.method == "debiased"
     )
     pi = np.maximum(strength - noise, 0.0)
-    ruling = apply_rule(pi, float(table["held_out"].to_numpy().mean()) if len(table) else 2.0, settings)
+    ruling = apply_rule(
+        pi,
+        float(table["held_out"].to_numpy().mean()) if len(table) else 2.0,
+        settings,
+        ending.kind != "fades",
+    )
     k_hat = ruling.k_hat
     if settings.method == "plugin":
         doubt = (

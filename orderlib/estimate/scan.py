@@ -26,6 +26,8 @@ LEVEL, OWN, SLOW, CURVE, SPREAD, SWITCH = range(len(SCANNED))
 SLOW_STEPS = 10
 #: No standard error is taken to be smaller, so that the least correlation stays below the critical value.
 LEAST_ERROR = LEAST_CORRELATION / 4
+#: A Γ of so many times its critical value needs no second look.
+BEYOND_DOUBT = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +125,7 @@ class _Scanner:
                 older[j] += [Term((Factor(source, lag),)) for source in sources]
         cells += self._judge(pairs)
         # The search of products is the costly part, and is not needed where the answer is beyond doubt.
-        if not any(cell.gamma > 4 * cell.critical for cell in cells):
+        if not any(cell.gamma > BEYOND_DOUBT * cell.critical for cell in cells):
             cells += self._judge(list(self._switches(residuals)))
         return Scan(
             job, searched, len(self.window.basis), tuple(cells), self.next, tuple(map(tuple, older)), nearest
@@ -241,18 +243,13 @@ class _Scanner:
         older = window.basis.residuals(np.array([pair.values for pair in pairs]), known, iterations=5)
         following = self.next.features[features] * known
         cells = self._cells(pairs, following, older, known)
-        # A misfit of the next state fakes a correlation only if the older feature shares it. So where that
-        # could decide the answer, the older feature gets its own nonlinear terms, and both are judged again.
-        doubtful = [i for i, cell in enumerate(cells) if cell.p_value < 0.05]
-        if doubtful and not any(cell.gamma > 25 * cell.critical for cell in cells):
-            doubtful = sorted(doubtful, key=lambda i: -cells[i].gamma / cells[i].critical)[:3]
-            window.select(
-                older[doubtful], known[doubtful], self.next.owners[features[doubtful]], triples=False
-            )
-            older, following = (
-                window.basis.residuals(each, known, iterations=5) for each in (older, following)
-            )
-            cells = self._cells(pairs, following, older, known)
+        # A narrow rejection may come from a misfit of the next state's feature, so that gets a closer fit.
+        i = max(range(len(cells)), key=lambda i: cells[i].gamma / cells[i].critical)
+        if cells[i].rejects and cells[i].gamma < BEYOND_DOUBT * cells[i].critical:
+            feature, own = self.next.features[features[i]], self.known[features[i]]
+            if window.pursue(feature, feature, own):
+                self.next.features[features[i]] = window.basis.residuals(feature[None], own[None])[0]
+                return self._judge(pairs)
         return cells
 
     def _cells(

@@ -8,6 +8,7 @@ import numpy as np
 
 from orderlib.errors import InputError
 from orderlib.estimate.advice import Lead
+from orderlib.estimate.cells import Cell
 from orderlib.estimate.gamma_table import gamma_table, plugin_table
 from orderlib.estimate.learned import RANDOM_DIRECTIONS, LearnJob
 from orderlib.estimate.order_test import ROWS_TO_SEE, Ending, OrderTest, find_ending
@@ -28,8 +29,8 @@ from orderlib.shares.losses import ShareJob
 Given = tuple[Adjustment, ...]
 #: On a panel of fewer values, a job is over before a second core could save any time.
 _WORTH_SHARING = 30_000
-#: The states' shares are measured in at most so many jobs.
-_SHARE_JOBS = 4
+#: Work that can be done state by state is cut into so many jobs.
+_JOBS = 4
 
 
 def estimate(panel: Panel, settings: EstimatorSettings, runner: Runner | None = None) -> OrderResult:
@@ -145,33 +146,35 @@ class _Search:
             self._scans.update(zip(jobs, self.run(jobs), strict=True))
         return self._scans[jobs[0]]
 
-    def learn_jobs(self, scan: Scan, only: int | None = None) -> list[LearnJob]:
-        directions = self.settings.directions or RANDOM_DIRECTIONS
-        return [
-            LearnJob(scan, split, directions, only)
-            for split in range(self.settings.splits if scan.cells else 0)
-        ]
+    def learn(self, scan: Scan) -> list[list[Cell]]:
+        """Each split's learned cells, along every state that can be tested and in the random directions."""
+        directions = self._directions(scan)
+        groups = _groups(directions, _JOBS if self.panel.x.size >= _WORTH_SHARING else 1)
+        found = self.run([LearnJob(scan, self.settings.splits, group, len(directions)) for group in groups])
+        return [[cell for cells in split for cell in cells] for split in zip(*found, strict=True)]
+
+    def _directions(self, scan: Scan) -> list[int]:
+        states = np.unique(scan.next_state.owners).tolist() if scan.next_state and scan.cells else []
+        count = self.settings.directions or RANDOM_DIRECTIONS * (len(states) > 1)
+        return [*states, *range(self.panel.p, self.panel.p + count * bool(states))]
 
     def climb(self, given: Given) -> Account:
         """An order passes only if the scan finds nothing, and then the learned test finds nothing either."""
         tests: list[OrderTest] = []
         while not tests or (len(tests) < self.settings.max_order and tests[-1].rejected):
             test = OrderTest(self.scan(len(tests) + 1, given))
-            tests.append(
-                test if test.rejected else OrderTest(test.scan, self.run(self.learn_jobs(test.scan)))
-            )
+            tests.append(test if test.rejected else OrderTest(test.scan, self.learn(test.scan)))
         return Account(tests)
 
     def choose(self, plain: Account) -> Account:
         if self.settings.given != "auto":
             return self.climb(self.settings.given) if self.settings.given else plain
-        ends = plain.ending.kind == "ends"
         if len(plain.tests) == 1 and not plain.tests[0].rejected:
             return plain
         (given,) = self.run([ChoiceJob(plain.dependence(self.sample.depth))])
         adjusted = self.climb(given) if given else plain
         # Adjustments that save no step, or leave too few rows to test, are not worth their columns.
-        idle = ends and len(adjusted.tests) >= len(plain.tests)
+        idle = not plain.tests[-1].rejected and len(adjusted.tests) >= len(plain.tests)
         return (
             plain
             if idle or adjusted.ending.searched_lag <= min(len(adjusted.tests), plain.ending.searched_lag - 1)
@@ -180,10 +183,7 @@ class _Search:
 
     def measure(self, account: Account, plain: Account) -> tuple[Account, Shares, Shares]:
         """The shares of both accounts, and the learned cells that could set Π where the scan has rejected."""
-        groups = [
-            tuple(each.tolist())
-            for each in np.array_split(np.arange(self.panel.p), min(self.panel.p, _SHARE_JOBS))
-        ]
+        groups = _groups(range(self.panel.p), _JOBS)
         batches: list[Sequence[Job]] = []
         for each in dict.fromkeys([account, plain]):
             dependence = each.dependence(self.sample.depth)
@@ -192,17 +192,33 @@ class _Search:
         for test in account.tests:
             named = [cell for cell in test.scan.cells if cell.target >= 0]
             leader = max(named, key=lambda cell: cell.gamma - cell.critical, default=None)
-            batches.append(self.learn_jobs(test.scan, leader.target) if leader and not test.splits else [])
+            batches.append(
+                [
+                    LearnJob(
+                        test.scan,
+                        self.settings.splits,
+                        (leader.target,),
+                        len(self._directions(test.scan)),
+                        True,
+                    )
+                ]
+                if leader and not test.splits
+                else []
+            )
         results = iter(self.run([job for batch in batches for job in batch]))
         found = [[next(results) for _ in batch] for batch in batches]
         shares = [
             Shares.of(self.panel, [state for group in each for state in group]) for each in found[:measured]
         ]
         tests = [
-            OrderTest(test.scan, test.splits or splits)
-            for test, splits in zip(account.tests, found[measured:], strict=True)
+            OrderTest(test.scan, learned[0]) if learned else test
+            for test, learned in zip(account.tests, found[measured:], strict=True)
         ]
         return Account(tests), shares[0], shares[-1]
+
+
+def _groups(items: Sequence[int], most: int) -> list[tuple[int, ...]]:
+    return [tuple(each.tolist()) for each in np.array_split(items, most) if len(each)]
 
 
 def _impossible(adjustment: str) -> InputError:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from orderlib.cohort.counts import CohortSummary
+from orderlib.estimate.cells import SIGNIFICANCE
 from orderlib.estimate.result import OrderResult
 from orderlib.estimate.rule import PUBLISHED_RIDGE
 from orderlib.phrases import counted, joined
@@ -46,8 +47,7 @@ def _data(result: OrderResult, cohort: CohortSummary, diagnostics: Diagnostics) 
 
 def _fits(result: OrderResult) -> list[str]:
     settings = result.settings
-    kinds = result.gamma.unique("b")["direction"]
-    random = int((kinds == "random").sum())
+    random = result.gamma.filter(direction="random")["b"].n_unique()
     how = "in time" if result.patients == 1 else "by patient, or in time where the records were too unequal"
     start = [f"Variables were standardised, and the data were split into halves {how}."]
     if settings.method == "plugin":
@@ -61,22 +61,21 @@ def _fits(result: OrderResult) -> list[str]:
         ]
     else:
         middle = [
-            "The departure Γ from the Markov property was not estimated by the published plug-in formula.",
-            "For each order k, characteristic-function features of the next state and of each older step, "
-            f"up to lag {result.searched_lag}, were regressed on the last k steps in all the data, by least "
-            "squares with selected curved terms; the leading links were confirmed by LightGBM.",
-            "Γ was the product of the two halves' conditional correlations between those features, in "
-            f"{random} random and {len(kinds) - random} data-driven directions.",
-            "Π(k) was the largest excess of Γ over its noise level, or zero.",
-            f"The search went through k = 1, …, {settings.max_order} and stopped at the first order, if any, "
-            "that left no memory.",
+            "The departure Γ from the Markov property was mdp-order's own, and not the published plug-in formula.",
+            "For each order k, features of the next state's characteristic function were regressed on the last k "
+            "steps in all the data, by least squares with selected nonlinear terms.",
+            f"A scan took Γ as the squared correlation of their residuals with older steps, up to lag {result.searched_lag}.",
+            "A learned test took Γ as the fall in their squared error when LightGBM, fitted on one half and "
+            "judged on the other, was also given older steps. It covered every state at an order that the scan "
+            "did not reject, and else the scan's leading state.",
+            f"Π(k) was the largest excess of Γ over its Bonferroni critical value at the level {SIGNIFICANCE:g}, or zero.",
+            f"The search went through k = 1, …, {settings.max_order} and stopped at the first order that neither test rejected.",
         ]
-    shards = result.gamma["shard"].n_unique()
-    pooled = [
-        *([f"{settings.splits} random splits"] if settings.splits > 1 else []),
-        *([f"{shards} separate parts of the cohort"] if shards > 1 else []),
-    ]
-    return start + middle + ([f"Results were pooled by the median over {joined(pooled)}."] if pooled else [])
+    return (
+        start
+        + middle
+        + [f"Results were pooled by the median over {settings.splits} random splits."] * (settings.splits > 1)
+    )
 
 
 def _shares(result: OrderResult) -> list[str]:
@@ -85,8 +84,8 @@ def _shares(result: OrderResult) -> list[str]:
     units = "patients" if result.shares.by_patient else "pieces of time"
     within = f"every share within {100 * result.settings.tolerance:g}%"
     return [
-        "For each k and state variable, regressions adjusted for their degrees of freedom gave the share of "
-        f"squared one-step forecast error that older steps would remove, with a 95% interval over {units}.",
+        "For each k and state variable, cross-validated forecasts gave the share of squared one-step forecast "
+        f"error that older steps would remove, with a 95% interval over {units}.",
         f"The sufficient order, the least k with {within}, was {result.sufficient_order}."
         if result.sufficient_order
         else f"No k that could be measured had {within}.",

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import ConfigDict, Field
 
 from orderlib.cohort.counts import CohortSummary
-from orderlib.estimate.result import OrderResult
+from orderlib.estimate.result import Markov, OrderResult
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.figures.numbers import Curves, LeftOut
 from orderlib.panel.build import Panel
@@ -93,6 +93,11 @@ class RunRecord(Saved):
     spread_left_out_high: ByOrder = ()
     forecast_error: ByOrder = ()
     remembered: tuple[Link, ...] = ()
+    #: A file from before the tests on held-out patients lacks these four.
+    markov: Markov | None = None
+    p_values: tuple[float | None, ...] = ()
+    plain_order: int | None = None
+    sufficient_range: tuple[int | None, int | None] | None = None
     name: str
     data_digest: str
     verdict: str
@@ -193,6 +198,10 @@ def build_record(
         spread_left_out_high=with_nulls(shares.spread[2]),
         forecast_error=with_nulls(shares.error),
         remembered=diagnostics.links,
+        markov=result.markov,
+        p_values=with_nulls(result.p_values),
+        plain_order=result.plain_order,
+        sufficient_range=result.sufficient_range,
         # A folder's name need not be valid Unicode, and JSON must be.
         name=name.encode(errors="replace").decode(),
         data_digest=data_digest,

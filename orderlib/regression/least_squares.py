@@ -60,8 +60,8 @@ class Basis:
             residuals -= length * change
             gradient = np.dot(residuals, self.vectors.T)
             size, before = squares(gradient), size
-            # What is left to gain is far less than one term gains from noise.
-            if np.all(size * residuals.shape[1] <= 0.1 * squares(residuals) + 1e-6):
+            # What is left to gain is less than one term gains from noise.
+            if np.all(size * residuals.shape[1] <= 0.5 * squares(residuals) + 1e-6):
                 break
             direction = gradient + (size / np.maximum(before, 1e-20))[:, None] * direction
         return residuals, coefficients

@@ -57,7 +57,9 @@ def predict_next_state(window: Window) -> NextState:
     residuals, mean_terms = window.select(values, known, states)
     continuous = np.array([not history.columns[j].is_discrete for j in states])
     sizes = phases(residuals, known)[1] * continuous[:, None]
-    spread_terms = window.select(sizes, known, states, triples=False)[1]
+    spread_terms = (
+        [[] for _ in states] if window.known.all() else window.select(sizes, known, states, triples=False)[1]
+    )
     effects = np.abs([window.effects(values, known), window.effects(sizes, known)])
     known, unmet = _without_holes(
         window, known, effects.max(axis=0), [*map(list.__add__, mean_terms, spread_terms)]

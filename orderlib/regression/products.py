@@ -1,12 +1,13 @@
 """The search for nonlinear terms: a variable's cosines, alone or times another, and products of up to three."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from math import isqrt
 
 import numpy as np
 from scipy.special import chdtri
 
-from orderlib.regression.history import NONLINEAR, Factor, History, Term
+from orderlib.regression.history import EVEN, NONLINEAR, Factor, History, Term
 from orderlib.regression.least_squares import squares
 
 #: Searches and LightGBM use at most so many rows, evenly spaced. A share of 0.2% shows in them.
@@ -41,6 +42,9 @@ class ProductSearch:
         self._history, self._rows, self._replaced = history, rows, replaced or {}
         self._kept = thinned(len(rows))
         self._factors = [each for cell in cells for each in history.indicators(cell) or [cell]]
+        self._factors += [
+            cell._replace(part=EVEN) for cell in cells if not history.columns[cell.source].is_discrete
+        ]
         self._values = np.vstack([self._factor(each, self._kept) for each in self._factors])
         self._bases = [
             cell._replace(part=NONLINEAR) for cell in cells if history.columns[cell.source].distinct > 2
@@ -73,27 +77,35 @@ class ProductSearch:
     ) -> list[list[Term]]:
         """For each row of `residuals`, which belongs to a state, the best terms that pass at `level`."""
         residuals = residuals[:, self._kept]
-        leading = min(isqrt(2 * _PAIRS // len(owners)), len(self._factors))
-        switching = min(_SWITCHES // len(owners), leading)
-        pairs = [(a, b) for a in range(leading if triples else 0) for b in range(a, leading)]
-        self.tried = len(owners) * (
-            (leading + len(pairs) // 3) * len(self._factors) + (1 + switching) * len(self._bases)
+        count, width = len(self._factors), self._history.width
+        switching = min(_SWITCHES // len(owners), count)
+        leading = min(isqrt(2 * _PAIRS // len(owners)), count)
+        singles, pairs = (
+            max(switching, leading),
+            [(a, b) for a in range(leading * triples) for b in range(a, leading)],
         )
+        self.tried = len(owners) * ((singles + len(pairs)) * count + (1 + switching) * len(self._bases))
         level /= self.tried
-        panel, proposals = self._history.panel, []
-        sources, lags, _ = np.transpose(self._factors)
-        for residual, owner, alone in zip(
-            residuals, owners, self._basis_scores(residuals, level), strict=True
-        ):
-            # A state's own past and the actions come first, then the other variables, the latest first.
-            is_near = (sources == owner) | ((sources >= panel.p) & (sources < self._history.width))
-            leads = np.lexsort((lags, ~is_near))[:leading]
-            lead_values = self._values[leads]
-            singles = lead_values * residual
-            products = [singles, *(lead_values[a:] * singles[a] for a in range(leading if triples else 0))]
-            excess = np.vstack([_squared_scores(each, self._values) for each in products]) - chdtri(1, level)
-            heads = [(a,) for a in leads] + [(leads[a], leads[b]) for a, b in pairs]
-            blocks = np.vstack([alone, self._basis_scores(singles[:switching], level)])
+        sources, lags, parts = np.transpose(self._factors)
+        is_action = (sources >= self._history.panel.p) & (sources < width)
+        # Values lead before their even parts, a state's own and the actions' before others, and the latest first.
+        leads = [
+            np.lexsort((lags, ~(is_action | (sources == owner)), parts == EVEN))[:singles] for owner in owners
+        ]
+        switched = [
+            np.vstack([each, self._values[own[:switching]] * each])
+            for each, own in zip(residuals, leads, strict=True)
+        ]
+        all_blocks = np.split(self._basis_scores(np.vstack(switched), level), len(owners))
+        proposals, ends = [], np.cumsum([singles, *range(leading * triples, 0, -1)])
+        products = np.empty((ends[-1], len(self._kept)), dtype=np.float32)
+        for residual, own, blocks in zip(residuals, leads, all_blocks, strict=True):
+            values = self._values[own]
+            np.multiply(values, residual, out=products[:singles])
+            for a, (start, end) in enumerate(pairwise(ends)):
+                np.multiply(values[a:leading], products[a], out=products[start:end])
+            heads = [(a,) for a in own] + [(own[a], own[b]) for a, b in pairs]
+            excess = _squared_scores(products, self._values) - chdtri(1, level)
             found = self._best(excess, heads, self._factors, self._counts)
             found |= self._best(blocks, [(), *heads[:switching]], self._bases, self._basis_counts)
             proposals.append(sorted(found, key=found.__getitem__, reverse=True)[:_PROPOSED])

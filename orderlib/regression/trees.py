@@ -7,7 +7,7 @@ import lightgbm as lgb
 import numpy as np
 
 from orderlib.regression.least_squares import LEAST_ROWS
-from orderlib.regression.products import MOST_SEARCH_ROWS, thinned
+from orderlib.regression.products import thinned
 
 #: What makes LightGBM quiet, repeatable and quick to set up.
 PLAIN_PARAMETERS: dict[str, Any] = {
@@ -27,61 +27,53 @@ PARAMETERS = PLAIN_PARAMETERS | {
     "num_leaves": 16,
     "min_data_in_leaf": 20,
     "lambda_l2": 10,
+    "boost_from_average": False,
 }
 #: Boosting stops after so many trees, or once so many in a row have not lowered the validation error.
 MOST_TREES, PATIENCE = 80, 5
 
 
 class Learner:
-    """Boosted trees on one table of features (rows, ·), which is binned once for any number of targets.
+    """Boosted trees on one table of features (rows, ·), which is binned once for any targets and folds."""
 
-    Of the `training` rows, every fifth of 50 stretches is kept back to decide when boosting stops.
-    """
-
-    def __init__(self, features: np.ndarray, training: np.ndarray) -> None:
-        rows = np.flatnonzero(training)
-        rows = rows[thinned(len(rows), MOST_SEARCH_ROWS // 2)]
-        kept_back = np.arange(len(rows)) * 50 // max(len(rows), 1) % 5 == 4
-        self._features, self._rows = features, (rows[~kept_back], rows[kept_back])
+    def __init__(self, features: np.ndarray) -> None:
+        self._features, self._binned = features, thinned(len(features))
 
     @cached_property
-    def _tables(self) -> tuple[lgb.Dataset, lgb.Dataset]:
-        fitted, validated = (self._features[rows] for rows in self._rows)
-        first = lgb.Dataset(fitted, np.zeros(len(fitted), "f"), params=PARAMETERS).construct()
-        return first, lgb.Dataset(
-            validated, np.zeros(len(validated), "f"), reference=first, params=PARAMETERS
+    def _table(self) -> lgb.Dataset:
+        return lgb.Dataset(
+            self._features[self._binned], np.zeros(len(self._binned), "f"), params=PARAMETERS
         ).construct()
 
-    def predict(self, target: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Fit a target of mean 0, and forecast it in `rows`. The forecast is 0 if no tree helps."""
-        nothing = np.zeros(len(self._features[rows, 0]), dtype=np.float32)
-        if len(self._rows[1]) < LEAST_ROWS / 2:
-            return nothing
+    def held_out(self, targets: np.ndarray, folds: np.ndarray) -> np.ndarray:
+        """Each row's forecasts by trees that were fitted on the other folds. Rows of fold −1 take no part."""
+        found = np.zeros(targets.shape, dtype=np.float32)
+        for fold in np.unique(folds[folds >= 0]):
+            rows = folds == fold
+            found[:, rows] = self.predict(targets, (folds >= 0) & ~rows, self._features[rows])
+        return found
+
+    def predict(self, targets: np.ndarray, training: np.ndarray, features: np.ndarray) -> np.ndarray:
+        """Fit targets (·, rows) of mean 0, and forecast them at `features`. That is 0 where no tree helps.
+
+        Of the `training` rows, every fifth of 50 stretches is kept back to decide when boosting stops.
+        """
+        found, rows = (
+            np.zeros((len(targets), len(features)), dtype=np.float32),
+            np.flatnonzero(training[self._binned]),
+        )
+        if len(rows) < 2 * LEAST_ROWS:
+            return found
+        kept_back = np.arange(len(rows)) * 50 // len(rows) % 5 == 4
         fitted, validated = (
-            table.set_label(target[own]) for table, own in zip(self._tables, self._rows, strict=True)
+            self._table.subset(rows[part].tolist()).construct() for part in (~kept_back, kept_back)
         )
-        booster = lgb.Booster(PARAMETERS | {"boost_from_average": False}, fitted).add_valid(
-            validated, "validation"
-        )
-        errors = [float(np.mean(target[self._rows[1]] ** 2))]
-        while len(errors) <= min(MOST_TREES, np.argmin(errors) + PATIENCE) and not booster.update():
-            errors.append(booster.eval_valid()[0][2])
-        if not (best := int(np.argmin(errors))) or not len(nothing):
-            return nothing
-        return np.asarray(
-            booster.predict(self._features[rows], num_iteration=best, num_threads=1), dtype=np.float32
-        )
-
-
-class CrossLearner:
-    """A learner for each fold, which is fitted on the other folds."""
-
-    def __init__(self, features: np.ndarray, folds: np.ndarray) -> None:
-        self._learners = [(folds == fold, Learner(features, folds != fold)) for fold in np.unique(folds)]
-
-    def predict(self, target: np.ndarray) -> np.ndarray:
-        """Each row's forecast by the learner that did not see its patient."""
-        found = np.zeros(len(target), dtype=np.float32)
-        for rows, learner in self._learners:
-            found[rows] = learner.predict(target, rows)
+        for i, target in enumerate(targets[:, self._binned[rows]]):
+            booster = lgb.Booster(PARAMETERS, fitted.set_label(target[~kept_back]))
+            booster.add_valid(validated.set_label(target[kept_back]), "validation")
+            errors = [float(np.mean(target[kept_back] ** 2))]
+            while len(errors) <= min(MOST_TREES, np.argmin(errors) + PATIENCE) and not booster.update():
+                errors.append(booster.eval_valid()[0][2])
+            if best := int(np.argmin(errors)):
+                found[i] = booster.predict(features, num_iteration=best, num_threads=1)
         return found

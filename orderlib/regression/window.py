@@ -59,18 +59,20 @@ class Window:
         residuals, active = self.basis.residuals(targets, known), np.arange(len(targets))
         chosen: list[list[Term]] = [[] for _ in targets]
         while len(active) and self._room > 0:
-            new: dict[Term, np.ndarray] = {}
+            new: dict[Term, None] = {}
             proposals = self._search.propose(residuals[active], owners[active], FALSE_TERM, triples)
             for i, terms in zip(active, proposals, strict=True):
                 for term in terms:
-                    table = self.history.term(term, self.rows)
-                    if term not in self._taken and _holds_up(table, residuals[i]):
-                        chosen[i].append(term)
-                        new[term] = table
+                    wide = self.history.widened(term)
+                    if wide not in self._taken and _holds_up(
+                        self.history.term(term, self.rows), residuals[i]
+                    ):
+                        chosen[i].append(wide)
+                        new[wide] = None
             if not new:
                 break
             self._taken.update(new)
-            self.add(np.vstack(list(new.values())))
+            self.add(np.vstack([self.history.term(term, self.rows) for term in new]))
             before, residuals = squares(residuals), self.basis.residuals(residuals, known)
             active = np.flatnonzero(squares(residuals) < (1 - WORTH_MORE) * before)
         return residuals, chosen

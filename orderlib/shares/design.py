@@ -63,12 +63,11 @@ class Design:
 
 
 def sources_of(history: History, state: int, terms: Sequence[Term]) -> list[int]:
-    """The variables that LightGBM gets: the state, the actions, those in its terms, then its neighbours."""
-    p, width = history.panel.p, history.width
-    informing = (factor.source for term in terms for factor in term.factors if factor.source < width)
-    return list(dict.fromkeys([state, *range(p, width), *informing, *np.roll(range(p), -state).tolist()]))[
-        :MOST_VARIABLES
-    ]
+    """The variables that LightGBM gets: all, or of many the state, the actions and those in its terms."""
+    if history.width <= MOST_VARIABLES:
+        return list(range(history.width))
+    informing = (factor.source for term in terms for factor in term.factors if factor.source < history.width)
+    return list(dict.fromkeys([state, *range(history.panel.p, history.width), *informing]))[:MOST_VARIABLES]
 
 
 def build_design(

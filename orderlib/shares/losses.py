@@ -9,7 +9,7 @@ from orderlib.regression.cross_fit import CrossFit
 from orderlib.regression.folds import FOLDS, clusters, ratio_of_sums, sample, split_patients, t_quantile
 from orderlib.regression.history import History
 from orderlib.regression.threads import one_thread
-from orderlib.regression.trees import CrossLearner
+from orderlib.regression.trees import Learner
 from orderlib.shares.design import (
     LEAST_SHARE_ROWS,
     Dependence,
@@ -117,10 +117,7 @@ class _Comparison:
         return np.array([np.bincount(self._units, each) for each in errors])
 
     def _beats(self, forecast: np.ndarray, other: np.ndarray) -> bool:
-        """Whether the first forecast is significantly better."""
-        (new,), (old,) = self._losses(forecast), self._losses(other)
-        gain, error = ratio_of_sums(old - new, old)
-        return bool(gain > t_quantile(len(old)) * error)
+        return _is_lower(self._losses(forecast)[0], self._losses(other)[0])
 
     def add_trees(self, history: History, j: int, rows: np.ndarray) -> None:
         """Add what LightGBM finds in the errors, to the forecast of the fewest steps with which it finds it."""
@@ -132,8 +129,7 @@ class _Comparison:
 
         def learned(steps: int) -> np.ndarray:
             cells = history.cells(range(1, steps + 1), sources) + history.context(0) + history.leads([j])
-            learner = CrossLearner(history.features(cells, rows), halves)
-            return np.array([learner.predict(errors) for errors in self.fit.targets - start])
+            return Learner(history.features(cells, rows)).held_out(self.fit.targets - start, halves)
 
         last = found.horizon if found.outlasts else found.order
         longest, current, added = learned(last), np.zeros_like(start), []
@@ -150,6 +146,8 @@ class _Comparison:
         for k in range(1, len(losses)):
             # Steps that do not help held-out patients are left unused.
             losses[k] = min(losses[k - 1], losses[k], key=np.sum)
+        settled = next(k for k, each in enumerate(losses) if not _is_lower(losses[-1], each))
+        losses[settled:] = losses[settled]
         wider, reach = self._losses(self._wider), t_quantile(losses.shape[1])
         share, error = ratio_of_sums(losses[:-1] - losses[-1], losses[:-1])
         bound, bound_error = ratio_of_sums(wider[:-1] - wider[-1], wider[:-1])
@@ -157,3 +155,9 @@ class _Comparison:
         return np.clip([share, share - reach * error, high], 0.0, 1.0), losses[:-1].sum(axis=1) / len(
             self._units
         )
+
+
+def _is_lower(losses: np.ndarray, others: np.ndarray) -> bool:
+    """Whether the first of two forecasts is better, by a one-sided test over the clusters at the 5% level."""
+    gain, error = ratio_of_sums(others - losses, others)
+    return bool(gain > t_quantile(len(others), 0.95) * error)

@@ -60,6 +60,8 @@ def result_log(record: RunRecord, path: Path, name: str | None = None) -> RunLog
         "k_hat": record.order,
         "sufficient_order": enough,
         **dict(zip(("left_out", "left_out_low", "left_out_high"), map(tuple, worst), strict=True)),
+        "plain_order": record.plain_order,
+        "p_value": record.p_values,
         "omega": record.omega,
         "pi": record.pi,
         "noise": evidence.noise,
@@ -77,6 +79,7 @@ def result_log(record: RunRecord, path: Path, name: str | None = None) -> RunLog
         "order": str(record.order or "not reached"),
         "sufficient_order": str(enough or "none"),
         "history": duration(cohort.step, enough) if enough else "",
+        "markov": record.markov or "unknown",
         "exact": str(record.exact).lower(),
         "given": ", ".join(record.given) or "nothing",
     }

@@ -10,8 +10,8 @@ from orderlib.estimate.jobs import draw_directions
 from orderlib.estimate.regressors.window import Steps
 from orderlib.estimate.search import estimate
 from orderlib.estimate.settings import EstimatorSettings
-from orderlib.regression.folds import split_patients
 from orderlib.panel.build import build_panel
+from orderlib.regression.folds import split_patients
 from orderlib.simulate import simulate
 from orderlib.simulate.process import drive, hide
 

@@ -4,8 +4,8 @@ import pytest
 
 from orderlib import estimate_order
 from orderlib.estimate import split
-from orderlib.regression.folds import shard_of, split_patients
 from orderlib.panel.build import build_panel
+from orderlib.regression.folds import shard_of, split_patients
 from orderlib.simulate import simulate
 
 

@@ -4,8 +4,8 @@ import estimator_twins as twin
 import numpy as np
 import pytest
 
-from orderlib.regression.adjustments import possible_causes, summarise
 from orderlib.panel.build import build_panel
+from orderlib.regression.adjustments import possible_causes, summarise
 
 LENGTHS = (40, 3, 25, 60)
 

@@ -13,9 +13,9 @@ from orderlib import InputError, OrderWarning, export_transitions
 from orderlib.cohort.pipeline import load_cohort
 from orderlib.estimate.search import estimate
 from orderlib.estimate.settings import CAUSES
-from orderlib.regression.adjustments import summarise, summarise_ahead
 from orderlib.flows.cli import main
 from orderlib.record.run import build_record
+from orderlib.regression.adjustments import summarise, summarise_ahead
 from orderlib.settings import load_settings
 from orderlib.simulate.models import simulate
 

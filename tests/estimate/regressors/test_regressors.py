@@ -2,8 +2,8 @@ import estimator_twins as twin
 import numpy as np
 import pytest
 
-from orderlib.regression.columns import describe
 from orderlib.estimate.regressors.least_squares import Span
+from orderlib.regression.columns import describe
 from orderlib.regression.trees import Trees
 
 ROWS = 400

@@ -8,10 +8,10 @@ from orderlib.estimate.regressors.least_squares import Span
 from orderlib.estimate.regressors.window import Steps
 from orderlib.estimate.search import estimate
 from orderlib.estimate.settings import EstimatorSettings
+from orderlib.panel.build import build_panel
 from orderlib.shares.left_out import interval, shares_from
 from orderlib.shares.losses import measure_losses
 from orderlib.shares.older import row_losses
-from orderlib.panel.build import build_panel
 from orderlib.simulate.process import drive
 
 K, HORIZON = 3, 5
