@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Literal
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from orderlib.phrases import counted, joined, percent, printable
 from orderlib.regression.adjustments import Adjustment
 from orderlib.shares.left_out import Shares
 
+Markov = Literal["yes", "no", "unknown"]
 ADJUSTMENT_WORDS: dict[str, str] = {
     "level": "each patient's own level",
     "dynamics": "each patient's own dynamics",
@@ -32,17 +33,21 @@ class Lead:
     target: str
 
 
-class Answer(Protocol):
+@dataclass(frozen=True, eq=False, repr=False)
+class Answer:
     """The fields of a result that its verdict puts in words."""
 
-    order: int | None
-    exact: bool
-    given: tuple[Adjustment, ...]
-    sufficient_order: int | None
+    order: int | None  #: None where memory outlasts max_order
+    exact: bool  #: whether memory was seen to end at `order`
+    given: tuple[Adjustment, ...]  #: what the answer is conditional on, beside the user's context
+    searched_lag: int  #: the longest lag that the data allowed to be searched
+    sufficient_order: int | None  #: the least k that leaves out no more than the tolerance
+    #: The least k at which every share's lower end is within the tolerance, and the same for the upper ends.
     sufficient_range: tuple[int | None, int | None]
-    plain_order: int | None
-    markov: str
-    shares: Shares
+    plain_order: int | None  #: the sufficient order with no adjustment
+    markov: Markov  #: whether the data as recorded have order 1
+    p_values: np.ndarray  #: for "the order is at most k"; NaN where that was not tested
+    shares: Shares  #: all that is known of what each k leaves out
     settings: EstimatorSettings
 
 
@@ -60,7 +65,8 @@ def advise(answer: Answer, ending: Ending, lead: Lead | None) -> str:
         )
     else:
         sentences.append(
-            f"Older steps would remove {percent(share)} of a forecast error ({name}; 95% interval {interval})."
+            f"Older steps would remove {percent(share)} of a forecast error "
+            f"({name}; 95% interval {interval})."
         )
     if (enough := answer.sufficient_range[1]) != k:
         sure = f"; {enough} are enough" if enough else ""

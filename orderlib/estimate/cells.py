@@ -54,12 +54,12 @@ class Cell:
 
 
 def weight_of(tests: int, nearest: bool, lags: int) -> float:
-    """Each direction of the scan and the learned test get equal parts. Half goes to the nearest older lag."""
+    """The scan's directions and the learned test get equal parts. Half goes to the nearest older lag."""
     return 1 / (len(SCANNED) + 1) / max(tests, 1) / (2 if nearest else 2 * max(lags - 1, 1))
 
 
 def median_split(splits: Sequence[Sequence[Cell]]) -> list[Cell]:
-    """Of each learned cell, the version of the split with the median evidence: the weaker of the middle two."""
+    """Each learned cell from the split with the median evidence, or the weaker of the middle two."""
     return [
         sorted(versions, key=lambda cell: -cell.z)[len(versions) // 2]
         for versions in zip(*splits, strict=True)

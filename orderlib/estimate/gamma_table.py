@@ -40,7 +40,7 @@ _COLUMNS = [
 def gamma_table(
     tests: Sequence[OrderTest], settings: EstimatorSettings, panel: Panel, held_out: int
 ) -> pl.DataFrame:
-    """A process of one order has every higher order too. So past the last test, its cells stand for theirs."""
+    """A process of one order has every higher order too, so the last test's cells stand for theirs."""
     rows = []
     for k in range(1, settings.max_order + 1):
         test = tests[min(k, len(tests)) - 1]

@@ -63,7 +63,7 @@ class LearnJob:
                     + history.context(job.k)
                     + history.leads(sources)
                 )
-                # Where older steps are absent, the longer fit can tell how young a series is. So both are told.
+                # Absent older steps tell the longer fit how young a series is, so both fits are told.
                 age = np.minimum(history.depth[rows], longest).astype(np.float32)
                 return Learner(np.column_stack([history.features(cells, rows), age]))
 

@@ -54,7 +54,7 @@ class OrderTest:
         )
 
     def nearest_effect(self) -> Cell | None:
-        """Of the significant cells that may stand for lag k + 1, the one furthest above its critical value."""
+        """The strongest of the significant cells that may stand for lag k + 1."""
         cells = [
             cell
             for cell in self.cells

@@ -16,7 +16,7 @@ from orderlib.regression.trees import PLAIN_PARAMETERS
 
 #: Each half needs this many of the longest windows.
 LEAST_WINDOWS = 50
-#: Of a target with variance 1, a split must gain about the most that a few hundred candidates gain from noise.
+#: Of a target with variance 1, a split must gain more than a few hundred candidates would from noise.
 BOOSTING = {
     "learning_rate": 0.4,
     "num_leaves": 6,

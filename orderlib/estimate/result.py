@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import polars as pl
 
-from orderlib.estimate.advice import Lead, advise
+from orderlib.estimate.advice import Answer, Lead, Markov, advise
 from orderlib.estimate.cells import SIGNIFICANCE
 from orderlib.estimate.order_test import Ending
 from orderlib.estimate.rule import judge
@@ -19,9 +19,6 @@ from orderlib.shares.left_out import Shares
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-
-Markov = Literal["yes", "no", "unknown"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,20 +41,9 @@ class Findings:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class OrderResult:
+class OrderResult(Answer):
     """The estimated order and the curves behind it. Curves run over k = 1..K."""
 
-    order: int | None  #: None where memory outlasts max_order
-    exact: bool  #: whether memory was seen to end at `order`
-    given: tuple[Adjustment, ...]  #: what the answer is conditional on, beside the user's context
-    searched_lag: int  #: the longest lag that the data allowed to be searched
-    sufficient_order: int | None  #: the least k that leaves out no more than the tolerance
-    #: The least k at which every share's lower end is within the tolerance, and the same for the upper ends.
-    sufficient_range: tuple[int | None, int | None]
-    plain_order: int | None  #: the sufficient order with no adjustment
-    markov: Markov  #: whether the data as recorded have order 1
-    p_values: np.ndarray  #: for "the order is at most k"; NaN where that was not tested
-    shares: Shares  #: all that is known of what each k leaves out
     pi: np.ndarray  #: Π, the memory that an order-k model leaves out
     omega: np.ndarray  #: Ω, which dips below τ where that memory ends
     strength: np.ndarray  #: Γ̂ of the leading cell, before noise is taken off
@@ -71,7 +57,6 @@ class OrderResult:
     warnings: tuple[str, ...]  #: reasons to doubt the order
     notes: tuple[str, ...]
     gamma: pl.DataFrame  #: a row per split, k, q and b
-    settings: EstimatorSettings
     patients: int
     steps: int
     _findings: Findings
@@ -190,7 +175,8 @@ def decide(findings: Findings, settings: EstimatorSettings) -> OrderResult:
     if 2 * split_orders.count(pooled.order) <= len(splits):
         answers = ", ".join(str(each or "not reached") for each in split_orders)
         doubts += (
-            f"Only {split_orders.count(pooled.order)} of {len(splits)} splits agree with the result. They gave: {answers}.",
+            f"Only {split_orders.count(pooled.order)} of {len(splits)} splits agree with the result. "
+            f"They gave: {answers}.",
         )
     markov: Markov = "yes" if findings.plain_shares.sufficient_range(tolerance)[1] == 1 else "unknown"
     return OrderResult(

@@ -105,7 +105,7 @@ class _Scanner:
         searched = max(self.lags, default=job.k)
         if not self.lags or not len(owners):
             return Scan(job, searched, len(self.window.basis), next_state=self.next)
-        pairs, cells, residuals = [self._slow()], [], {}
+        pairs, cells, residuals = [self._slow()], list[Cell](), dict[Factor, np.ndarray]()
         older: list[list[Term]] = [[] for _ in range(history.panel.p)]
         nearest = np.zeros((history.panel.p, history.width))
         for lag in self.lags:
@@ -217,9 +217,11 @@ class _Scanner:
             tests += search.tried
             for i, term in ((i, term) for i, terms in zip(members, proposals, strict=True) for term in terms):
                 older = [factor for factor in term.factors if factor.lag > window.k]
-                known = history.known(term.factors, window.rows).all(axis=0) & window.own_past[
-                    [each.source for each in older]
-                ].all(axis=0)
+                needed = [
+                    *history.known(term.factors, window.rows),
+                    *(window.own_past[each.source] for each in older),
+                ]
+                known = np.logical_and.reduce(needed)
                 table = search.table(term) * known
                 z = np.abs(scores(features[[i]], table)[0])
                 if term.lag not in best or z.max() > best[term.lag].z:
@@ -235,7 +237,7 @@ class _Scanner:
         return np.maximum(1 - len(self.window.basis) / self.known[features].sum(axis=-1), 0.01)
 
     def _judge(self, pairs: list[_Pair]) -> list[Cell]:
-        """Each pair's correlation on the rows where both are known, with both ends regressed on the window."""
+        """Each pair's correlation on the rows where both are known, given the window."""
         if not pairs:
             return []
         window, features = self.window, np.array([pair.feature for pair in pairs])

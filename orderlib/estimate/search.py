@@ -1,4 +1,4 @@
-"""The whole estimate: raise k until the tests pass, first with no adjustment and then with the simplest ones."""
+"""The whole estimate: raise k until the tests pass, with no adjustment and then with the simplest ones."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -43,7 +43,7 @@ def estimate(panel: Panel, settings: EstimatorSettings, runner: Runner | None = 
 
 @dataclass(frozen=True, eq=False)
 class Account:
-    """The tests of k = 1, 2, ... under one set of adjustments, up to the first that passes or else up to K."""
+    """The tests of k = 1, 2, ... under one set of adjustments, up to the first that passes or to K."""
 
     tests: list[OrderTest]
 
@@ -233,7 +233,7 @@ def _lead(panel: Panel, test: OrderTest) -> Lead | None:
     """Of the significant cells that name a pair of variables and a lag, the strongest."""
     named = [cell for cell in test.cells if cell.rejects and cell.source >= 0 and cell.b != SLOW]
     cell = max(named, key=lambda cell: cell.gamma - cell.critical, default=None)
-    return cell and Lead(panel.names[cell.source], cell.lag, panel.names[cell.target])
+    return Lead(panel.names[cell.source], cell.lag, panel.names[cell.target]) if cell else None
 
 
 def _published(panel: Panel, settings: EstimatorSettings, runner: Runner) -> Findings:

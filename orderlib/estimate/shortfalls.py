@@ -40,7 +40,7 @@ def too_few(panel: Panel) -> InputError:
     if 2 * runs < windows and _holes(panel):
         cause = f"Holes break them: {_holes(panel)}. Use a longer step, so that fewer values are missing."
     elif runs > LEAST_ROWS + 5:
-        cause = f"There are too many variables for these steps: {variables}. Use fewer variables, or add patients."
+        cause = f"There are too many variables for these steps ({variables}). Use fewer, or add patients."
     else:
         cause = (
             f"There are {panel.steps} usable steps, and the longest stretch without a gap has "

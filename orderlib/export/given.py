@@ -97,7 +97,7 @@ class _Writer:
         self.definitions[f"z_{v}"] = f"(tame({value}, low_{v}, high_{v}, width_{v}) - centre_{v}) / scale_{v}"
 
     def texts(self, summary: Summary) -> list[Text]:
-        cause = summary.cause
+        cause = summary.adjustment
         if summary.variable is not None:
             name = self.panel.names[summary.variable]
             return self._level(name) if cause == "level" else self._dynamics(name, summary.constants)

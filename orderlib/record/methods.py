@@ -61,15 +61,18 @@ def _fits(result: OrderResult) -> list[str]:
         ]
     else:
         middle = [
-            "The departure Γ from the Markov property was mdp-order's own, and not the published plug-in formula.",
-            "For each order k, features of the next state's characteristic function were regressed on the last k "
-            "steps in all the data, by least squares with selected nonlinear terms.",
-            f"A scan took Γ as the squared correlation of their residuals with older steps, up to lag {result.searched_lag}.",
+            "The departure Γ from the Markov property was mdp-order's own, not the published formula.",
+            "For each order k, features of the next state's characteristic function were regressed on the "
+            "last k steps in all the data, by least squares with selected nonlinear terms.",
+            "A scan took Γ as the squared correlation of their residuals with older steps, up to lag "
+            f"{result.searched_lag}.",
             "A learned test took Γ as the fall in their squared error when LightGBM, fitted on one half and "
-            "judged on the other, was also given older steps. It covered every state at an order that the scan "
-            "did not reject, and else the scan's leading state.",
-            f"Π(k) was the largest excess of Γ over its Bonferroni critical value at the level {SIGNIFICANCE:g}, or zero.",
-            f"The search went through k = 1, …, {settings.max_order} and stopped at the first order that neither test rejected.",
+            "judged on the other, was also given older steps. It covered every state at an order that the "
+            "scan did not reject, and else the scan's leading state.",
+            "Π(k) was the largest excess of Γ over its Bonferroni critical value at the level "
+            f"{SIGNIFICANCE:g}, or zero.",
+            f"The search went through k = 1, …, {settings.max_order} and stopped at the first order that "
+            "neither test rejected.",
         ]
     return (
         start
@@ -84,8 +87,8 @@ def _shares(result: OrderResult) -> list[str]:
     units = "patients" if result.shares.by_patient else "pieces of time"
     within = f"every share within {100 * result.settings.tolerance:g}%"
     return [
-        "For each k and state variable, cross-validated forecasts gave the share of squared one-step forecast "
-        f"error that older steps would remove, with a 95% interval over {units}.",
+        "For each k and state variable, cross-validated forecasts gave the share of squared one-step "
+        f"forecast error that older steps would remove, with a 95% interval over {units}.",
         f"The sufficient order, the least k with {within}, was {result.sufficient_order}."
         if result.sufficient_order
         else f"No k that could be measured had {within}.",

@@ -10,7 +10,8 @@ import numpy as np
 from pydantic import ConfigDict, Field
 
 from orderlib.cohort.counts import CohortSummary
-from orderlib.estimate.result import Markov, OrderResult
+from orderlib.estimate.advice import Markov
+from orderlib.estimate.result import OrderResult
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.figures.numbers import Curves, LeftOut
 from orderlib.panel.build import Panel

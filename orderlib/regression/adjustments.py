@@ -177,7 +177,7 @@ def _duration(seen: _Past, values: np.ndarray, variable: int) -> Summary:
 
 
 def _spacing(panel: Panel, past: _Past, states: np.ndarray) -> list[Summary]:
-    """A broken line in the logarithm of the time since the last visit, alone and times each state's last value."""
+    """A broken line in the log time since the last visit, alone and times each state's last value."""
     gap = np.log(panel.spacing[:, 0])
     knots = np.nanquantile(gap, np.arange(TREND_PIECES // 2) / (TREND_PIECES // 2))
     gap = np.nan_to_num(gap, nan=knots[len(knots) // 2])

@@ -82,8 +82,8 @@ def predict_next_state(window: Window) -> NextState:
         np.array([part[2] for part in parts], dtype=bool),
     )
     features, asked = window.select(features, known[owners], owners, triples=False)
-    for j, is_cosine, terms in zip(owners, of_spread, asked, strict=True):
-        (spread_terms if is_cosine else mean_terms)[j] += terms
+    for j, is_cosine, more in zip(owners, of_spread, asked, strict=True):
+        (spread_terms if is_cosine else mean_terms)[j] += more
     variance = squares(features) / np.maximum(known[owners].sum(axis=1), 1)
     varies = variance > 1e-6
     features = features[varies] / np.sqrt(variance[varies], dtype=np.float32)[:, None]
@@ -95,7 +95,7 @@ def predict_next_state(window: Window) -> NextState:
 def _without_holes(
     window: Window, known: np.ndarray, effects: np.ndarray, terms: list[list[Term]]
 ) -> tuple[np.ndarray, list[tuple[int, str]]]:
-    """Each state's rows in which the cells that it depends on are known. Older steps would stand in for those."""
+    """Each state's rows in which the cells that inform it are known, since older steps would stand in."""
     known, unmet = known.copy(), []
     holed = np.flatnonzero(~window.known.all(axis=1))
     for j, t in enumerate(effects[:, holed] if len(holed) else ()):
@@ -133,7 +133,7 @@ def _fit_closely(
             terms[j] += found
             residuals = window.basis.residuals(residuals, known)
     if nonlinear.any() and any(summary.adjustment == "level" for summary in history.summaries):
-        # A patient's level is the mean of what the law leaves, so the mean of its nonlinear part tells of it too.
+        # A patient's level is the mean of what the law leaves, so its nonlinear part tells of it too.
         parts = np.full((nonlinear.sum(), history.panel.steps), np.nan)
         parts[:, window.rows] = np.where(known, linear - residuals, np.nan)[nonlinear]
         window.add(running_means(history.panel, parts)[:, window.rows])

@@ -1,4 +1,4 @@
-"""The search for nonlinear terms: a variable's cosines, alone or times another, and products of up to three."""
+"""The search for nonlinear terms: products of up to three factors, and a variable's cosines."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -73,7 +73,7 @@ class ProductSearch:
         return np.prod(np.broadcast_arrays(*map(self._factor, term.factors)), axis=0)
 
     def propose(
-        self, residuals: np.ndarray, owners: Sequence[int], level: float, triples: bool = True
+        self, residuals: np.ndarray, owners: np.ndarray, level: float, triples: bool = True
     ) -> list[list[Term]]:
         """For each row of `residuals`, which belongs to a state, the best terms that pass at `level`."""
         residuals = residuals[:, self._kept]
@@ -88,7 +88,7 @@ class ProductSearch:
         level /= self.tried
         sources, lags, parts = np.transpose(self._factors)
         is_action = (sources >= self._history.panel.p) & (sources < width)
-        # Values lead before their even parts, a state's own and the actions' before others, and the latest first.
+        # Values lead before even parts, a state's own and the actions' before others, and the latest first.
         leads = [
             np.lexsort((lags, ~(is_action | (sources == owner)), parts == EVEN))[:singles] for owner in owners
         ]

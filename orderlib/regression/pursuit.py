@@ -12,7 +12,7 @@ _MOST_VARIABLES = 8
 
 
 def pursue(columns: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The weights of the projection that best explains a linear fit's residuals, and what it leaves of them."""
+    """The weights of the projection that best explains a linear fit's residuals, and what it leaves."""
     second = (columns * target) @ columns.T
     third = (columns * columns * target) @ columns.T
     strength = squares(second) + squares(third) + squares(third.T)

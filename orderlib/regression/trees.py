@@ -72,7 +72,7 @@ class Learner:
             booster = lgb.Booster(PARAMETERS, fitted.set_label(target[~kept_back]))
             booster.add_valid(validated.set_label(target[kept_back]), "validation")
             errors = [float(np.mean(target[kept_back] ** 2))]
-            while len(errors) <= min(MOST_TREES, np.argmin(errors) + PATIENCE) and not booster.update():
+            while len(errors) <= min(MOST_TREES, int(np.argmin(errors)) + PATIENCE) and not booster.update():
                 errors.append(booster.eval_valid()[0][2])
             if best := int(np.argmin(errors)):
                 found[i] = booster.predict(features, num_iteration=best, num_threads=1)

@@ -38,7 +38,7 @@ class Window:
     def own_past(self) -> np.ndarray:
         """(p + d, rows) whether the window holds all k values of each variable."""
         width = self.history.width
-        return self.known[: self.k * width].reshape(self.k, width, -1).all(axis=0)
+        return np.logical_and.reduce(self.known[: self.k * width].reshape(self.k, width, -1))
 
     @cached_property
     def _search(self) -> ProductSearch:

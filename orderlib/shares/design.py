@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -62,6 +63,13 @@ class Design:
         return [(self.lag <= lag) & among for lag in lags]
 
 
+class _Part(NamedTuple):
+    table: np.ndarray
+    factors: tuple[Factor, ...] = ()
+    found: bool = True
+    adjustment: str = ""
+
+
 def sources_of(history: History, state: int, terms: Sequence[Term]) -> list[int]:
     """The variables that LightGBM gets: all, or of many the state, the actions and those in its terms."""
     if history.width <= MOST_VARIABLES:
@@ -85,30 +93,31 @@ def build_design(
     further = set(longest)
     for factor in (factor for term in terms for factor in term.factors if factor.source < width):
         longest[factor.source] = max(longest.get(factor.source, 0), factor.lag)
-    context = [cell for cell in history.context(0) if cell.lag == 0]
-    parts: list[tuple[np.ndarray, int, bool, set, str]] = [(np.ones((1, len(rows)), "f"), 0, True, set(), "")]
+    context = history.context(0)
+    parts = [_Part(np.ones((1, len(rows))))]
     for cell in [*context, *(Factor(source, 1) for source, lag in longest.items() if lag)]:
         if not (known := history.known([cell], rows)).all():
-            parts.append((~known, 0, True, set(), ""))
+            parts.append(_Part(~known))
     for source, last in longest.items():
         values = np.zeros((1, len(rows)), "f")
         for cell in history.cells(range(1, (horizon if source in further else last) + 1), [source]):
             # An unknown value repeats the next newer one, and so adds nothing to it.
             values = np.where(history.known([cell], rows), history.factor(cell, rows), values)
-            parts.append(
-                (np.abs(values) if of_spread else values, cell.lag, cell.lag <= last, {cell[:2]}, "")
-            )
+            parts.append(_Part(np.abs(values) if of_spread else values, (cell,), found=cell.lag <= last))
     for term in dict.fromkeys([*(Term((cell,)) for cell in context), *terms]):
         first = term.factors[0]
-        if of_spread or term.weights or len(term.factors) > 1 or first.part or first.source >= width:
-            parts.append((history.term(term, rows), term.lag, True, {each[:2] for each in term.factors}, ""))
-    for summary in summaries:
-        if summary.variable in (None, state):
-            parts.append((summary.terms[:, rows], 0, True, set(), summary.adjustment))
-    each = np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts])
-    lag, found, cells, adjustment = ([parts[i][column] for i in each] for column in range(1, 5))
-    table = np.vstack([part[0] for part in parts], dtype=np.float32)
-    return Design(table, np.array(lag), np.array(found), cells, np.array(adjustment))
+        if of_spread or len(term.factors) > 1 or first.part or first.source >= width:
+            parts.append(_Part(history.term(term, rows), term.factors))
+    own = (summary for summary in summaries if summary.variable in (None, state))
+    parts += [_Part(summary.terms[:, rows], adjustment=summary.adjustment) for summary in own]
+    each = [part for part in parts for _ in part.table]
+    return Design(
+        table=np.vstack([part.table for part in parts], dtype=np.float32),
+        lag=np.array([max((factor.lag for factor in part.factors), default=0) for part in each]),
+        found=np.array([part.found for part in each]),
+        cells=[{(factor.source, factor.lag) for factor in part.factors} for part in each],
+        adjustment=np.array([part.adjustment for part in each]),
+    )
 
 
 def mean_targets(history: History, state: int, rows: np.ndarray) -> np.ndarray:
@@ -121,7 +130,7 @@ def mean_targets(history: History, state: int, rows: np.ndarray) -> np.ndarray:
 
 
 def error_sizes(history: History, state: int, errors: np.ndarray) -> np.ndarray | None:
-    """The target for the spread. Where a state is discrete or mostly rests, that only repeats its forecast."""
+    """The target for the spread. If a state is discrete or mostly rests, that only repeats its forecast."""
     column = history.columns[state]
     rests = np.bincount(column.code)[1:].max(initial=0) >= 0.4 * np.count_nonzero(column.known)
     if rests or column.is_discrete or history.names[state] in history.panel.categories:

@@ -120,7 +120,7 @@ class _Comparison:
         return _is_lower(self._losses(forecast)[0], self._losses(other)[0])
 
     def add_trees(self, history: History, j: int, rows: np.ndarray) -> None:
-        """Add what LightGBM finds in the errors, to the forecast of the fewest steps with which it finds it."""
+        """Add what LightGBM finds in the errors, from the fewest steps with which it finds it."""
         found, start = self._found, self.forecasts[-1]
         halves, sources = (
             split_patients(history.panel, found.seed, 0)[rows],
