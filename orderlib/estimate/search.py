@@ -173,13 +173,11 @@ class _Search:
             return plain
         (given,) = self.run([ChoiceJob(plain.dependence(self.sample.depth))])
         adjusted = self.climb(given) if given else plain
-        # Adjustments that save no step, or leave too few rows to test, are not worth their columns.
+        # Adjustments must save a step where the plain tests pass, and must not blur an end or a search.
         idle = not plain.tests[-1].rejected and len(adjusted.tests) >= len(plain.tests)
-        return (
-            plain
-            if idle or adjusted.ending.searched_lag <= min(len(adjusted.tests), plain.ending.searched_lag - 1)
-            else adjusted
-        )
+        blurs = plain.ending.kind == "ends" != adjusted.ending.kind
+        starves = adjusted.ending.kind == "unsearched" and adjusted.ending.lag < plain.ending.searched_lag
+        return plain if idle or blurs or starves else adjusted
 
     def measure(self, account: Account, plain: Account) -> tuple[Account, Shares, Shares]:
         """The shares of both accounts, and the learned cells that could set Π where the scan has rejected."""
