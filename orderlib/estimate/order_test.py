@@ -53,6 +53,11 @@ class OrderTest:
             np.zeros(1, dtype=int) if self.scan.next_state is None else self.scan.next_state.known.sum(axis=1)
         )
 
+    def leader(self) -> Cell | None:
+        """The strongest of the significant cells that name a pair of variables, at one lag if any does."""
+        named = [cell for cell in self.cells if cell.rejects and cell.source >= 0]
+        return max(named, key=lambda cell: (cell.b != SLOW, cell.gamma - cell.critical), default=None)
+
     def nearest_effect(self) -> Cell | None:
         """The strongest of the significant cells that may stand for lag k + 1."""
         cells = [
@@ -105,9 +110,7 @@ def _drops(test: OrderTest, last: Cell, before: Cell | None) -> bool:
     expected = size * min(size / np.sqrt(before.gamma) if before else 1.0, 0.5)
     cells = (cell for cell in test.scan.cells if cell.lag == test.k + 1)
     onward = {cell.b: (abs(cell.estimate), cell.error) for cell in cells if cell.b in (OWN, SLOW)}
-    same = (
-        (abs(test.scan.nearest[last.target, last.source]) * error, error) if last.source >= 0 else onward[OWN]
-    )
+    same = (test.scan.nearest[last.target, last.source] * error, error) if last.source >= 0 else onward[OWN]
     goes_on = any(
         value > _SINGLE_Z * error and value > size / 10 for value, error in (same, *onward.values())
     )

@@ -14,13 +14,14 @@ from orderlib.estimate.learned import RANDOM_DIRECTIONS, LearnJob
 from orderlib.estimate.order_test import ROWS_TO_SEE, Ending, OrderTest, find_ending
 from orderlib.estimate.plugin import PluginJob, check_enough
 from orderlib.estimate.result import Findings, OrderResult, decide
-from orderlib.estimate.scan import SLOW, Scan, ScanJob
+from orderlib.estimate.scan import Scan, ScanJob
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.estimate.shortfalls import hole_warnings, searchable_lag, shortfall_notes, too_few
 from orderlib.jobs import Job, Runner
 from orderlib.panel.build import Panel
 from orderlib.regression.adjustments import Adjustment, possible_adjustments
 from orderlib.regression.folds import sample
+from orderlib.regression.history import Term
 from orderlib.shares.choice import ChoiceJob
 from orderlib.shares.design import Dependence
 from orderlib.shares.left_out import Shares
@@ -59,7 +60,8 @@ class Account:
         """What the forecasts are to be made of."""
         job, kind = self.tests[-1].scan.job, self.ending.kind
         fits = [(test.k, test.scan.next_state) for test in self.tests if test.scan.next_state]
-        p, longest = len(fits[0][1].known), job.horizon if kind == "outlasts" else job.k
+        p = len(fits[0][1].known)
+        means, spreads = ([list[Term]() for _ in range(p)] for _ in range(2))
         known, determined = np.zeros((p, len(depth)), dtype=bool), np.full(p, np.inf)
         for k, fit in fits:
             # An older value that is missing removes no error, so the rows must have it, if enough do.
@@ -67,17 +69,11 @@ class Account:
             known[usable] = False
             known[np.ix_(usable, depth >= k)] = fit.known[usable]
             determined[fit.determined] = np.minimum(determined[fit.determined], k)
-
-        def gathered(tables: Sequence[Sequence[Sequence[Any]]]) -> tuple[tuple[Any, ...], ...]:
-            return tuple(
-                tuple(
-                    dict.fromkeys(
-                        term for table in tables if table for term in table[j] if term.lag <= longest
-                    )
-                )
-                for j in range(p)
-            )
-
+            for j in range(p):
+                means[j] += fit.mean_terms[j]
+                spreads[j] += fit.spread_terms[j]
+        for j, term in (each for test in self.tests for each in test.scan.older):
+            means[j] += [term] if term.lag <= job.k or kind == "outlasts" else []
         return Dependence(
             origin=repr(job),
             given=job.given,
@@ -90,10 +86,8 @@ class Account:
             measurable=job.k - 1 if kind == "unsearched" else job.max_order,
             known=known,
             determined=determined,
-            mean_terms=gathered(
-                [*(fit.mean_terms for _, fit in fits), *(test.scan.older for test in self.tests)]
-            ),
-            spread_terms=gathered([fit.spread_terms for _, fit in fits]),
+            mean_terms=means,
+            spread_terms=spreads,
         )
 
 
@@ -116,6 +110,7 @@ class _Search:
         account, shares, plain_shares = self.measure(account, plain)
         tests, ending = account.tests, account.ending
         rejected = [test for test in tests if test.rejected]
+        lead = rejected[-1].leader() if rejected else None
         p_values = np.full(settings.max_order, np.nan)
         p_values[: len(tests)] = [test.p_value for test in tests]
         return Findings(
@@ -128,7 +123,7 @@ class _Search:
             given=account.given,
             patients=panel.patients,
             steps=panel.steps,
-            lead=_lead(panel, rejected[-1]) if rejected else None,
+            lead=Lead(panel.names[lead.source], lead.lag, panel.names[lead.target]) if lead else None,
             doubts=hole_warnings(panel, rejected[-1]) if rejected else (),
             notes=shortfall_notes(panel, self.sample, tests, settings.max_order) + panel.notes,
             cautions=panel.warnings,
@@ -181,38 +176,22 @@ class _Search:
 
     def measure(self, account: Account, plain: Account) -> tuple[Account, Shares, Shares]:
         """The shares of both accounts, and the learned cells that could set Π where the scan has rejected."""
-        groups = _groups(range(self.panel.p), _JOBS)
-        batches: list[Sequence[Job]] = []
-        for each in dict.fromkeys([account, plain]):
-            dependence = each.dependence(self.sample.depth)
-            batches.append([ShareJob(dependence, group, each is account) for group in groups])
-        measured = len(batches)
+        groups, depth = _groups(range(self.panel.p), _JOBS), self.sample.depth
+        found = {each: each.dependence(depth) for each in (account, plain)}
+        jobs: dict[Any, Job] = {
+            (each, g): ShareJob(found[each], g, each is account) for each in found for g in groups
+        }
         for test in account.tests:
-            named = [cell for cell in test.scan.cells if cell.target >= 0]
-            leader = max(named, key=lambda cell: cell.gamma - cell.critical, default=None)
-            batches.append(
-                [
-                    LearnJob(
-                        test.scan,
-                        self.settings.splits,
-                        (leader.target,),
-                        len(self._directions(test.scan)),
-                        True,
-                    )
-                ]
-                if leader and not test.splits
-                else []
-            )
-        results = iter(self.run([job for batch in batches for job in batch]))
-        found = [[next(results) for _ in batch] for batch in batches]
-        shares = [
-            Shares.of(self.panel, [state for group in each for state in group]) for each in found[:measured]
-        ]
-        tests = [
-            OrderTest(test.scan, learned[0]) if learned else test
-            for test, learned in zip(account.tests, found[measured:], strict=True)
-        ]
-        return Account(tests), shares[0], shares[-1]
+            if not test.splits and (leader := test.leader()):
+                among = len(self._directions(test.scan))
+                jobs[test] = LearnJob(test.scan, self.settings.splits, (leader.target,), among, for_pi=True)
+        done = dict(zip(jobs, self.run(list(jobs.values())), strict=True))
+        tests = [OrderTest(test.scan, done.get(test, test.splits)) for test in account.tests]
+        shares = (
+            Shares.of(self.panel, [state for g in groups for state in done[each, g]])
+            for each in (account, plain)
+        )
+        return Account(tests), next(shares), next(shares)
 
 
 def _groups(items: Sequence[int], most: int) -> list[tuple[int, ...]]:
@@ -227,27 +206,17 @@ def _impossible(adjustment: str) -> InputError:
     return InputError(f"given names {adjustment}, but the data have {lacks}. Leave it out, or {cure}.")
 
 
-def _lead(panel: Panel, test: OrderTest) -> Lead | None:
-    """Of the significant cells that name a pair of variables and a lag, the strongest."""
-    named = [cell for cell in test.cells if cell.rejects and cell.source >= 0 and cell.b != SLOW]
-    cell = max(named, key=lambda cell: cell.gamma - cell.critical, default=None)
-    return Lead(panel.names[cell.source], cell.lag, panel.names[cell.target]) if cell else None
-
-
 def _published(panel: Panel, settings: EstimatorSettings, runner: Runner) -> Findings:
     """The paper's Γ, beside the shares and p-values of the same steps with no adjustment."""
     whole = panel.complete()
     check_enough(whole, settings)
-    fits = settings.model_dump(include={"learner", "max_order", "reach", "directions", "seed"})
-    table = plugin_table(
-        runner.run(whole, [PluginJob(split, EstimatorSettings(**fits)) for split in range(settings.splits)])
+    fits = EstimatorSettings(
+        **settings.model_dump(include={"learner", "max_order", "reach", "directions", "seed"})
     )
-    found = _Search(
-        whole, settings.model_copy(update={"given": (), "splits": 1, "directions": None}), runner
-    ).findings()
+    table = plugin_table(runner.run(whole, [PluginJob(split, fits) for split in range(settings.splits)]))
+    plain = settings.model_copy(update={"given": (), "splits": 1, "directions": None})
+    found, ending = _Search(whole, plain, runner).findings(), Ending("unsearched", 1, settings.horizon)
     notes = panel.notes
     if lost := panel.steps - whole.steps:
         notes += (f"The plugin method needs complete steps, so it left out {lost} that have a hole.",)
-    return replace(
-        found, table=table, ending=Ending("unsearched", 1, settings.horizon), doubts=(), notes=notes
-    )
+    return replace(found, table=table, ending=ending, doubts=(), notes=notes)

@@ -34,8 +34,8 @@ class Dependence:
     measurable: int  #: the last order that could be tested
     known: np.ndarray = field(repr=False)  #: (p, n) the rows on which each state could be tested
     determined: np.ndarray = field(repr=False)  #: (p,) the first order that determines each state, or inf
-    mean_terms: tuple[tuple[Term, ...], ...] = field(repr=False)
-    spread_terms: tuple[tuple[Term, ...], ...] = field(repr=False)
+    mean_terms: list[list[Term]] = field(repr=False)
+    spread_terms: list[list[Term]] = field(repr=False)
 
     def rows(self, panel: Panel) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each state's rows, which serve every k, and their folds, by which they are sorted."""
