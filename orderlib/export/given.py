@@ -12,8 +12,14 @@ from orderlib.cohort.step_table import Trajectories
 from orderlib.errors import InputError
 from orderlib.export.state import Feature, State, columns_of, patient_of, symbols
 from orderlib.panel.build import Panel
-from orderlib.regression.adjustments import WEIGHTS, Adjustment, Summary, summarise_ahead
-from orderlib.regression.columns import bulk, describe, winsorise
+from orderlib.regression.adjustments import (
+    WEIGHTS,
+    Adjustment,
+    Summary,
+    possible_adjustments,
+    summarise_ahead,
+)
+from orderlib.regression.columns import FEW_VALUES, bulk, describe, winsorise
 
 NOTATION = (
     "A formula gives a column at step t from one patient's record so far. A step without any state is a gap, "
@@ -32,39 +38,46 @@ NOTATION = (
     "recode(x, list): entry x of the list, counted from 0",
     "steps: the steps from the record's start to t, gaps included; 0 in the first",
     "next_hour, next_weekday: the table's clock at the start of step t + 1; 13:30 is 13.5, and Monday is 1",
+    "held(x): for how many steps in a row, up to and including t, x is known to have had its value at t",
+    "censored(x): 1 if x is unknown in the step before those, or the record starts with them; else 0",
+    "spacing: the days from the visit before t to the visit t; unknown at the first visit that has a state",
     "abs, floor, log (natural) and max are as usual; a comparison gives 1 or 0",
 )
 
 #: A column's name and its formula.
 Text = tuple[str, str]
 
+_NEEDS = {"duration": "state with few values", "spacing": "irregular visits"}
+
 
 def with_given(
-    state: State, series: Trajectories, panel: Panel, causes: Sequence[Adjustment], next_clock: np.ndarray
+    state: State, series: Trajectories, panel: Panel, given: Sequence[Adjustment], next_clock: np.ndarray
 ) -> State:
     """The state with the terms by which the estimator forecast step t + 1. `next_clock` is (steps, 2)."""
     columns, patient = columns_of(series), patient_of(series)
     rows = np.searchsorted(patient, panel.series) + panel.elapsed
-    writer = _Writer(panel, symbols(list(columns)))
+    writer = _Writer(panel, {name: values[rows] for name, values in columns.items()})
     x = np.array([np.where(each.known, each.value, np.nan) for each in map(describe, panel.x.T)])
-    if {"level", "dynamics"} & set(causes):
-        for j, name in enumerate(panel.names):
-            writer.standardise(j, columns[name][rows])
+    if {"level", "dynamics"} & set(given):
+        for j in range(len(panel.names)):
+            writer.standardise(j)
 
     features = list(state.features)
-    for cause in causes:
-        if cause in ("hour", "weekday") and not panel.clock.shape[1]:
+    for adjustment in given:
+        if adjustment in ("hour", "weekday") and not panel.clock.shape[1]:
             raise InputError(
-                f"The result is given the {cause}, and these data have no clock, as their time_format counts "
-                "from a start. Export the data of the result, or run these first."
+                f"The result is given the {adjustment}, and these data have no clock, as their time_format "
+                "counts from a start. Export the data of the result, or run these first."
             )
-        for summary in summarise_ahead(panel, x, cause, next_clock[rows]):
-            terms = [*summary.terms, *([summary.lead] if cause in ("hour", "weekday") else [])]
-            # Equal knots of a trend give one column.
-            for (name, formula), term in dict(zip(writer.texts(summary), terms, strict=True)).items():
-                values = np.zeros(len(patient), dtype=np.float32)
-                values[rows] = term
-                features.append(Feature(name, formula, values))
+        if adjustment in _NEEDS and adjustment not in possible_adjustments(panel):
+            raise InputError(
+                f"The result is given the {adjustment}, and these data have no {_NEEDS[adjustment]}. "
+                "Export the data of the result, or run these first."
+            )
+        for (name, formula), term in writer.terms(adjustment, x, next_clock[rows]).items():
+            values = np.zeros(len(patient), dtype=np.float32)
+            values[rows] = term
+            features.append(Feature(name, formula, values))
     constants = state.constants | {name: float(value) for name, value in writer.constants.items()}
     return replace(state, features=features, constants=constants, definitions=writer.definitions)
 
@@ -72,15 +85,16 @@ def with_given(
 class _Writer:
     """Puts each summary's terms in words, in their order, and gathers what the formulas refer to."""
 
-    def __init__(self, panel: Panel, words: dict[str, str]) -> None:
-        self.panel, self.words = panel, words
+    def __init__(self, panel: Panel, raw: dict[str, np.ndarray]) -> None:
+        self.panel, self.raw, self.words = panel, raw, symbols(list(raw))
         self.constants: dict[str, float] = {}
         self.definitions: dict[str, str] = {}
 
-    def standardise(self, j: int, raw: np.ndarray) -> None:
+    def standardise(self, j: int) -> None:
         """Define z: variable j as the estimator's regressors see it."""
-        panel, known = self.panel, ~np.isnan(raw)
-        name, v = panel.names[j], self.words[panel.names[j]]
+        panel, name = self.panel, self.panel.names[j]
+        raw, v = self.raw[name], self.words[name]
+        known = ~np.isnan(raw)
         value, values = f"value({name!r})", raw[known]
         if name in panel.categories:
             codes = np.zeros(int(values.max()) + 1, dtype=int)
@@ -96,12 +110,33 @@ class _Writer:
             self.constants[f"{key}_{v}"] = number
         self.definitions[f"z_{v}"] = f"(tame({value}, low_{v}, high_{v}, width_{v}) - centre_{v}) / scale_{v}"
 
-    def texts(self, summary: Summary) -> list[Text]:
-        cause = summary.adjustment
+    def terms(self, adjustment: Adjustment, x: np.ndarray, next_clock: np.ndarray) -> dict[Text, np.ndarray]:
+        """One adjustment's columns on the panel's rows. Equal knots of a trend give one column."""
+        if adjustment == "spacing":
+            return self._past_spacing()
+        found: dict[Text, np.ndarray] = {}
+        for summary in summarise_ahead(self.panel, x, adjustment, next_clock):
+            terms = [*summary.terms, *([summary.lead] if adjustment in ("hour", "weekday") else [])]
+            found.update(zip(self._texts(summary, x), terms, strict=True))
+        return found
+
+    def _past_spacing(self) -> dict[Text, np.ndarray]:
+        """The estimator's terms for step t + 1 hold the time until that visit, which a policy cannot know."""
+        days = self.panel.spacing[:, 0]
+        self.constants["usual_spacing"] = usual = float(np.nanmedian(days))
+        return {
+            ("spacing: days[t]", "fill(spacing, usual_spacing)"): np.nan_to_num(days, nan=usual),
+            ("spacing: missing[t]", "missing(spacing)"): np.isnan(days),
+        }
+
+    def _texts(self, summary: Summary, x: np.ndarray) -> list[Text]:
+        adjustment = summary.adjustment
         if summary.variable is not None:
             name = self.panel.names[summary.variable]
-            return self._level(name) if cause == "level" else self._dynamics(name, summary.constants)
-        if cause == "trend":
+            if adjustment == "duration":
+                return self._duration(name, x[summary.variable])
+            return self._level(name) if adjustment == "level" else self._dynamics(name, summary.constants)
+        if adjustment == "trend":
             knots = {knot: f"knot_{number}" for number, knot in enumerate(sorted(set(summary.constants)))}
             self.constants |= {word: knot for knot, word in knots.items()}
             pieces = [
@@ -109,8 +144,25 @@ class _Writer:
                 for knot in summary.constants
             ]
             return [*pieces, ("trend: log steps[t+1]", "log(steps + 2)")]
-        marks = [(f"{cause}: is {n:g}[t+1]", f"floor(next_{cause}) == {n:g}") for n in summary.constants]
-        return [*marks, (f"{cause}: value[t+1]", f"next_{cause}")]
+        marks = [
+            (f"{adjustment}: is {n:g}[t+1]", f"floor(next_{adjustment}) == {n:g}") for n in summary.constants
+        ]
+        return [*marks, (f"{adjustment}: value[t+1]", f"next_{adjustment}")]
+
+    def _duration(self, name: str, coded: np.ndarray) -> list[Text]:
+        value, known = f"value({name!r})", ~np.isnan(coded)
+        shapes = {
+            "log steps": f"log(held({value}))",
+            "inverse steps": f"1 / held({value})",
+            "censored": f"censored({value})",
+            "censored log steps": f"censored({value}) * log(held({value}))",
+        }
+        firsts = np.unique(coded[known], return_index=True)[1][:FEW_VALUES]
+        return [
+            (f"duration: {what} of {name} = {each}[t]", f"fill(({value} == {each}) * {shape}, 0)")
+            for each in self.raw[name][known][firsts].tolist()
+            for what, shape in shapes.items()
+        ]
 
     def _level(self, name: str) -> list[Text]:
         z = f"z_{self.words[name]}"

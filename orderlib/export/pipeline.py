@@ -55,7 +55,7 @@ def export_transitions(
     """The transitions of the cohort at `path`, also saved to the .npz file `out` if one is named.
 
     Args:
-        order: The steps in a state. With `result`, it overrides the steps and keeps the causes.
+        order: The steps in a state. With `result`, it overrides the steps and keeps the adjustments.
         result: The folder of a run. The state is then the one that it recommends, read with its settings.
         reward: A column of the data, or `reward(state, action, next_state)`, which gets three mappings from
             a variable's name to its values in all transitions. The default is `glucose_reward`.
@@ -101,6 +101,11 @@ def export_transitions(
     if stored and stored.given:
         panel = cohort.panel(settings, keep_wild=True)
         state = with_given(state, series, panel, stored.given, _next_clock(table, settings))
+        if "spacing" in stored.given:
+            notes.append(
+                "The estimate also knew the time until the next visit, which a policy cannot. "
+                "The state holds the time since the last one, so older steps may still tell something."
+            )
 
     transitions = build_transitions(
         series,

@@ -28,7 +28,9 @@ FAR_END = "true ends with no transition just before them"
 class Transitions:
     """All episodes end to end, in n rows. An episode is a gap-free stretch of one patient."""
 
-    observations: np.ndarray  #: (n, ·) S_{t−k+1}, A_{t−k+1}, …, A_{t−1}, S_t, then context, marks and causes
+    observations: (
+        np.ndarray
+    )  #: (n, ·) S_{t−k+1}, A_{t−k+1}, …, A_{t−1}, S_t, then context, marks, adjustments
     actions: np.ndarray  #: A_t: (n,) integers if discrete, else (n, d)
     rewards: np.ndarray  #: (n,) the reward that follows A_t; 0 in a row that times out
     terminals: np.ndarray  #: (n,) 1 in the last row before a true end
@@ -42,7 +44,7 @@ class Transitions:
     short_steps: int  #: steps left out because their stretch has no more than `order`
     simulated: bool
     labels: tuple[tuple[str, str, str], ...] = ()  #: (variable, code, label) for each value of a category
-    given: tuple[str, ...] = ()  #: the causes that have columns
+    given: tuple[str, ...] = ()  #: the adjustments that have columns
     observation_formulas: tuple[str, ...] = ()  #: how to compute each column
     definitions: tuple[tuple[str, str], ...] = ()  #: (name, formula) of what the formulas share
     constant_names: tuple[str, ...] = ()  #: what the formulas take from the whole cohort

@@ -12,10 +12,9 @@ import pytest
 from orderlib import InputError, OrderWarning, export_transitions
 from orderlib.cohort.pipeline import load_cohort
 from orderlib.estimate.search import estimate
-from orderlib.estimate.settings import CAUSES
 from orderlib.flows.cli import main
 from orderlib.record.run import build_record
-from orderlib.regression.adjustments import summarise, summarise_ahead
+from orderlib.regression.adjustments import ADJUSTMENTS, summarise, summarise_ahead
 from orderlib.settings import load_settings
 from orderlib.simulate.models import simulate
 
@@ -24,6 +23,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::orderlib.OrderWarning")
 STORED = Path(__file__).parents[1] / "release" / "stored" / "6db5f94"
 START = datetime(2024, 3, 1)
 VARIABLES = {"a": {}, "b": {}, "c": {}, "dose": {"role": "action"}}
+#: The adjustments that steps of equal length can have.
+ON_A_GRID = tuple(name for name in ADJUSTMENTS if name != "spacing")
 
 
 def write_cohort(path, states, actions, first_hours=None, **more):
@@ -71,10 +72,10 @@ def removed_by_older_steps(found, older=4):
     return (1 - error(np.column_stack([short, *steps])) / error(short)).max()
 
 
-def drawn_cohort(cause):
-    if cause != "hour":
+def drawn_cohort(adjustment):
+    if adjustment != "hour":
         drawn = simulate(
-            *{"level": ("short-own-level", 600, 18), "dynamics": ("own-dynamics", 40, 400)}[cause], 1001
+            *{"level": ("short-own-level", 600, 18), "dynamics": ("own-dynamics", 40, 400)}[adjustment], 1001
         )
         return drawn.states, drawn.actions, None
     rng = np.random.default_rng(1001)
@@ -89,9 +90,9 @@ def drawn_cohort(cause):
     return states, actions, first
 
 
-@pytest.mark.parametrize("cause", ["level", "dynamics", "hour"])
-def test_older_steps_add_nothing_to_the_recommended_state(cause, tmp_path):
-    path = write_cohort(tmp_path / "cohort.csv", *drawn_cohort(cause))
+@pytest.mark.parametrize("adjustment", ["level", "dynamics", "hour"])
+def test_older_steps_add_nothing_to_the_recommended_state(adjustment, tmp_path):
+    path = write_cohort(tmp_path / "cohort.csv", *drawn_cohort(adjustment))
     settings = load_settings(preset="none", variables=VARIABLES, max_order=3, reach=3, splits=2)
     cohort = load_cohort(path, settings)
     panel = cohort.panel(settings)
@@ -101,18 +102,18 @@ def test_older_steps_add_nothing_to_the_recommended_state(cause, tmp_path):
     )
     (tmp_path / "result.json").write_text(record.model_dump_json())
     found = export_transitions(path, result=tmp_path, reward="a")
-    assert cause in found.given and (found.given, found.order) == (result.given, 1)
+    assert adjustment in found.given and (found.given, found.order) == (result.given, 1)
 
     (tmp_path / "bare").mkdir()
     bare = export_transitions(path, result=write_result(tmp_path / "bare"), reward="a")
-    with_causes, without = removed_by_older_steps(found), removed_by_older_steps(bare)
-    print(f"\n{cause}: older steps remove {with_causes:.2%} given {found.given}, and else {without:.2%}")
-    assert with_causes < 0.01 and without > max(settings.tolerance, 10 * with_causes)
+    adjusted, without = removed_by_older_steps(found), removed_by_older_steps(bare)
+    print(f"\n{adjustment}: older steps remove {adjusted:.2%} given {found.given}, and else {without:.2%}")
+    assert adjusted < 0.01 and without > max(settings.tolerance, 10 * adjusted)
 
 
 @pytest.fixture
 def ragged(tmp_path):
-    """Holes, a gap, an outlier, a category, a sparse lab and context; and a result given every cause."""
+    """Holes, a gap, an outlier, a category, a sparse lab and context; and a result given them all."""
     rng = np.random.default_rng(0)
     states, actions = rng.normal(5, 2, (5, 60, 3)), rng.integers(3, size=(5, 60)).astype(float)
     states[..., 2] = rng.choice(3, (5, 60), p=[0.2, 0.3, 0.5])
@@ -121,7 +122,7 @@ def ragged(tmp_path):
     lab = np.where(rng.random((5, 60)) < 0.1, rng.normal(size=(5, 60)), np.nan)
     more = {"lab": lab, "room": rng.normal(size=(5, 60))}
     variables = VARIABLES | {"c": {"category": True}, "lab": {"carry": True}, "room": {"role": "context"}}
-    write_result(tmp_path, variables, sufficient_order=2, given=CAUSES)
+    write_result(tmp_path, variables, sufficient_order=2, given=ON_A_GRID)
     write_cohort(tmp_path / "cohort.csv", states, actions, **more)
     return tmp_path, states, actions, more
 
@@ -142,6 +143,14 @@ def at_the_bedside(saved, record):
         c = np.clip(x, low, high)
         return c + np.sign(x - c) * width * np.log(1 + abs(x - c) / width)
 
+    def held(x):
+        runs = [next(m for m in range(t + 2) if m > t or x[t - m] != x[t]) for t in range(n)]
+        return np.where(np.isnan(x), np.nan, runs)
+
+    def censored(x):
+        before = np.arange(n) - np.nan_to_num(held(x)).astype(int)
+        return (before < 0) | np.isnan(x[before])
+
     total, clock = running(sum, 1), [START + timedelta(hours=t + 1) for t in range(n)]
     names = dict(zip(saved["constant_names"], saved["constant_values"], strict=True)) | {
         "value": values.get,
@@ -152,6 +161,8 @@ def at_the_bedside(saved, record):
         "fill": lambda x, c: np.where(np.isnan(x), c, x),
         "excess": lambda y, x, b, w: total((y - b * x) * x) / (total(x * x + 0 * y) + w),
         "tame": tame,
+        "held": held,
+        "censored": censored,
         "recode": lambda x, codes: np.array([np.nan if np.isnan(v) else codes[int(v)] for v in x]),
         "steps": np.arange(n),
         "next_hour": np.array([time.hour for time in clock]),
@@ -173,7 +184,7 @@ def test_the_formulas_give_every_column_from_the_past_alone(ragged):
     saved = dict(np.load(folder / "t.npz"))
     names = saved["observation_names"].tolist()
     assert len(set(names)) == len(names) and {"room[t-1]", "b missing[t]", "age of lab[t]"} <= set(names)
-    assert {name.split(":")[0] for name in names if ":" in name} == set(CAUSES)
+    assert {name.split(":")[0] for name in names if ":" in name} == set(ON_A_GRID)
     assert np.isfinite(saved["observations"]).all()
     for patient, t in [(0, 1), (0, 59), (1, 19), (1, 25), (2, 7), (2, 8), (3, 30), (3, 31), (4, 41)]:
         record = dict(zip("abc", states[patient].T, strict=True)) | {n: v[patient] for n, v in more.items()}
@@ -183,18 +194,48 @@ def test_the_formulas_give_every_column_from_the_past_alone(ragged):
         assert saved["observations"][row] == pytest.approx(at_the_bedside(saved, record), abs=2e-5)
 
 
-@pytest.mark.parametrize("cause", CAUSES)
-def test_the_terms_are_those_that_the_estimator_has_one_step_later(ragged, cause):
+@pytest.mark.parametrize("adjustment", ON_A_GRID)
+def test_the_terms_are_those_that_the_estimator_has_one_step_later(ragged, adjustment):
     settings = load_settings(preset="none", variables=VARIABLES)
     panel = load_cohort(ragged[0] / "cohort.csv", settings).panel(settings)
-    ahead = summarise_ahead(panel, panel.x.T, cause, np.roll(panel.clock, -1, axis=0))
+    ahead = summarise_ahead(panel, panel.x.T, adjustment, np.roll(panel.clock, -1, axis=0))
     later = np.flatnonzero(panel.depth > 0)
-    for early, tested in zip(ahead, summarise(panel, panel.x.T, cause), strict=True):
+    for early, tested in zip(ahead, summarise(panel, panel.x.T, adjustment), strict=True):
         if early.variable == panel.p:
             assert np.array_equal(early.terms, tested.terms)
             continue
-        terms = [n for n in range(len(early.terms)) if cause != "dynamics" or n not in (6, 7)]
+        terms = [n for n in range(len(early.terms)) if adjustment != "dynamics" or n not in (6, 7)]
         assert early.terms[terms][:, later - 1] == pytest.approx(tested.terms[terms][:, later], abs=1e-6)
+
+
+def test_only_the_past_spacing_enters(tmp_path):
+    rng = np.random.default_rng(0)
+    hours = rng.integers(1, 200, (3, 30))
+    pl.DataFrame(
+        {
+            "patient": np.repeat(list("pqr"), 30),
+            "time": [START + timedelta(hours=hour) for hour in hours.cumsum(axis=1).ravel().tolist()],
+            **{name: rng.normal(size=90) for name in "abc"},
+            "dose": rng.integers(2, size=90),
+        }
+    ).write_csv(tmp_path / "visits.csv")
+    settings = {"preset": "none", "variables": VARIABLES, "step": "row"}
+    write_result(tmp_path, sufficient_order=1, given=["spacing"], settings=settings)
+    found, text = said(tmp_path / "visits.csv", result=tmp_path, reward="a")
+    assert found.observation_names[3:] == ("spacing: days[t]", "spacing: missing[t]")
+    days, missing = found.observations[:, 3:].T.reshape(2, 3, 30)
+    assert days[:, 1:] == pytest.approx(hours[:, 1:] / 24)
+    assert days[:, 0] == pytest.approx(found.constant_values[found.constant_names.index("usual_spacing")])
+    assert missing[:, 0].all() and not missing[:, 1:].any()
+    assert "time until the next visit" in text
+
+
+@pytest.mark.parametrize(("given", "lacking"), [("duration", "state with few"), ("spacing", "irregular")])
+def test_data_that_lack_an_adjustment_are_refused(tmp_path, given, lacking):
+    rng = np.random.default_rng(0)
+    path = write_cohort(tmp_path / "cohort.csv", rng.normal(size=(3, 30, 3)), rng.integers(2, size=(3, 30)))
+    with pytest.raises(InputError, match=f"given the {given}, and these data have no {lacking}"):
+        export_transitions(path, result=write_result(tmp_path, given=[given]), reward="a")
 
 
 def test_holes_are_marked_or_dropped_and_always_counted(ragged):
