@@ -13,12 +13,11 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from orderlib.estimate.jobs import count_directions, draw_directions
-from orderlib.estimate.plugin import Regress, boosted, forest, lagged, plugin_gamma
+from orderlib.estimate.plugin import Regress, boosted, draw_directions, forest, lagged, plugin_gamma
 from orderlib.estimate.rule import apply_rule
 from orderlib.estimate.settings import EstimatorSettings
-from orderlib.estimate.split import split_patients
 from orderlib.panel.build import Panel, build_panel
+from orderlib.regression.folds import split_patients
 from orderlib.simulate import simulate
 from orderlib.study.batches import PAPER
 
@@ -55,8 +54,7 @@ def drawn(model: str, seed: int) -> tuple[Panel, np.ndarray, np.ndarray, np.ndar
     """The panel, its halves, μ and ν, as the study has them."""
     data = simulate(model, seed=seed)
     panel = build_panel(data.states, data.actions)
-    count = count_directions(panel.steps, None, bounded=False)
-    return panel, split_patients(panel, seed, 0), *draw_directions(seed, 0, count, panel.p, panel.x.shape[1])
+    return panel, split_patients(panel, seed, 0), *draw_directions(panel, EstimatorSettings(seed=seed), 0)
 
 
 def held_out_error(regress: Regress, model: str) -> float:

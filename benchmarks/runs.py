@@ -4,7 +4,7 @@ import argparse
 import json
 import multiprocessing
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -44,6 +44,7 @@ def run_all(measure: Callable[..., Row], cases: Sequence[Row], jobs: int, out: P
         file = stack.enter_context(out.open("a", encoding="utf-8", newline="")) if out else None
         if file and whole != text:
             file.truncate(len(whole.encode()))
+        finished: Iterator[str]
         if jobs > 1 and waiting:
             pool = stack.enter_context(multiprocessing.get_context("spawn").Pool(jobs))
             finished = pool.imap_unordered(work, waiting)

@@ -137,7 +137,7 @@ def intervals(law: str, seed: int) -> Row:
     except InputError:
         return {"intervals": [[None] * 3] * len(SCORED)}
     found = np.array([result.left_out, result.left_out_low, result.left_out_high])[:, : len(SCORED), 0].T
-    return {"intervals": np.where(np.isnan(found), None, found)}
+    return {"intervals": [[None if np.isnan(end) else end for end in row] for row in found.tolist()]}
 
 
 def coverage(laws: Sequence[str], seeds: range, jobs: int, out: Path | None) -> None:

@@ -20,10 +20,10 @@ from release import alone
 from threadpoolctl import threadpool_limits
 
 from orderlib import OrderResult, estimate_order
-from orderlib.estimate.jobs import count_directions
+from orderlib.estimate.plugin import draw_directions
 from orderlib.estimate.settings import EstimatorSettings
-from orderlib.estimate.split import split_patients
 from orderlib.panel.build import build_panel
+from orderlib.regression.folds import split_patients
 from orderlib.simulate import simulate
 from orderlib.simulate.process import Simulated
 
@@ -62,7 +62,7 @@ def stays(patients: int, steps: int, variables: int) -> Simulated:
 
 def literal_seconds(data: Simulated) -> float:
     panel, rng = build_panel(data.states, data.actions), np.random.default_rng(0)
-    half, directions = split_patients(panel, 0, 0), count_directions(panel.steps, None, bounded=False)
+    half, directions = split_patients(panel, 0, 0), draw_directions(panel, EstimatorSettings(), 0)[0].shape[1]
     sample = timed(lambda: [literal_cell(panel, half, k, q, rng) for k, q in CELLS])[0]
     return sample * K * (Q + 1) * directions / len(CELLS)
 
@@ -96,7 +96,9 @@ def release() -> None:
             ["git", "archive", RELEASE, "orderlib"], cwd=Path(__file__).parents[1]
         )
         subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
-        then, now = alone(data, Path(folder))["cpu"], alone(data)["cpu"]
+        before, after = alone(data, Path(folder)), alone(data)
+    assert before and after  # Only a limit stops a run.
+    then, now = before["cpu"], after["cpu"]
     print(f"500 × 20 × 40: {now:.2f} CPU s; release {RELEASE} {then:.1f}, {then / now:.0f} times as much")
 
 
@@ -107,7 +109,7 @@ def variables() -> None:
 
 def cores() -> None:
     cases = {name: simulate(name) for name in ("wide-one-late", "own-dynamics")}
-    cases |= {"too-long, 40 × 900": simulate("too-long", 40, 900), "two shards": stays(9_000, 13, 20)}
+    cases |= {"too-long, 40 × 900": simulate("too-long", 40, 900), "9,000 × 13 × 20": stays(9_000, 13, 20)}
     for name, data in cases.items():
         results, times = [], []
         for n_jobs in (1, 2):
@@ -123,6 +125,7 @@ def cores() -> None:
 def hospital() -> None:
     for patients in (500, 20_000):
         found = alone(stays(patients, 13, 47))
+        assert found
         order, cpu, peak = found["order"], found["cpu"], found["gigabytes"]
         per_row = cpu / (13 * patients) * 1e6
         print(f"{patients:,} × 13 × 47: order {order}, {cpu:.1f} CPU s, {per_row:.0f} µs/row, {peak:.2f} GB")

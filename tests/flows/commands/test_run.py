@@ -19,6 +19,7 @@ from prefect import get_client
 
 from orderlib.cohort.pipeline import load_cohort
 from orderlib.estimate.search import estimate
+from orderlib.jobs import Runner
 from orderlib.settings import Settings, load_settings
 
 
@@ -26,6 +27,20 @@ def work_done(finished):
     """How many sources were read and how many fits were made."""
     assert finished.code == 0, finished.err
     return tuple(int(re.search(rf"{stage}: (\d+) done", finished.err)[1]) for stage in ("Reading", "Fitting"))
+
+
+def jobs_of(cohort):
+    """How many jobs the library's estimate of a cohort takes."""
+    labels = []
+
+    class Counting(Runner):
+        def run(self, data, jobs):
+            labels.extend(job.label for job in jobs)
+            return super().run(data, jobs)
+
+    settings = load_settings(cohort / "mdp-order.toml")
+    estimate(load_cohort(cohort, settings).panel(settings), settings, Counting())
+    return len(labels)
 
 
 def test_a_run_gives_the_librarys_numbers_and_logs_them(mdp_order, workspace, tmp_path):
@@ -74,7 +89,7 @@ def test_a_run_gives_the_librarys_numbers_and_logs_them(mdp_order, workspace, tm
 
 def test_work_is_reused_by_content(mdp_order, workspace, tmp_path):
     cohort, out = write_cohort(tmp_path / "cohort"), tmp_path / "out"
-    assert work_done(mdp_order("run", cohort, "--out", out)) == (4, 4)
+    assert work_done(mdp_order("run", cohort, "--out", out)) == (4, jobs_of(cohort))
     first = numbers(out)
 
     (cohort / "mdp-order.toml").write_text(QUICK + "tau = 0.4\neta = 2\nridge = 0.2")
@@ -82,25 +97,26 @@ def test_work_is_reused_by_content(mdp_order, workspace, tmp_path):
     assert numbers(out)[2] != first[2]
 
     write_patient(cohort, 900)
-    assert work_done(mdp_order("run", cohort)) == (1, 4)
+    assert work_done(mdp_order("run", cohort)) == (1, jobs_of(cohort))
     assert mlflow_runs(workspace)[-1].data.tags["changes"] == "patients added: 900"
 
     (cohort / "900-ws-training.xml").unlink()
     write_cohort(cohort, lag=1)
     changed = mdp_order("run", cohort, "--out", out)
-    assert (work_done(changed), numbers(out)[0]) == ((4, 2), 1)
+    assert (work_done(changed), numbers(out)[0]) == ((4, jobs_of(cohort)), 1)
     assert "Warning: The order of cohort went from 2 to 1" in changed.err
     assert mlflow_runs(workspace)[-1].data.tags["order_changed"] == "2 to 1"
 
 
 def test_damage_force_and_clearing_each_cause_the_same_numbers_to_be_computed(mdp_order, workspace, tmp_path):
     cohort, out = write_cohort(tmp_path / "cohort"), tmp_path / "out"
-    mdp_order("run", cohort, "--out", out)
+    everything = work_done(mdp_order("run", cohort, "--out", out))
     first = numbers(out)
-    assert (work_done(mdp_order("run", cohort, "--out", out, "--force")), numbers(out)) == ((4, 4), first)
+    assert min(everything) > 0
+    assert (work_done(mdp_order("run", cohort, "--out", out, "--force")), numbers(out)) == (everything, first)
     for entry in workspace.cache.iterdir():
         entry.write_bytes(entry.read_bytes()[:-9] + bytes(9))
-    assert (work_done(mdp_order("run", cohort, "--out", out)), numbers(out)) == ((4, 4), first)
+    assert (work_done(mdp_order("run", cohort, "--out", out)), numbers(out)) == (everything, first)
     assert mdp_order("cache", "--clear").code == 0
     assert list(workspace.cache.iterdir()) == []
 
