@@ -116,7 +116,9 @@ class _Writer:
             return self._past_spacing()
         found: dict[Text, np.ndarray] = {}
         for summary in summarise_ahead(self.panel, x, adjustment, next_clock):
-            terms = [*summary.terms, *([summary.lead] if adjustment in ("hour", "weekday") else [])]
+            terms = list(summary.terms)
+            if adjustment in ("hour", "weekday"):
+                terms.append(np.asarray(summary.lead))
             found.update(zip(self._texts(summary, x), terms, strict=True))
         return found
 

@@ -67,8 +67,9 @@ def _fits(result: OrderResult) -> list[str]:
             "A scan took Γ as the squared correlation of their residuals with older steps, up to lag "
             f"{result.searched_lag}.",
             "A learned test took Γ as the fall in their squared error when LightGBM, fitted on one half and "
-            "judged on the other, was also given older steps. It covered every state at an order that the "
-            "scan did not reject, and else the scan's leading state.",
+            "judged on the other, was also given older steps. It covered every state and "
+            f"{counted(random, 'random direction')} at an order that the scan did not reject, and else the "
+            "scan's leading state.",
             "Π(k) was the largest excess of Γ over its Bonferroni critical value at the level "
             f"{SIGNIFICANCE:g}, or zero.",
             f"The search went through k = 1, …, {settings.max_order} and stopped at the first order that "
