@@ -61,7 +61,7 @@ def advise(answer: Answer, ending: Ending, lead: Lead | None) -> str:
     if share < 0.0005:
         high = float(np.nanmax(shares.level[2, k - 1]))
         sentences.append(
-            f"Older steps would not improve a forecast (95% interval: up to {percent(high)} of its error)."
+            f"Older steps did not improve a forecast (95% interval: up to {percent(high)} of its error)."
         )
     else:
         sentences.append(
@@ -175,5 +175,5 @@ def _nothing_suffices(
         f"Try max_order = {wanted} or a longer step, or accept the loss with tolerance = {tolerance:g}."
     )
     if settings.given != "auto":
-        sentences.append('With given = "auto", causes such as the patients\' own levels are tried too.')
+        sentences.append('With given = "auto", adjustments such as the patients\' own levels are tried too.')
     return sentences

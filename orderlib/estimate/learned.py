@@ -25,8 +25,6 @@ from orderlib.shares.design import sources_of
 
 #: B, unless the settings give it. Only dependence in the states' joint law needs a direction that mixes them.
 RANDOM_DIRECTIONS = 1
-#: With fewer patients, the standard error is over so many pieces of time, as t would leave little power.
-_CLUSTERS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +115,7 @@ class _Contest:
             self._targets = (targets - known.mean(axis=1, keepdims=True)) / (
                 known.std(axis=1, keepdims=True) + 1e-12
             )
-            self._units = clusters(patients[self._used], _CLUSTERS, _CLUSTERS)
+            self._units = clusters(patients[self._used])
         self._baselines: dict[int, np.ndarray] = {}
 
     def cell(self, blank: Cell, short: Learner, long: Learner) -> Cell:

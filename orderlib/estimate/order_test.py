@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from orderlib.estimate.cells import SIGNIFICANCE, Cell, median_split
-from orderlib.estimate.scan import OWN, SLOW, SWITCH, Scan
+from orderlib.estimate.scan import OWN, SWITCH, Scan
 
 #: With fewer rows beyond the terms, a correlation of 0.2 would go unseen, so no end can be seen either.
 ROWS_TO_SEE = 400
@@ -16,6 +16,8 @@ ROWS_TO_SEE = 400
 NEAR_MISS = 5 * SIGNIFICANCE
 #: The last effect's own variables at the next lag are one test and not many, so this z is enough there.
 _SINGLE_Z = 2.5
+#: A correlation that falls by less than this factor from one lag to the next falls gradually.
+_STEEP = 3.0
 
 Kind = Literal["ends", "unclear", "fades", "outlasts", "unsearched", "few rows"]
 
@@ -54,17 +56,13 @@ class OrderTest:
         )
 
     def leader(self) -> Cell | None:
-        """The strongest of the significant cells that name a pair of variables, at one lag if any does."""
+        """The strongest of the significant cells that name a pair of variables."""
         named = [cell for cell in self.cells if cell.rejects and cell.source >= 0]
-        return max(named, key=lambda cell: (cell.b != SLOW, cell.gamma - cell.critical), default=None)
+        return max(named, key=lambda cell: cell.gamma - cell.critical, default=None)
 
     def nearest_effect(self) -> Cell | None:
         """The strongest of the significant cells that may stand for lag k + 1."""
-        cells = [
-            cell
-            for cell in self.cells
-            if cell.rejects and cell.b != SLOW and (cell.lag == self.k + 1 or cell.is_learned)
-        ]
+        cells = [cell for cell in self.cells if cell.rejects and (cell.lag == self.k + 1 or cell.is_learned)]
         return max(cells, key=lambda cell: cell.gamma - cell.critical, default=None)
 
 
@@ -95,8 +93,12 @@ def find_ending(tests: Sequence[OrderTest]) -> Ending:
 
 
 def _sinks(before: Cell, last: Cell) -> bool:
-    """Whether a barely significant correlation follows one that is larger, but not three times as large."""
-    return last.b < SWITCH and last.gamma < 2 * last.critical and last.gamma < before.gamma < 9 * last.gamma
+    """Whether a barely significant correlation follows one that is larger, but not by much."""
+    return (
+        last.b < SWITCH
+        and last.gamma < 2 * last.critical
+        and last.gamma < before.gamma < _STEEP**2 * last.gamma
+    )
 
 
 def _drops(test: OrderTest, last: Cell, before: Cell | None) -> bool:
@@ -107,11 +109,8 @@ def _drops(test: OrderTest, last: Cell, before: Cell | None) -> bool:
         np.sqrt(last.gamma),
         min(last.error, test.rows.max() ** -0.5) if last.is_learned else last.error,
     )
-    expected = size * min(size / np.sqrt(before.gamma) if before else 1.0, 0.5)
-    cells = (cell for cell in test.scan.cells if cell.lag == test.k + 1)
-    onward = {cell.b: (abs(cell.estimate), cell.error) for cell in cells if cell.b in (OWN, SLOW)}
-    same = (test.scan.nearest[last.target, last.source] * error, error) if last.source >= 0 else onward[OWN]
-    goes_on = any(
-        value > _SINGLE_Z * error and value > size / 10 for value, error in (same, *onward.values())
-    )
+    expected = size * min(size / np.sqrt(before.gamma) if before else 1.0, 1 / _STEEP)
+    pooled = next((abs(cell.estimate), cell.error) for cell in test.scan.cells if cell.b == OWN)
+    same = (test.scan.nearest[last.target, last.source] * error, error) if last.source >= 0 else pooled
+    goes_on = any(value > _SINGLE_Z * error and value > size / _STEEP**2 for value, error in (same, pooled))
     return not goes_on and same[0] + _SINGLE_Z * same[1] < expected

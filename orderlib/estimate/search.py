@@ -11,7 +11,7 @@ from orderlib.estimate.advice import Lead
 from orderlib.estimate.cells import Cell
 from orderlib.estimate.gamma_table import gamma_table, plugin_table
 from orderlib.estimate.learned import RANDOM_DIRECTIONS, LearnJob
-from orderlib.estimate.order_test import ROWS_TO_SEE, Ending, OrderTest, find_ending
+from orderlib.estimate.order_test import NEAR_MISS, ROWS_TO_SEE, Ending, OrderTest, find_ending
 from orderlib.estimate.plugin import PluginJob, check_enough
 from orderlib.estimate.result import Findings, OrderResult, decide
 from orderlib.estimate.scan import Scan, ScanJob
@@ -168,6 +168,11 @@ class _Search:
             return plain
         (given,) = self.run([ChoiceJob(plain.dependence(self.sample.depth))])
         adjusted = self.climb(given) if given else plain
+        for name in reversed(given if adjusted.ending.kind in ("ends", "few rows") else ()):
+            # Where the order still passes clearly without an adjustment, the simpler account stands.
+            fewer = tuple(each for each in adjusted.given if each != name)
+            if fewer and OrderTest(self.scan(len(adjusted.tests), fewer)).p_value > NEAR_MISS:
+                adjusted = min(self.climb(fewer), adjusted, key=lambda account: len(account.tests))
         # Adjustments must save a step where the plain tests pass, and must not blur an end or a search.
         idle = not plain.tests[-1].rejected and len(adjusted.tests) >= len(plain.tests)
         blurs = plain.ending.kind == "ends" != adjusted.ending.kind

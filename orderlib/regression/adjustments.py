@@ -64,7 +64,8 @@ def summarise_ahead(
 ) -> list[Summary]:
     """In row t, the terms of step t + 1 as far as they are known before A_t is chosen.
 
-    So an action's level stops at A_{t−1}, and a slope on an action is not yet multiplied by it.
+    So an action's level stops at A_{t−1}, and a slope on an action is not yet multiplied by it. The
+    spacing of the coming visit is not known then, so that adjustment has no such terms.
     """
     return _summaries(panel, x, adjustment, next_clock, ahead=True)
 
@@ -91,11 +92,6 @@ def _summaries(
     return [
         Summary(adjustment, None, (np.floor(values) == marks[:, None]).astype(float), values, tuple(marks))
     ]
-
-
-def running_means(panel: Panel, table: np.ndarray) -> np.ndarray:
-    past = _Past(panel)
-    return np.array([past.mean(values, weight) for values in table for weight in WEIGHTS])
 
 
 class _Past:

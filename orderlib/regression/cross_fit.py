@@ -4,11 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+#: Nonlinear terms are shrunk with the weight of so many rows. A held-out patient may lie where few others do.
+_RIDGE = 5.0
+
 
 class CrossFit:
     """`terms` is (·, rows) and `targets` (·, rows). The rows must be sorted by their `folds`."""
 
-    def __init__(self, terms: np.ndarray, targets: np.ndarray, folds: np.ndarray) -> None:
+    def __init__(
+        self, terms: np.ndarray, targets: np.ndarray, folds: np.ndarray, nonlinear: np.ndarray
+    ) -> None:
         self.targets = targets
         self._parts = np.split(terms, np.flatnonzero(np.diff(folds)) + 1, axis=1)
         both = np.split(np.vstack([terms, targets], dtype=float), np.flatnonzero(np.diff(folds)) + 1, axis=1)
@@ -19,7 +24,7 @@ class CrossFit:
             training[:, : len(terms), len(terms) :],
         )
         # A slight ridge steadies terms that repeat one another, or that only the held-out patients have.
-        self._gram += np.eye(len(terms)) * (1e-6 * self._gram + 0.01)
+        self._gram += np.eye(len(terms)) * (1e-6 * self._gram + np.where(nonlinear, _RIDGE, 0.01))
 
     def forecasts(self, subsets: Sequence[np.ndarray]) -> np.ndarray:
         """(subsets, targets, rows). A subset says of each term whether it is used."""

@@ -9,6 +9,8 @@ from orderlib.panel.build import Panel
 #: dependence that is too faint to show in a third of them, so more would only cost time.
 MOST_STEPS = 60_000
 FOLDS = 5
+#: A test on fewer patients is over so many pieces of time instead, as t would leave it little power.
+TEST_CLUSTERS = 60
 #: Whole patients are dealt out only if every part then holds this fraction of an equal share.
 _LEAST_SHARE = 0.3
 
@@ -26,20 +28,16 @@ def split_patients(panel: Panel, seed: int, split: int) -> np.ndarray:
     return deal(panel, 2, np.random.default_rng([seed, split, 0]), turn=split > 0)
 
 
-def patient_folds(panel: Panel, seed: int, folds: int = FOLDS) -> np.ndarray:
-    """Label each row with its fold. With fewer patients than folds, each patient is a fold."""
-    return deal(
-        panel,
-        folds if panel.patients == 1 else min(folds, panel.patients),
-        np.random.default_rng([seed, 0, 4]),
-    )
+def patient_folds(panel: Panel, seed: int) -> np.ndarray:
+    """Label each row with its fold."""
+    return deal(panel, FOLDS, np.random.default_rng([seed, 0, 4]))
 
 
 def deal(panel: Panel, parts: int, rng: np.random.Generator, turn: bool = False) -> np.ndarray:
     """Deal the patients, in random order, to whichever part has the fewest steps so far.
 
-    A lone series, or a cohort that one patient dominates, is cut in time instead. With `turn`, the cuts
-    start at a random step, so that repeated splits differ.
+    A cohort with too few patients, or one that a patient dominates, is cut in time instead. With `turn`,
+    the cuts start at a random step, so that repeated splits differ.
     """
     sizes = np.bincount(panel.patient).tolist()
     load = [0] * parts
@@ -53,7 +51,7 @@ def deal(panel: Panel, parts: int, rng: np.random.Generator, turn: bool = False)
     return (np.arange(panel.steps) + start) % panel.steps * parts // panel.steps
 
 
-def clusters(patients: np.ndarray, least: int, pieces: int) -> np.ndarray:
+def clusters(patients: np.ndarray, least: int = TEST_CLUSTERS, pieces: int = TEST_CLUSTERS) -> np.ndarray:
     """Each row's patient, numbered from 0; or with fewer than `least`, its one of so many pieces of time."""
     found, number = np.unique(patients, return_inverse=True)
     return number if len(found) >= least else np.arange(len(patients)) * pieces // len(patients)
@@ -65,6 +63,12 @@ def ratio_of_sums(top: np.ndarray, bottom: np.ndarray) -> tuple[np.ndarray, np.n
     ratio = top.sum(axis=-1) / total
     influence = (top - ratio[..., None] * bottom) / total[..., None]
     return ratio, np.sqrt(count / max(count - 1, 1) * np.sum(influence**2, axis=-1))
+
+
+def is_lower(losses: np.ndarray, others: np.ndarray, units: np.ndarray) -> bool:
+    """Whether the first of two forecasts is better, by a one-sided test over the clusters at the 5% level."""
+    gain, error = ratio_of_sums(np.bincount(units, others - losses), np.bincount(units, others))
+    return bool(gain > t_quantile(units.max() + 1, 0.95) * error)
 
 
 def t_quantile(count: int, level: float = 0.975) -> float:

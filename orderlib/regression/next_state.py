@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orderlib.regression.adjustments import running_means
 from orderlib.regression.history import Factor, Term
 from orderlib.regression.least_squares import LEAST_ROWS, squares
 from orderlib.regression.window import WORTH_MORE, Window
@@ -132,13 +131,4 @@ def _fit_closely(
         if found := window.pursue(linear[j], residuals[j], known[j]):
             terms[j] += found
             residuals = window.basis.residuals(residuals, known)
-    if nonlinear.any() and any(summary.adjustment == "level" for summary in history.summaries):
-        # A patient's level is the mean of what the law leaves, so its nonlinear part tells of it too.
-        parts = np.full((nonlinear.sum(), history.panel.steps), np.nan)
-        parts[:, window.rows] = np.where(known, linear - residuals, np.nan)[nonlinear]
-        window.add(running_means(history.panel, parts)[:, window.rows])
-    smooth = (2 * squares(residuals) < squares(linear)) & (squares(residuals) > enough)
-    if smooth.any():
-        window.add_radial_features(residuals[smooth], known[smooth], enough[smooth])
-    residuals = window.basis.residuals(residuals, known)
     return residuals, (known.sum(axis=1) >= len(window.basis) + LEAST_ROWS) & (squares(residuals) <= enough)

@@ -97,24 +97,6 @@ class Window:
             residuals = after
         return found
 
-    def add_radial_features(self, residuals: np.ndarray, known: np.ndarray, enough: np.ndarray) -> None:
-        """Gaussian features follow a smooth law of several variables closely enough to show it has no noise.
-
-        They come in growing batches, while they help a target whose squared error is above `enough`.
-        """
-        points, counts = self.values.astype(float), known.sum(axis=1)
-        variance = squares(residuals) / np.maximum(counts - len(self.basis), 1)
-        for size in (40, 80, 160, 320):
-            if self._room < size:
-                return
-            centres = points[:, np.random.default_rng(size).choice(len(self.rows), size, replace=False)].T
-            distance = squares(centres)[:, None] + squares(points.T) - 2 * np.dot(centres, points)
-            self.add(np.exp(-distance / (2 * len(points))))
-            errors = squares(residuals := self.basis.residuals(residuals, known))
-            before, variance = variance, errors / np.maximum(counts - len(self.basis), 1)
-            if not np.any(((variance < 0.95 * before) | (errors < 10 * enough)) & (errors > enough)):
-                return
-
     def effects(self, targets: np.ndarray, known: np.ndarray) -> np.ndarray:
         """(targets, cells) the robust t of each cell in the linear regression."""
         residuals, coefficients = self.linear.solve(targets, known)

@@ -65,17 +65,15 @@ class ChoiceJob:
                 continue
             design = build_design(history, j, plain.mean_terms[j], summaries, rows, plain.horizon)
             targets = mean_targets(history, j, rows)
-            forecast = CrossFit(design.table[design.found], targets, folds).forecasts(
-                [np.ones(design.found.sum(), bool)]
-            )[0]
+            (forecast,) = design.fit(targets, folds).forecasts([design.found])
             # A few large errors must not decide, so the targets are drawn in towards a forecast.
             most = 2 * ERROR_CLIP * np.abs(targets - forecast).mean()
             if not history.columns[j].is_discrete:
                 targets = np.clip(targets, forecast - most, forecast + most)
-            found.append(_Target(CrossFit(design.table, targets, folds), design, lags))
+            found.append(_Target(design.fit(targets, folds), design, lags))
             if (sizes := error_sizes(history, j, targets - forecast)) is not None:
                 design = build_design(history, j, plain.spread_terms[j], summaries, rows, plain.horizon, True)
-                found.append(_Target(CrossFit(design.table, sizes, folds), design, lags))
+                found.append(_Target(design.fit(sizes, folds), design, lags))
         return found
 
 

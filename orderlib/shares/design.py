@@ -8,6 +8,7 @@ import numpy as np
 
 from orderlib.panel.build import Panel
 from orderlib.regression.adjustments import Adjustment, Summary
+from orderlib.regression.cross_fit import CrossFit
 from orderlib.regression.folds import patient_folds
 from orderlib.regression.history import Factor, History, Term
 
@@ -56,8 +57,12 @@ class Design:
     found: (
         np.ndarray
     )  #: whether the tests called for it; the others are further lags of the state and the actions
+    nonlinear: np.ndarray
     cells: list[set[tuple[int, int]]]  #: the variables and lags that enter
     adjustment: np.ndarray  #: the adjustment that it belongs to, or ""
+
+    def fit(self, targets: np.ndarray, folds: np.ndarray) -> CrossFit:
+        return CrossFit(self.table, targets, folds, self.nonlinear)
 
     def up_to(self, lags: Sequence[int], among: np.ndarray | bool = True) -> list[np.ndarray]:
         return [(self.lag <= lag) & among for lag in lags]
@@ -115,6 +120,9 @@ def build_design(
         table=np.vstack([part.table for part in parts], dtype=np.float32),
         lag=np.array([max((factor.lag for factor in part.factors), default=0) for part in each]),
         found=np.array([part.found for part in each]),
+        nonlinear=np.array(
+            [len(part.factors) > 1 or (len(part.table) > 1 and bool(part.factors)) for part in each]
+        ),
         cells=[{(factor.source, factor.lag) for factor in part.factors} for part in each],
         adjustment=np.array([part.adjustment for part in each]),
     )

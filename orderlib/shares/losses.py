@@ -6,7 +6,15 @@ import numpy as np
 
 from orderlib.panel.build import Panel
 from orderlib.regression.cross_fit import CrossFit
-from orderlib.regression.folds import FOLDS, clusters, ratio_of_sums, sample, split_patients, t_quantile
+from orderlib.regression.folds import (
+    FOLDS,
+    clusters,
+    is_lower,
+    ratio_of_sums,
+    sample,
+    split_patients,
+    t_quantile,
+)
 from orderlib.regression.history import History
 from orderlib.regression.threads import one_thread
 from orderlib.regression.trees import Learner
@@ -62,8 +70,8 @@ class ShareJob:
         design = build_design(history, j, found.mean_terms[j], history.summaries, rows, found.horizon)
         if len(rows) < LEAST_SHARE_ROWS + design.found.sum() or folds[0] == folds[-1]:
             return unknown
-        units, targets = clusters(panel.patient[rows], LEAST_PATIENTS, PIECES), mean_targets(history, j, rows)
-        comparison = _Comparison(found, design, CrossFit(design.table, targets, folds), units)
+        patients, targets = panel.patient[rows], mean_targets(history, j, rows)
+        comparison = _Comparison(found, design, design.fit(targets, folds), patients)
         if (found.order > 1 or found.outlasts) and np.isinf(found.determined[j]):
             comparison.add_trees(history, j, rows)
         level, error = comparison.shares()
@@ -78,7 +86,7 @@ class ShareJob:
                 design = build_design(
                     history, j, found.spread_terms[j], history.summaries, rows, found.horizon, True
                 )
-                comparison = _Comparison(found, design, CrossFit(design.table, sizes, folds), units)
+                comparison = _Comparison(found, design, design.fit(sizes, folds), patients)
                 spread = comparison.shares()[0]
                 remembered += find_remembered(history, j, design, comparison.fit, found.order, "spread")
 
@@ -88,7 +96,7 @@ class ShareJob:
         level[:, unmeasured] = spread[:, unmeasured] = error[unmeasured] = np.nan
         unit = 1.0 if panel.names[j] in panel.categories else panel.scale[j] * history.columns[j].deviation
         baseline = float(np.sqrt(targets.var(axis=1).sum())) * unit
-        by_patient = len(np.unique(panel.patient[rows])) >= LEAST_PATIENTS
+        by_patient = len(np.unique(patients)) >= LEAST_PATIENTS
         return StateShares(
             level, spread, np.sqrt(error) * unit, baseline, tuple(remembered), len(rows), by_patient
         )
@@ -97,8 +105,8 @@ class ShareJob:
 class _Comparison:
     """Held-out forecasts of one target after 1, …, K steps, and last after all steps."""
 
-    def __init__(self, found: Dependence, design: Design, fit: CrossFit, units: np.ndarray) -> None:
-        self._found, self.fit, self._units = found, fit, units
+    def __init__(self, found: Dependence, design: Design, fit: CrossFit, patients: np.ndarray) -> None:
+        self._found, self.fit, self._patients = found, fit, patients
         self._lags = [*range(1, found.max_order + 1), found.horizon]
         #: From the terms that the tests called for.
         self.forecasts = fit.forecasts(design.up_to(self._lags, design.found))
@@ -106,18 +114,16 @@ class _Comparison:
         self._wider = fit.forecasts(design.up_to(self._lags))
         # On held-out patients, a useless term raises the error by one part in the number of training rows.
         self._handicap = (
-            np.sum(design.lag > np.c_[self._lags[:-1]], axis=1) / len(units) * FOLDS / (FOLDS - 1)
+            np.sum(design.lag > np.c_[self._lags[:-1]], axis=1) / len(patients) * FOLDS / (FOLDS - 1)
         )
         if not found.ends and self._beats(self._wider[-1], self.forecasts[-1]):
             self.forecasts = self._wider
 
     def _losses(self, forecasts: np.ndarray) -> np.ndarray:
-        """(·, clusters)"""
-        errors = np.sum((self.fit.targets - forecasts) ** 2, axis=-2).reshape(-1, len(self._units))
-        return np.array([np.bincount(self._units, each) for each in errors])
+        return np.sum((self.fit.targets - forecasts) ** 2, axis=-2, dtype=float)
 
     def _beats(self, forecast: np.ndarray, other: np.ndarray) -> bool:
-        return _is_lower(self._losses(forecast)[0], self._losses(other)[0])
+        return is_lower(self._losses(forecast), self._losses(other), clusters(self._patients))
 
     def add_trees(self, history: History, j: int, rows: np.ndarray) -> None:
         """Add what LightGBM finds in the errors, from the fewest steps with which it finds it."""
@@ -142,22 +148,19 @@ class _Comparison:
 
     def shares(self) -> tuple[np.ndarray, np.ndarray]:
         """(3, K) the shares with their intervals, and (K,) the mean squared errors."""
-        losses = self._losses(self.forecasts)
-        for k in range(1, len(losses)):
+        best = [self.forecasts[0]]
+        for forecast in self.forecasts[1:]:
             # Steps that do not help held-out patients are left unused.
-            losses[k] = min(losses[k - 1], losses[k], key=np.sum)
-        settled = next(k for k, each in enumerate(losses) if not _is_lower(losses[-1], each))
-        losses[settled:] = losses[settled]
-        wider, reach = self._losses(self._wider), t_quantile(losses.shape[1])
+            best.append(min(best[-1], forecast, key=lambda each: self._losses(each).sum()))
+        settled = next(k for k, each in enumerate(best) if not self._beats(best[-1], each))
+        best[settled:] = [best[settled]] * (len(best) - settled)
+        units = clusters(self._patients, LEAST_PATIENTS, PIECES)
+        losses, wider = (
+            np.array([np.bincount(units, self._losses(each)) for each in table])
+            for table in (best, self._wider)
+        )
+        reach = t_quantile(losses.shape[1])
         share, error = ratio_of_sums(losses[:-1] - losses[-1], losses[:-1])
         bound, bound_error = ratio_of_sums(wider[:-1] - wider[-1], wider[:-1])
         high = np.maximum(share + reach * error, bound + self._handicap + reach * bound_error)
-        return np.clip([share, share - reach * error, high], 0.0, 1.0), losses[:-1].sum(axis=1) / len(
-            self._units
-        )
-
-
-def _is_lower(losses: np.ndarray, others: np.ndarray) -> bool:
-    """Whether the first of two forecasts is better, by a one-sided test over the clusters at the 5% level."""
-    gain, error = ratio_of_sums(others - losses, others)
-    return bool(gain > t_quantile(len(others), 0.95) * error)
+        return np.clip([share, share - reach * error, high], 0.0, 1.0), losses[:-1].sum(axis=1) / len(units)
