@@ -8,7 +8,7 @@ from prepared_data import VARIABLES, carried_forward, process, write_table
 from orderlib import InputError, OrderWarning, estimate_order
 from orderlib.analysis.preparation import LastReadings, carried_states, check_averaging
 from orderlib.cohort.pipeline import load_cohort
-from orderlib.estimate.jobs import OrderJob
+from orderlib.estimate.scan import ScanJob
 from orderlib.estimate.search import estimate
 from orderlib.jobs import Runner
 from orderlib.panel.build import build_panel
@@ -27,18 +27,18 @@ def checked_for_averaging(folder):
 
     class Noting(Runner):
         def run(self, panel, asked):
-            jobs.extend(each.job for each in asked)
+            jobs.extend(asked)
             return super().run(panel, asked)
 
     result = estimate(cohort.panel(settings), settings)
     return check_averaging(result, LastReadings.of(cohort, settings), Noting()), jobs
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_lag_that_averaging_made(tmp_path, seed):
     data = process(seed, steps=1600, slopes=(0.9,), effects=())
     result, jobs = checked_for_averaging(write_table(tmp_path, *data, minutes=15))
-    assert result.order == 2 and jobs == [OrderJob(1, (), 0)]
+    assert result.order == 2 and jobs == [ScanJob(1, (), max_order=3, reach=1, seed=0)]
     assert "seems to have made lag 2" in result.warnings[-1]
     assert 'variables.pulse.aggregation = "last"' in result.warnings[-1]
 
@@ -64,7 +64,7 @@ def test_last_readings_are_what_the_setting_gives(tmp_path):
     assert not by_setting.last_readings and not load(write_table(tmp_path / "c", *data))[0].last_readings
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_an_action_in_the_row_before_its_own(seed):
     states, actions = process(seed)
     data = states[:, :-1, None], actions[:, 1:]

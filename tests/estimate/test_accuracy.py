@@ -1,9 +1,14 @@
 """One replication of each model. `mdp-order study` measures the shares."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 
-from orderlib import estimate_order
+from orderlib import InputError, estimate_order
+from orderlib.estimate.search import estimate
+from orderlib.estimate.settings import EstimatorSettings
+from orderlib.panel.build import build_panel
 from orderlib.simulate import MODELS, simulate
 from orderlib.simulate.models import COHORTS
 from orderlib.simulate.process import drive, roll_out
@@ -13,10 +18,16 @@ pytestmark = pytest.mark.filterwarnings("ignore::orderlib.OrderWarning")
 
 
 #: Patients and steps for the models that are slow at their usual size.
-SMALLER = {"own-dynamics": (16, 450), "wide": (150, 20), "wide-one-late": (150, 20)}
+SMALLER = {
+    "own-dynamics": (16, 450),
+    "wide": (150, 20),
+    "wide-one-late": (150, 20),
+    "time-in-state": (1000, 14),
+}
 ENDLESS = ("tiger", "regime-change", "sensor-noise")
 
 
+@cache
 def estimated(name, seed):
     data = simulate(name, *SMALLER.get(name, ()), seed=seed)
     return estimate_order(data.states, data.actions, context=data.context, seed=seed)
@@ -30,10 +41,41 @@ def estimated(name, seed):
         if name not in (*ENDLESS, "too-long")
     ],
 )
-def test_the_true_order_and_its_causes_are_found(name):
+def test_the_true_order_and_its_adjustments_are_found(name):
     result, model = estimated(name, seed=500), MODELS[name]
     assert result.order == model.order
     assert result.given == model.given
+
+
+@pytest.mark.parametrize(
+    ("name", "order", "steps"), [("sign-in-range", 2, 2), ("skewed-labs", 1, 1), ("zhou-arch", 3, 1)]
+)
+def test_the_advice_follows_the_mean_and_not_the_noise(name, order, steps):
+    result = estimated(name, seed=500)
+    assert (result.order, result.sufficient_order) == (order, steps)
+
+
+@pytest.mark.parametrize("name", ["small-trial", "time-in-state", "bursty-visits"])
+def test_one_adjustment_explains_memory_that_the_records_have(name):
+    data = simulate(name, *SMALLER.get(name, ()), seed=500)
+    panel = build_panel(
+        data.states, data.actions, spacing=None if data.spacing is None else list(data.spacing)
+    )
+    result = estimate(panel, EstimatorSettings(splits=1))
+    assert (result.order, result.given, result.markov) == (1, MODELS[name].given, "no")
+
+
+@pytest.mark.parametrize("name", ["wide-few-rows-40", "wide-few-rows-60"])
+def test_many_variables_in_few_rows_give_the_answer_or_that_cause(name):
+    result = estimated(name, seed=500)
+    assert result.sufficient_order == 2 or "too many variables" in " ".join(result.notes + result.warnings)
+    assert not result.exact or result.order == 2
+
+
+def test_more_variables_than_rows_are_refused_for_that_cause():
+    with pytest.raises(InputError, match="too many variables") as refusal:
+        estimate_order(np.random.default_rng(0).normal(size=(4, 25, 100)))
+    assert "Holes" not in str(refusal.value)
 
 
 def test_memory_beyond_k_gives_no_order():
@@ -42,9 +84,9 @@ def test_memory_beyond_k_gives_no_order():
 
 
 @pytest.mark.parametrize("name", ENDLESS)
-def test_endless_memory_is_not_exact_unless_its_cause_is_given(name):
-    result, causes = estimated(name, seed=500), MODELS[name].given
-    assert not result.exact or (causes and set(causes) <= set(result.given))
+def test_endless_memory_is_not_exact_unless_its_adjustment_is_given(name):
+    result, adjustments = estimated(name, seed=500), MODELS[name].given
+    assert not result.exact or (adjustments and set(adjustments) <= set(result.given))
 
 
 @pytest.mark.slow

@@ -1,24 +1,25 @@
-"""Both methods against the loop-by-loop versions, through `OrderFit` and the Γ table."""
+"""The scan, the learned test and the published formula, against their loop-by-loop versions."""
 
 import estimator_twins as twin
 import numpy as np
 import pytest
+from scipy import stats
 
-from orderlib.estimate.ends import Past
-from orderlib.estimate.gamma import fit_order
-from orderlib.estimate.jobs import draw_directions
-from orderlib.estimate.regressors.window import Steps
+from orderlib.estimate import scan as scanning
+from orderlib.estimate.cells import SCANNED, SIGNIFICANCE
+from orderlib.estimate.learned import LearnJob
+from orderlib.estimate.plugin import draw_directions
+from orderlib.estimate.scan import ScanJob
 from orderlib.estimate.search import estimate
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.panel.build import build_panel
 from orderlib.regression.folds import split_patients
+from orderlib.regression.window import Window
 from orderlib.simulate import simulate
 from orderlib.simulate.process import drive, hide
 
 K, Q, B, SEED = 2, 1, 2, 7
 HORIZON = K + Q + 1
-#: The library regresses and sums in single precision.
-CLOSE = {"rel": 1e-3, "abs": 1e-6}
 
 
 def test_plugin_is_the_papers_formula():
@@ -27,7 +28,7 @@ def test_plugin_is_the_papers_formula():
     panel = build_panel(data.states, data.actions)
     settings = EstimatorSettings(method="plugin", max_order=K, reach=Q, directions=B, seed=SEED, splits=1)
     result, half = estimate(panel, settings), split_patients(panel, SEED, 0)
-    mu, nu = draw_directions(SEED, 0, B, panel.p, panel.x.shape[1])
+    mu, nu = draw_directions(panel, settings, 0)
     pi = []
     for k in range(1, K + 1):
         cells = [
@@ -41,70 +42,127 @@ def test_plugin_is_the_papers_formula():
     assert result.order == k_hat
 
 
-def straight_panel(holes=0.0, second=0.0, coupling=0.0, patients=8, steps=150):
-    """A straight law with a gap. On this seed the regressors take no curved term and grow no tree."""
+#: Both have order 2.
+LAWS = {
+    "linear": lambda s, a: 0.3 * s[-1] + [0.5, 0] * s[-2] - 0.3 * a[-1],
+    "nonlinear": lambda s, a: np.sin(2 * s[-1][:, ::-1]) * (a[-1] - 0.3) + [0.5, 0] * s[-2],
+}
 
-    def step(s, a, e):
-        return 0.4 * s[-1] + [second, 0] * s[-2] + [coupling, 0] * s[-1][:, ::-1] - 0.3 * a[-1] + e
 
-    rng = np.random.default_rng(0)
-    data = hide(rng, drive(rng, patients, steps, 2, step), holes)
-    data.states[0, 40:43] = np.nan
+def drawn(law, holes=0.0, patients=8, steps=150):
+    """It has a gap. The noise is bounded, so that no value is winsorised."""
+    rng = np.random.default_rng(SEED)
+    data = hide(rng, drive(rng, patients, steps, 2, lambda s, a, e: LAWS[law](s, a) + np.tanh(e)), holes)
+    data.states[0, 10:13] = np.nan
     return build_panel(data.states, data.actions)
 
 
-def assert_equals_twin(panel, k, given=(), **known):
-    mu, nu = draw_directions(SEED, 0, B, panel.p, panel.x.shape[1])
-    # The last split leaves a half too few rows, so that Γ̂ is the plain square.
-    halves = np.array([*(split_patients(panel, SEED, each) for each in (0, 1)), np.arange(panel.steps) < 9])
-    steps = Steps(panel)
-    fit = fit_order(steps, Past(steps, nu), k, given, HORIZON, mu, halves)
-    order = twin.Order(panel, k, mu, nu, **known)
-    assert fit.searched_lag == HORIZON
-    levels = [each.left[panel.depth > k] for each in order.future if each.kind == "level"]
-    assert fit.rows.tolist() == [np.sum(~np.isnan(left)) for left in levels]
-    for i, lag in enumerate(range(k + 1, HORIZON + 1)):
-        links = order.leaders(lag, HORIZON)
-        for name in ("target", "source", "correlation", "error", "noise"):
-            expected = [getattr(link, name) for link in links]
-            assert getattr(fit, name)[i] == pytest.approx(expected, **CLOSE), f"{name} at lag {lag}"
-        for split, half in enumerate(halves):
-            assert fit.gamma[split, i] == pytest.approx([link.gamma(half) for link in links], **CLOSE)
-    return fit
+def scanned(panel, k, monkeypatch):
+    """The library's scan, and a twin that is handed the terms which it selected."""
+    terms, selections = [], []
+
+    class Noting(Window):
+        def add(self, table):
+            terms.extend(np.zeros((len(table), panel.steps)))
+            for full, term in zip(terms[len(terms) - len(table) :], table, strict=True):
+                full[self.rows] = term
+            super().add(table)
+
+        def select(self, *arguments, **options):
+            selections.append(len(terms))
+            return super().select(*arguments, **options)
+
+    monkeypatch.setattr(scanning, "Window", Noting)
+    scan, known = ScanJob(k, (), K, Q, SEED).run(panel), np.zeros((panel.p, panel.steps), bool)
+    known[:, panel.depth >= k] = scan.next_state.known
+    return scan, twin.Scan(panel, k, known, terms[: selections[-1]], terms[selections[-1] :]), terms
 
 
-@pytest.mark.parametrize("holes", [0.0, 0.15], ids=["complete", "holes"])
+def cells_of(scan, direction):
+    cells = [cell for cell in scan.cells if SCANNED[cell.b] == direction]
+    assert cells
+    return cells
+
+
 @pytest.mark.parametrize("k", [1, 2])
-def test_every_direction_equals_its_twin_below_and_at_the_order(k, holes):
-    fit = assert_equals_twin(straight_panel(holes, second=0.35), k)
-    assert fit.excess.any() == (k == 1)
+@pytest.mark.parametrize(("law", "holes"), [("linear", 0), ("nonlinear", 0), ("linear", 0.1)])
+def test_the_level_and_own_cells_equal_their_twins(law, holes, k, monkeypatch):
+    panel = drawn(law, holes)
+    scan, plain, terms = scanned(panel, k, monkeypatch)
+    assert scan.terms == plain.size and (terms or law == "linear")
+    # The library works in single precision, and with holes stops its iterations within a part of the noise.
+    close = 0.008 if holes else 1e-4
+    for direction, tests in (("level", 2 * 3), ("own", 1)):
+        assert [cell.lag for cell in cells_of(scan, direction)] == list(range(k + 1, HORIZON + 1))
+        for cell in cells_of(scan, direction):
+            if direction == "own":
+                correlation, error = plain.own(cell.lag)
+            else:
+                pairs = {
+                    (j, source): plain.correlation(plain.sines[j], plain.older(source, cell.lag))
+                    for j, source in np.ndindex(2, 3)
+                }
+                correlation, error = pairs[cell.target, cell.source]
+                assert cell.z > max(abs(value) / noise for value, noise in pairs.values()) - 0.5
+            assert cell.estimate == pytest.approx(correlation, abs=close)
+            assert cell.error == pytest.approx(error, rel=5 * close)
+            factor = twin.bonferroni(tests, cell.lag == k + 1, HORIZON - k)
+            z = abs(cell.estimate) / cell.error
+            assert cell.p_value == pytest.approx(min(2 * stats.norm.sf(z) * factor, 1), rel=1e-6, abs=0)
+            assert cell.critical == pytest.approx(
+                (stats.norm.isf(SIGNIFICANCE / factor / 2) * cell.error) ** 2
+            )
+    assert any(cell.rejects for cell in scan.cells) == (k == 1)
 
 
-def test_a_hole_in_a_parent_costs_its_child_the_row():
-    panel = straight_panel([0, 0.2], coupling=0.6)
-    fit = assert_equals_twin(panel, 1, parents=[(0, 1, 1)])
-    assert fit.rows[0] < 0.85 * 8 * 150
+@pytest.mark.parametrize("law", LAWS)
+def test_the_slow_curve_and_spread_cells_equal_their_twins(law, monkeypatch):
+    panel = drawn(law)
+    scan, plain, _ = scanned(panel, 1, monkeypatch)
+    for direction in ("slow", "curve", "spread"):
+        for cell in cells_of(scan, direction):
+            feature = (plain.cosines if direction == "spread" else plain.sines)[cell.target]
+            if direction == "slow":
+                olders = [plain.older(cell.source, 2, twin.slow_feature(panel, panel.x[:, cell.source]))]
+            else:
+                olders = plain.shapes(cell.source, cell.lag)
+                olders += [plain.older(cell.source, cell.lag)] * (direction == "spread")
+            expected = [pytest.approx(plain.correlation(feature, each), abs=2e-4) for each in olders]
+            assert (cell.estimate, cell.error) in expected, (direction, cell)
 
 
-def test_short_series_given_the_level_equal_their_twin():
-    panel = straight_panel(patients=25, steps=50)
-    summaries = [term for values in panel.x.T for term in twin.level_terms(panel, values)]
-    assert not assert_equals_twin(panel, 1, ("level",), summaries=summaries).excess.any()
+@pytest.mark.parametrize("size", [(8, 200), (64, 25)], ids=["pieces of time", "patients"])
+def test_the_learned_cells_equal_their_twins(size):
+    panel = drawn("nonlinear", 0, *size)
+    scan = ScanJob(1, (), K, Q, SEED).run(panel)
+    splits = LearnJob(scan, 2, (0,), among=3).run(panel)
+    rows, following = np.flatnonzero(panel.depth > 1), scan.next_state
+    targets = following.features[following.owners == 0][:, panel.depth[panel.depth >= 1] > 1]
+    assert [[cell.lag for cell in cells] for cells in splits] == [[2, 3], [2, 3]]
+    for split, cell in ((0, splits[0][0]), (1, splits[1][1])):
+        halves = split_patients(panel, SEED, split)[rows]
+        fall, error, count = twin.learned_cell(panel, rows, targets, halves, 1, cell.lag, 3)
+        assert fall > 0.05 and (cell.gamma, cell.error) == pytest.approx((fall, error), rel=1e-3)
+        p_value = stats.t.sf(fall / error, count - 1) * twin.bonferroni(3, True, 2)
+        assert cell.p_value == pytest.approx(min(p_value, 1), rel=0.05, abs=0)
 
 
-def test_the_table_pi_and_omega_equal_their_twins():
-    panel = straight_panel(0.15, second=0.35)
-    settings = EstimatorSettings(max_order=K, reach=Q, directions=B, seed=SEED, splits=3, given=())
-    result = estimate(panel, settings)
-    mu, nu = draw_directions(SEED, 0, B, panel.p, panel.x.shape[1])
+def test_the_table_holds_the_cells_and_gives_pi_omega_and_the_order():
+    panel = drawn("linear", 0.1)
+    result = estimate(panel, EstimatorSettings(max_order=K, reach=Q, seed=SEED, splits=3, given=()))
     for k in (1, 2):
-        links = twin.Order(panel, k, mu, nu).leaders(k + 1, HORIZON)
-        errors = [2 * link.error * np.hypot(link.correlation, link.error) for link in links]
-        for split in range(3):
-            cells, half = result.gamma.filter(split=split, k=k, q=0), split_patients(panel, SEED, split)
-            assert cells["gamma"].to_list() == pytest.approx([link.gamma(half) for link in links], **CLOSE)
-            assert cells["noise"].to_list() == pytest.approx([link.noise for link in links], **CLOSE)
-            assert cells["se"].to_list() == pytest.approx(errors, **CLOSE)
+        nearest = [cell for cell in ScanJob(k, (), K, Q, SEED).run(panel).cells if cell.lag == k + 1]
+        expected = [
+            (
+                cell.estimate**2,
+                2 * cell.error * np.hypot(cell.estimate, cell.error),
+                cell.critical,
+                cell.p_value,
+            )
+            for cell in sorted(nearest, key=lambda cell: cell.b)
+        ]
+        shown = result.gamma.filter(split=1, k=k, q=0, test="scan").select("gamma", "se", "noise", "p_value")
+        np.testing.assert_allclose(shown.to_numpy(), expected)
     pi, held_out = twin.pi(result.gamma, K), panel.steps // 2
     omega, k_hat = twin.rule(pi, held_out, factor=twin.chosen_factor(pi, held_out))
     assert result.pi == pytest.approx(pi) and result.omega == pytest.approx(omega)

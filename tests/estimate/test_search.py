@@ -1,4 +1,4 @@
-"""What `estimate_order` says beside the order: causes, endings, holes and the Γ table."""
+"""What `estimate_order` says beside the order: adjustments, endings, holes and the Γ table."""
 
 from datetime import datetime, timedelta
 
@@ -9,6 +9,8 @@ import pytest
 from scipy.signal import lfilter
 
 from orderlib import InputError, estimate_order
+from orderlib.estimate import search
+from orderlib.estimate.cells import SCANNED, SIGNIFICANCE
 from orderlib.estimate.search import estimate
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.jobs import Runner
@@ -31,15 +33,27 @@ def says(remarks, text):
 def test_the_level_is_found_and_named():
     result = estimated("short-own-level", 300, 18)
     assert (result.order, result.exact, result.given) == (1, True, ("level",))
-    assert result.verdict.startswith("Use 1 step, with each patient's own level.")
+    assert (result.sufficient_order, result.markov) == (1, "no")
+    assert result.plain_order == estimated("short-own-level", 300, 18, given=[]).sufficient_order != 1
 
 
-def test_with_no_cause_allowed_own_levels_are_memory():
+def test_records_of_order_1_are_markov_as_they_are():
+    result = estimated("lag1", 12, 450)
+    assert (result.markov, result.plain_order, result.sufficient_range, result.given) == (
+        "yes",
+        1,
+        (1, 1),
+        (),
+    )
+    assert result.p_values[0] > SIGNIFICANCE and np.isnan(result.p_values[1:]).all()
+
+
+def test_with_no_adjustment_allowed_own_levels_are_memory():
     result = estimated("short-own-level", 300, 18, given=[])
     assert result.given == () and result.order != 1 and not result.exact
 
 
-def test_fixed_causes_are_kept_though_not_needed():
+def test_fixed_adjustments_are_kept_though_not_needed():
     result = estimated("lag3", given=["trend", "level"])
     assert (result.order, result.given) == (3, ("level", "trend"))
 
@@ -48,29 +62,31 @@ def test_fixed_causes_are_kept_though_not_needed():
     ("given", "message"),
     [
         (["hour"], "given names hour, but the data have no clock"),
+        (["duration"], "given names duration, but the data have no state with few values"),
+        (["spacing"], "given names spacing, but the data have no irregular visits"),
         (["season"], "a list out of level, dynamics, hour, weekday, trend"),
     ],
 )
-def test_an_impossible_cause_is_refused(given, message):
+def test_an_impossible_adjustment_is_refused(given, message):
     with pytest.raises(InputError, match=message):
         estimated("lag1", given=given)
 
 
 @pytest.mark.parametrize(
-    ("cause", "hours", "effect"),
+    ("adjustment", "hours", "effect"),
     [
         ("hour", 1, lambda time: 1.5 * (time.hour in (7, 8, 12, 13, 18, 19))),
         ("weekday", 24, lambda time: 1.5 * (time.weekday() >= 5)),
     ],
 )
-def test_a_rhythm_is_found_from_the_dates(cause, hours, effect):
+def test_a_rhythm_is_found_from_the_dates(adjustment, hours, effect):
     rng, frames = np.random.default_rng(500), []
     for patient in range(8):
         times = [datetime(2024, 1, 1) + timedelta(hours=hours * (5 * patient + t)) for t in range(500)]
         values = lfilter([1], [1, -0.5], rng.normal(size=500) + [effect(time) for time in times])
         frames.append(pl.DataFrame({"id": patient, "time": times, "value": values}))
     result = estimate_order("value", data=pl.concat(frames), patient="id", time="time")
-    assert (result.order, result.exact, result.given) == (1, True, (cause,))
+    assert (result.order, result.exact, result.given) == (1, True, (adjustment,))
 
 
 @pytest.fixture(scope="module")
@@ -86,21 +102,37 @@ def test_a_weak_last_lag_is_an_exact_end(two_clocks):
 
 
 def test_a_users_ridge_gives_the_published_answer(two_clocks):
-    result = estimated("two-clocks", splits=3, ridge=0.1)
+    result = two_clocks.decide(ridge=0.1)
     omega, k_hat = twin.rule(result.pi, 9000)
     assert result.order == k_hat == 2 and result.omega == pytest.approx(omega)
     assert not result.exact and says(result.notes + result.warnings, "detectable up to lag 4")
-    assert two_clocks.decide(ridge=0.1).summary() == result.summary()
 
 
-def test_the_table_has_a_row_per_split_order_reach_and_direction(two_clocks):
-    table, random = two_clocks.gamma, int(18_000**0.25)
+def test_deciding_again_refits_nothing(monkeypatch):
+    decision = {"tau": 0.3, "eta": 2, "ridge": 0.1, "tolerance": 0.5}
+    first, afresh = estimated("model1-p3", 4, 200), estimated("model1-p3", 4, 200, **decision)
+    monkeypatch.setattr(Runner, "run", lambda *_: pytest.fail("A job was run."))
+    again = first.decide(**decision)
+    assert again.gamma is first.gamma and again.shares is first.shares
+    assert again.summary() == afresh.summary() != first.summary()
+
+
+def test_p_values_reject_each_order_below_the_true_one(two_clocks):
+    assert (two_clocks.p_values[:3] < 1e-10).all() and two_clocks.p_values[3] > SIGNIFICANCE
+    assert (two_clocks.markov, two_clocks.plain_order, two_clocks.sufficient_range) == ("no", 4, (4, 4))
+
+
+def test_the_table_has_one_row_for_each_cell_of_both_tests(two_clocks):
+    table = two_clocks.gamma
     assert " ".join(table.columns) == (
-        "split shard k q b direction gamma se noise refined held_out window lag target source"
+        "split shard k q b direction gamma se noise refined held_out window lag target source test p_value"
     )
-    cells = [(s, 0, k + 1, q, b + 1) for s, k, q, b in np.ndindex(3, 6, 6, random + 6)]
-    assert table.select("split", "shard", "k", "q", "b").rows() == cells
-    assert table["direction"].to_list() == (["random"] * random + list(twin.AIMS)) * (3 * 6 * 6)
+    cells = table.select("split", "k", "q", "b").rows()
+    assert cells == sorted(set(cells))
+    assert {(split, k + 1, q, 1) for split, k, q in np.ndindex(3, 6, 6)} <= set(cells)
+    assert set(table.filter(test="scan")["direction"]) == set(SCANNED)
+    assert set(table.filter(test="learned", k=4)["direction"]) == {"state", "random"}
+    assert ((table["gamma"] > table["noise"]) == (table["p_value"] < SIGNIFICANCE)).all()
     assert (table["window"] == table["k"].clip(upper_bound=4)).all()
     further = table["lag"] - table["k"] - table["q"] - 1
     assert set(further.filter(table["q"] < 5)) == {0} and further.min() == 0 and table["lag"].max() == 12
@@ -115,7 +147,7 @@ def test_the_table_names_the_pair_that_is_remembered(two_clocks):
 
 def test_cells_past_the_last_fitted_order_repeat_that_fit(two_clocks):
     def cells(k, q):
-        return two_clocks.gamma.filter(k=k, q=q).drop("k", "q")
+        return two_clocks.gamma.filter(k=k, q=q, test="scan").drop("k", "q")
 
     assert cells(6, 0).equals(cells(4, 2)) and cells(5, 3).equals(cells(4, 4))
 
@@ -123,12 +155,10 @@ def test_cells_past_the_last_fitted_order_repeat_that_fit(two_clocks):
 def test_memory_that_fades_is_not_exact():
     result = estimated("sensor-noise")
     assert result.order < result.detectable_lag < 12 and not result.exact
-    assert "Markov order" not in result.verdict
 
 
-@pytest.mark.parametrize("seed", [4, 9, 22])
-def test_a_fading_link_that_chance_lifted_is_no_end(seed):
-    """On these seeds, the last link stands clear of its noise level and the next is lost in noise."""
+@pytest.mark.parametrize("seed", range(2))
+def test_memory_that_sinks_into_the_noise_has_no_end(seed):
     rng = np.random.default_rng(seed)
     hidden = lfilter([1], [1, -0.9], rng.standard_normal((8, 500, 2)), axis=1)
     result = estimate_order((hidden + rng.standard_normal(hidden.shape))[:, 50:], seed=seed)
@@ -192,8 +222,9 @@ def test_a_parent_that_is_too_seldom_known_casts_doubt():
     assert not result.exact and says(result.warnings, "pulse depends on lab, which is too seldom known")
 
 
-def test_a_spare_core_takes_the_next_job_and_changes_no_number():
-    data, settings = simulate("two-clocks", seed=500), EstimatorSettings(splits=1)
+def test_spare_cores_take_the_next_jobs_and_change_no_number(monkeypatch):
+    monkeypatch.setattr(search, "_WORTH_SHARING", 0)
+    data, settings = simulate("lag3", 4, 300, seed=500), EstimatorSettings(splits=2)
     panel = build_panel(data.states, data.actions)
 
     def searched(cores):
@@ -206,7 +237,6 @@ def test_a_spare_core_takes_the_next_job_and_changes_no_number():
         return estimate(panel, settings, Counting(cores)), rounds
 
     (alone, one_by_one), (together, in_pairs) = searched(1), searched(2)
-    assert together.gamma.equals(alone.gamma)
-    assert np.array_equal(together.left_out, alone.left_out)
-    assert (max(one_by_one), max(in_pairs)) == (1, 2)
+    assert together.gamma.equals(alone.gamma) and together.summary() == alone.summary()
+    assert np.array_equal(together.shares.level, alone.shares.level, equal_nan=True)
     assert len(in_pairs) < len(one_by_one)

@@ -1,21 +1,19 @@
 """Slow, plain versions of the estimator's statistics, written loop by loop from docs/method.md.
 
-They share with the library only the panel, the split, the random directions and the plugin's trees.
-The default method's twin selects no curved term, so it holds for straight laws.
+They share with the library only the panel, the folds, the random directions, LightGBM's parameters and the
+nonlinear terms that were selected.
 """
 
 import cmath
 import math
-from dataclasses import dataclass
-from itertools import product
-from statistics import NormalDist, fmean, median
+from statistics import fmean
 
+import lightgbm as lgb
 import numpy as np
 from scipy import stats
 
-from orderlib.regression.trees import Trees
-
-AIMS = ("level", "own", "slow", "curve", "spread", "switch")
+from orderlib.estimate.plugin import BOOSTING
+from orderlib.regression.trees import MOST_TREES, PARAMETERS, PATIENCE, PLAIN_PARAMETERS
 
 
 def window_ends(panel, labels, m):
@@ -31,6 +29,11 @@ def history(panel, t, steps):
     return [value for lag in range(1, steps + 1) for value in panel.x[t - lag]]
 
 
+def plugin_trees(features, target, new):
+    table = lgb.Dataset(features, (target - target.mean()) / target.std())
+    return target.mean() + target.std() * lgb.train(PLAIN_PARAMETERS | BOOSTING, table, 20).predict(new)
+
+
 def plugin_cell(panel, half, k, q, mu, nu):
     """Γ(k, q, b) = mean |g₁ − g₂ g₃|², with six regressions of its own."""
     m = k + q
@@ -40,8 +43,8 @@ def plugin_cell(panel, half, k, q, mu, nu):
         fit = [t for t in window_ends(panel, half, reach) if half[t] == 0]
         known = np.array([history(panel, t, steps) for t in fit])
         new = np.array([history(panel, t, steps) for t in held])
-        cosine = Trees(known).fit_predict(np.array([wave(t).real for t in fit]), new)
-        sine = Trees(known).fit_predict(np.array([wave(t).imag for t in fit]), new)
+        cosine = plugin_trees(known, np.array([wave(t).real for t in fit]), new)
+        sine = plugin_trees(known, np.array([wave(t).imag for t in fit]), new)
         return [complex(c, s) for c, s in zip(cosine, sine, strict=True)]
 
     def future(t):
@@ -80,16 +83,15 @@ def chosen_factor(pi, held_out, eta=3, a=1):
 
 
 def pi(table, max_order):
-    """Π of the default method: the median over splits, the largest cell, the median over shards."""
+    """Π of the default method: each cell's median excess over the splits, then the largest cell.
+
+    Of an even number of splits, the weaker of the middle two counts.
+    """
     cells = {}
     for row in table.iter_rows(named=True):
-        excess = row["gamma"] - row["noise"] if row["refined"] else 0.0
-        cells.setdefault((row["k"], row["shard"], row["q"], row["b"]), []).append(excess)
+        cells.setdefault((row["k"], row["q"], row["b"]), []).append(row["gamma"] - row["noise"])
     return [
-        median(
-            max([0.0] + [median(values) for cell, values in cells.items() if cell[:2] == (k, shard)])
-            for shard in set(table["shard"])
-        )
+        max([0.0] + [sorted(each)[(len(each) - 1) // 2] for cell, each in cells.items() if cell[0] == k])
         for k in range(1, max_order + 1)
     ]
 
@@ -157,6 +159,32 @@ def trend_terms(elapsed):
     return [*([max(t - knot, 0) for t in elapsed] for knot in knots), [math.log(1 + t) for t in elapsed]]
 
 
+def duration_terms(panel, values):
+    """For each value: ln d, 1 / d, whether the stay's start was unseen, and that times ln d.
+
+    Here d is the number of steps for which the value had held at the step before.
+    """
+    states, before = sorted(set(values[~np.isnan(values)])), lagged(panel, values, 1)
+    terms = np.zeros((len(states), 4, panel.steps))
+    for t in np.flatnonzero(~np.isnan(before)):
+        stay = 1
+        while before[t - stay] == before[t]:
+            stay += 1
+        unseen = math.isnan(before[t - stay])
+        terms[states.index(before[t]), :, t] = math.log(stay), 1 / stay, unseen, unseen * math.log(stay)
+    return terms.reshape(-1, panel.steps)
+
+
+def spacing_terms(panel):
+    """A broken line in the log gap, then the same times each state's last value. No gap is the median one."""
+    gaps = [math.log(gap) for gap in panel.spacing[:, 0]]
+    knots = [np.nanquantile(gaps, share) for share in (0, 0.25, 0.5, 0.75)]
+    line = np.array(
+        [[max((knots[2] if math.isnan(gap) else gap) - knot, 0) for gap in gaps] for knot in knots]
+    )
+    return [line, *(line * np.nan_to_num(lagged(panel, values, 1)) for values in panel.x.T[: panel.p])]
+
+
 def slow_feature(panel, values):
     """The series so far, this step included, with weights that fade by a tenth a step. A hole adds 0."""
     found = []
@@ -184,215 +212,157 @@ def curves(values, count=4):
     return found
 
 
-def _gate(values):
-    """The side of the median, standardised; 0 in a hole."""
-    known = values[~np.isnan(values)]
-    cut = min(np.quantile(known, 0.5, method="inverted_cdf"), np.unique(known)[-2])
-    return np.where(np.isnan(values), 0.0, ((values > cut) - np.mean(known > cut)) / np.std(known > cut))
+class Scan:
+    """The scan of order k. `known` (p, n) gives each state's rows.
 
+    The terms `early` enter every regression, and `late` those after the residual's phase is taken.
+    """
 
-@dataclass
-class Feature:
-    kind: str
-    owner: int
-    left: np.ndarray  #: residuals by the row of the next state; NaN where unknown
-    kept: float  #: degrees of freedom over rows
+    def __init__(self, panel, k, known, early=(), late=()):
+        self.panel, self.k = panel, k
+        window = [lagged(panel, values, lag) for lag in range(1, k + 1) for values in panel.x.T]
+        holes = [np.isnan(each) * 1.0 for each in window]
+        first = [*np.nan_to_num(window), *holes, *early]
+        self.terms = [*first, *late]
+        self.size = (
+            np.sum(panel.depth >= k) - least_squares(self.terms, np.where(panel.depth >= k, 0, np.nan))[1]
+        )
+        phases = [
+            phase(least_squares(first, np.where(known[j], panel.x[:, j], np.nan))[0]) for j in range(panel.p)
+        ]
+        self.sines = [self.residual(np.sin(each)) for each in phases]
+        self.cosines = [self.residual(np.cos(each)) for each in phases]
 
+    def residual(self, values):
+        return least_squares(self.terms, values)[0]
 
-@dataclass
-class Link:
-    products: np.ndarray  #: per row; their sum over that of `weights` is the correlation
-    weights: np.ndarray
-    error: float
-    kept: float
-    target: int = -1
-    source: int = -1
-    noise: float = math.nan
-
-    @property
-    def correlation(self):
-        return self.products.sum() / self.weights.sum()
-
-    def gamma(self, half):
-        """The product of the halves' correlations, or the square where a half has under 15 rows."""
-        parts = [(self.products[half == side].sum(), self.weights[half == side].sum()) for side in (0, 1)]
-        if min(rows for _, rows in parts) < 15:
-            return self.correlation**2
-        return math.prod(total / rows for total, rows in parts)
-
-
-def link(future, past):
-    both = ~np.isnan(future.left) & ~np.isnan(past.left)
-    u, v, n = future.left[both], past.left[both], both.sum()
-    scale, kept = np.sum(u**2) * np.sum(v**2), min(future.kept, past.kept)
-    error = math.sqrt(max(n * np.sum(u**2 * v**2) / scale, 1) / (n * kept))
-    products = np.nan_to_num(future.left * past.left) * n / math.sqrt(scale)
-    owners = (-1, -1) if future.kind == "random" else (future.owner, past.owner)
-    return Link(products, both.astype(float), error, kept, *owners)
-
-
-def own_link(links):
-    """The mean of the links, weighted by their rows. Its error is at least that of independent links."""
-    products, weights = sum(each.products for each in links), sum(each.weights for each in links)
-    shares = [(each.weights.sum() / weights.sum(), each) for each in links]
-    kept = sum(share * each.kept for share, each in shares)
-    independent = sum((share * each.error) ** 2 for share, each in shares)
-    variance = max(np.sum(products**2) / kept / weights.sum() ** 2, independent)
-    return Link(products, weights, math.sqrt(variance), kept)
-
-
-def noise_level(error, chance):
-    return max(NormalDist().inv_cdf(1 - chance / 2) * error, 0.03) ** 2
-
-
-class Order:
-    """The test of order k. `parents` lists the (state, variable, lag) whose holes cost that state a row."""
-
-    def __init__(self, panel, k, mu, nu, summaries=(), parents=()):
-        self.panel, self.k, self.nu, self.x = panel, k, nu, panel.x.T
-        cells = [lagged(panel, values, lag) for lag in range(1, k + 1) for values in self.x]
-        self.terms = [*map(np.nan_to_num, cells), *map(np.isnan, cells), *summaries]
-        self.future, sines = [], []
-        for j in range(panel.p):
-            values = self.at(self.x[j], 0, j)
-            for _, variable, lag in (each for each in parents if each[0] == j):
-                values[np.isnan(lagged(panel, self.x[variable], lag))] = np.nan
-            theta = phase(least_squares(self.terms, values)[0])
-            sines.append(np.sin(theta))
-            self.future += [self.feature("level", j, sines[-1]), self.feature("spread", j, np.cos(theta))]
-        self.future += self.waves(mu, [2.5 * sine for sine in sines])
-
-    def at(self, values, lag, j):
-        """The values `lag` steps back, in the rows whose window holds all k values of variable j."""
-        window = sum(lagged(self.panel, self.x[j], newer) for newer in range(1, self.k + 1))
-        return np.where(np.isnan(window), np.nan, lagged(self.panel, values, lag))
-
-    def feature(self, kind, owner, values):
-        left, free = least_squares(self.terms, values)
-        return Feature(kind, owner, left, free / np.sum(~np.isnan(left)))
-
-    def waves(self, directions, table):
-        angles = directions.T @ np.array(table) / math.sqrt(len(table))
-        pairs = product(enumerate(angles), (np.cos, np.sin))
-        return [self.feature("random", b, wave(angle)) for (b, angle), wave in pairs]
-
-    def past(self, lag):
-        found, table = [], [self.at(values, lag, j) for j, values in enumerate(self.x)]
-        for j, values in enumerate(self.x):
-            found.append(self.feature("level", j, table[j]))
-            if shapes := curves(values):
-                found.append(self.feature("spread", j, np.cos(phase(found[-1].left))))
-            found += [self.feature("curve", j, self.at(shape, lag, j)) for shape in shapes]
-            if j < self.panel.p:
-                slow = np.where(np.isnan(values), np.nan, slow_feature(self.panel, values))
-                found.append(self.feature("slow", j, self.at(slow, lag, j)))
-        return found + self.waves(self.nu, table)
-
-    def switches(self, past, lag):
-        """The three best products of an older level and a gate, and how many were tried."""
-        gates = [lagged(self.panel, _gate(values), at) for at in range(1, lag + 1) for values in self.x]
-        deep, scored = self.panel.depth >= lag, []
-        for future, older, gate in product(self.future, past, gates):
-            if future.kind == older.kind == "level":
-                u, v = np.nan_to_num(future.left[deep]), np.nan_to_num(older.left[deep])
-                terms = u * v * gate[deep]
-                variance = max(np.sum(terms**2), np.sum(u**2) * np.sum(v**2) / deep.sum())
-                scored.append((terms.sum() ** 2 / variance, older.owner, older.left * gate))
-        best = sorted(scored, key=lambda each: -each[0])[:3]
-        return [self.feature("switch", owner, values) for _, owner, values in best], len(scored)
-
-    def leaders(self, lag, horizon):
-        """For each direction b, the link that comes closest to its noise level or is furthest past it."""
-        past, count = self.past(lag), self.nu.shape[1]
-        switched, tried = self.switches(past, lag)
-        links = {name: [] for name in (*range(count), *AIMS)}
-        for u, v in product(self.future, past + switched):
-            if (name := _direction(u, v)) is not None:
-                links[name].append(link(u, v))
-        links["own"] = [own_link([each for each in links["level"] if each.target == each.source])]
-        chance = 0.002 / 2 / (1 if lag == self.k + 1 else horizon - self.k - 1) / 7
-        for name, members in links.items():
-            tests = tried if name == "switch" else len(members) if name in AIMS else 4 * count
-            for each in members:
-                each.noise = noise_level(each.error, chance / tests)
-        return [max(members, key=lambda each: each.correlation**2 / each.noise) for members in links.values()]
-
-
-def _direction(u, v):
-    if "random" in (u.kind, v.kind):
-        return u.owner if (u.kind, u.owner) == (v.kind, v.owner) else None
-    if u.kind == "spread":
-        return "spread" if v.kind in ("level", "spread", "curve") else None
-    if v.kind == "slow":
-        return "slow" if u.owner == v.owner else None
-    return "curve" if v.kind == "spread" else v.kind
-
-
-def row_losses(terms, target):
-    """Each row's squared residual, over 1 less its leverage."""
-    design = np.array([np.ones(len(target)), *terms]).T
-    inverse, left = np.linalg.inv(design.T @ design), least_squares(terms, target)[0]
-    return np.array([e**2 / (1 - row @ inverse @ row) for e, row in zip(left, design, strict=True)])
-
-
-def share_interval(short, long):
-    """R = 1 − ΣB/ΣA and its 95% interval, from each patient's losses A and B."""
-    pairs = [(a, b) for a, b in zip(short, long, strict=True) if a > 0]
-    n, total = len(pairs), sum(short)
-    share = 1 - sum(long) / total
-    variance = n / (n - 1) * sum(((a - b - share * a) / total) ** 2 for a, b in pairs)
-    half = stats.t.ppf(0.975, n - 1) * math.sqrt(variance)
-    return [min(max(value, 0), 1) for value in (share, share - half, share + half)]
-
-
-class LeftOut:
-    """The shares of a panel without holes, whose rows afford every older term. `top` is the last order."""
-
-    def __init__(self, panel, top, horizon, summaries=()):
-        self.panel, self.top, self.horizon = panel, top, horizon
-        deep = max(top, min(horizon, int(median(depth for depth in panel.depth if depth > 0))))
-        self.rows = np.flatnonzero(panel.depth >= deep)
-        self.summaries = [term[self.rows] for term in summaries]
-
-    def at(self, values, lag):
-        return lagged(self.panel, values, lag)[self.rows]
-
-    def window(self, k):
-        return [self.at(values, lag) for lag in range(1, k + 1) for values in self.panel.x.T] + self.summaries
-
-    def terms(self, k, kind):
-        """Past `top`, a step enters less its fit on the window, and as 0 in rows that lack it."""
-        window, older = self.window(min(k, self.top)), list(self.panel.x.T)
-        if kind == "spread":
-            older = [shape for values in older for shape in curves(values, 1)]
-        columns = [self.at(values, lag) for lag in range(self.top + 1, k + 1) for values in older]
-        enough = [column for column in columns if np.sum(~np.isnan(column)) > 30]
-        return window + [np.nan_to_num(least_squares(window, column)[0]) for column in enough]
-
-    def target(self, j, kind):
-        values = self.panel.x[self.rows, j]
-        if kind == "level":
-            return values
-        size = np.abs(least_squares(self.terms(self.horizon, "level"), values)[0])
-        return np.minimum(size, 3 * size.mean())
-
-    def losses(self, j, k, kind):
-        """A and B: each patient's losses after k steps and after all, on the rows that have more than k."""
-        target, found = self.target(j, kind), np.zeros((2, self.panel.patients))
-        for side, steps in enumerate((k, self.horizon)):
-            for t, loss in zip(self.rows, row_losses(self.terms(steps, kind), target), strict=True):
-                found[side, self.panel.patient[t]] += loss * (self.panel.depth[t] > k)
+    def older(self, source, lag, values=None):
+        """A variable, or a function of it, at a lag. A row counts only if its window holds that variable."""
+        own = self.panel.x[:, source]
+        found = lagged(self.panel, own if values is None else values, lag)
+        for newer in range(1, self.k + 1):
+            found[np.isnan(lagged(self.panel, own, newer))] = np.nan
         return found
 
-    def remembered(self):
-        """The share and the noise level of each (source, lag, target) whose share is the greater."""
-        window, names, found = self.window(self.top), self.panel.names, {}
-        cells = list(product(range(1, self.top + 1), names))
-        threshold = stats.chi2.isf(0.02 / (len(cells) * self.panel.p), 1)
-        for j, (i, (lag, source)) in product(range(self.panel.p), enumerate(cells)):
-            left, free = least_squares(window, self.target(j, "level"))
-            without = np.sum(least_squares(window[:i] + window[i + 1 :], self.target(j, "level"))[0] ** 2)
-            share = 1 - np.sum(left**2) * (1 + 1 / free) / without
-            if share > (noise := max((threshold - 1) / (threshold + free), 0.001)):
-                found[source, lag, names[j]] = share, noise
-        return found
+    def shapes(self, source, lag):
+        """The nonlinear features of an older value: the size of its residual, and its cosines."""
+        values = self.panel.x[:, source]
+        waves = [self.older(source, lag, wave) for wave in curves(values)]
+        return [np.cos(phase(self.residual(self.older(source, lag)))), *waves] if waves else []
+
+    def unspent(self, feature):
+        return 1 - self.size / np.sum(~np.isnan(feature))
+
+    def correlation(self, feature, older):
+        """The conditional correlation, and the larger of its robust and its plain standard error."""
+        v = self.residual(np.where(np.isnan(feature), np.nan, older))
+        pairs = [(a, b) for a, b in zip(feature, v, strict=True) if not math.isnan(b)]
+        n, scale = len(pairs), sum(a * a for a, _ in pairs) * sum(b * b for _, b in pairs)
+        variance = max(sum((a * b) ** 2 for a, b in pairs) / scale, 1 / n) / self.unspent(feature)
+        return sum(a * b for a, b in pairs) / math.sqrt(scale), math.sqrt(variance)
+
+    def own(self, lag):
+        """The mean of each state's correlation with its own older value, weighted by rows, and its error."""
+        pairs = [(u, self.residual(self.older(j, lag))) for j, u in enumerate(self.sines)]
+        total = sum(np.sum(~np.isnan(u * v)) for u, v in pairs)
+        products, plain = np.zeros(self.panel.steps), 0.0
+        for u, v in pairs:
+            both = ~np.isnan(u * v)
+            weight = both.sum() / total
+            products[both] += weight * (u * v)[both] / math.sqrt(sum(u[both] ** 2) * sum(v[both] ** 2))
+            plain += weight**2 / both.sum()
+        variance = max(sum(products**2), plain)
+        return sum(products), math.sqrt(fmean(variance / self.unspent(u) for u in self.sines))
+
+
+def bonferroni(tests, nearest, lags):
+    """Six directions and the learned test share the level. Half of each part goes to the nearest lag."""
+    return 7 * tests * 2 * (1 if nearest else lags - 1)
+
+
+def ratio(tops, bottoms):
+    """Σ top / Σ bottom, and its standard error over the clusters."""
+    n, total = len(tops), sum(bottoms)
+    value = sum(tops) / total
+    spread = sum((top - value * bottom) ** 2 for top, bottom in zip(tops, bottoms, strict=True))
+    return value, math.sqrt(n / (n - 1) * spread) / total
+
+
+def cluster_sums(values, units):
+    return np.array([sum(values[units == unit]) for unit in sorted(set(units))])
+
+
+def boosted_forecasts(features, target, halves):
+    """Each half's forecasts by trees of the other half, which keeps back a fifth to stop the boosting."""
+    bins, found = lgb.Dataset(features, target, params=PARAMETERS).construct(), np.zeros(len(target))
+    for half in (0, 1):
+        rows = np.flatnonzero(halves == 1 - half)
+        back = [row for i, row in enumerate(rows) if 50 * i // len(rows) % 5 == 4]
+        fit = sorted(set(rows) - set(back))
+        booster = lgb.train(PARAMETERS, lgb.Dataset(features[fit], target[fit], reference=bins), MOST_TREES)
+        best, least = 0, np.mean(target[back] ** 2)
+        for trees in range(1, booster.num_trees() + 1):
+            error = np.mean(
+                (target[back] - booster.predict(features[back], num_iteration=trees, num_threads=1)) ** 2
+            )
+            if error < least:
+                best, least = trees, error
+            if trees - best == PATIENCE:
+                break
+        if best:
+            found[halves == half] = booster.predict(
+                features[halves == half], num_iteration=best, num_threads=1
+            )
+    return found
+
+
+def learned_cell(panel, rows, targets, halves, k, lag, longest):
+    """The fall in held-out squared error from k steps to `lag`, its standard error, and the clusters' count."""
+
+    def losses(target, steps):
+        columns = [lagged(panel, values, back)[rows] for back in range(1, steps + 1) for values in panel.x.T]
+        features = np.array([*columns, np.minimum(panel.depth[rows], longest)], dtype=np.float32).T
+        return (target - boosted_forecasts(features, target, halves)) ** 2
+
+    falls = np.zeros(len(rows))
+    for target in targets:
+        target = (target - target.mean()) / target.std()
+        long = losses(target, lag)
+        if sum(long) < sum(target**2):
+            falls += min(target**2, losses(target, k), key=sum) - long
+    units = panel.patient[rows] if panel.patients >= 60 else np.arange(len(rows)) * 60 // len(rows)
+    fall, error = ratio(cluster_sums(falls, units), cluster_sums(np.ones(len(rows)), units))
+    return fall, max(error, 1 / len(rows)), len(set(units))
+
+
+def cross_fitted(terms, target, folds):
+    """Each fold's forecasts by least squares on the other folds, kept within the target's range."""
+    design, found = np.transpose(terms), np.zeros(len(target))
+    for fold in set(folds):
+        slopes = np.linalg.lstsq(design[folds != fold], target[folds != fold])[0]
+        found[folds == fold] = design[folds == fold] @ slopes
+    return np.clip(found, min(target), max(target))
+
+
+def shares(losses, wider, handicaps):
+    """(3, K) each share and its 95% interval, and the K total losses.
+
+    `losses` has the clusters' squared errors after 1, ..., K steps and after all. `wider` has those of the
+    regression on every lag, which bounds the share once its `handicaps` are given back.
+    """
+    losses, degrees = list(losses), len(losses[0]) - 1
+    for k in range(1, len(losses)):
+        if sum(losses[k]) > sum(losses[k - 1]):
+            losses[k] = losses[k - 1]
+    for k in range(len(losses)):
+        gain, error = ratio(losses[k] - losses[-1], losses[k])
+        if gain <= stats.t.ppf(0.95, degrees) * error:
+            losses[k:] = [losses[k]] * (len(losses) - k)
+            break
+    found, reach = [], stats.t.ppf(0.975, degrees)
+    for k, handicap in enumerate(handicaps):
+        share, error = ratio(losses[k] - losses[-1], losses[k])
+        bound, bound_error = ratio(wider[k] - wider[-1], wider[k])
+        high = max(share + reach * error, bound + handicap + reach * bound_error)
+        found.append([min(max(value, 0), 1) for value in (share, share - reach * error, high)])
+    return np.transpose(found), [sum(each) for each in losses[:-1]]

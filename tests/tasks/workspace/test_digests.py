@@ -1,17 +1,18 @@
+import pickle
 import shutil
+from functools import cache
 
 import pytest
+from prepared_data import process
 
-from orderlib.estimate.jobs import Fit, OrderJob, PluginJob
+from orderlib.estimate.search import estimate
 from orderlib.estimate.settings import DECISION_SETTINGS, EstimatorSettings
+from orderlib.jobs import Runner
+from orderlib.panel.build import build_panel
 from orderlib.tasks.jobs import job_key
 from orderlib.tasks.workspace import digests
 
 fresh_digest = digests.code_digest.__wrapped__
-
-
-def fit_key(data, settings, job):
-    return job_key(data, Fit.of(job, settings))
 
 
 @pytest.fixture
@@ -69,16 +70,68 @@ def test_another_version_of_a_deciding_package_changes_the_digest(library, tmp_p
     assert fresh_digest("orderlib.one") != before
 
 
+def fits(data=0, **changes):
+    """The key of each job of an estimate, with the name of its class and its pickled result."""
+    states, actions = process(data, patients=6, steps=70, slopes=(0.2, 0.6))
+    found = {}
+
+    class Noting(Runner):
+        def run(self, panel, jobs):
+            results = super().run(panel, jobs)
+            for job, result in zip(jobs, results, strict=True):
+                found[job_key(panel.digest(), job)] = type(job).__name__, pickle.dumps(result)
+            return results
+
+    settings = EstimatorSettings(**{"max_order": 2, "reach": 1, "splits": 1} | changes)
+    estimate(build_panel(states[..., None], actions), settings, Noting())
+    return found
+
+
+usual_fits = cache(lambda method: fits(method=method))
+DEFAULT_JOBS = {"ScanJob", "LearnJob", "ChoiceJob", "ShareJob"}
+#: Another value of each setting of the fits, and the kinds of job that must then have a new key.
+CHANGES = {
+    "debiased": {
+        "data": (1, DEFAULT_JOBS),
+        "max_order": (3, DEFAULT_JOBS),
+        "reach": (2, DEFAULT_JOBS),
+        "seed": (1, DEFAULT_JOBS),
+        "given": (("trend",), {"ScanJob", "LearnJob", "ShareJob"}),
+        "directions": (2, {"LearnJob"}),
+        "splits": (2, {"LearnJob"}),
+        "method": ("plugin", {"PluginJob"}),
+    },
+    "plugin": {
+        name: (value, {"PluginJob"})
+        for name, value in {
+            "data": 1,
+            "max_order": 3,
+            "reach": 2,
+            "seed": 1,
+            "directions": 2,
+            "splits": 2,
+            "learner": "forest",
+        }.items()
+    },
+}
+
+
+def test_every_setting_belongs_to_the_fits_or_to_the_decision():
+    assert {*CHANGES["debiased"], *CHANGES["plugin"]} - {"data"} == set(
+        EstimatorSettings.model_fields
+    ) - DECISION_SETTINGS
+
+
 @pytest.mark.parametrize(
-    ("job", "other", "idle"),
-    [(OrderJob(1, (), 0), OrderJob(1, ("level",), 0), set()), (PluginJob(0), PluginJob(1), {"splits"})],
+    ("method", "name"), [(method, name) for method in CHANGES for name in CHANGES[method]]
 )
-def test_a_fit_is_keyed_on_data_job_and_every_setting_but_the_decision(job, other, idle):
-    settings = EstimatorSettings()
-    others = {"method": "plugin", "learner": "forest", "given": ()}
-    key = fit_key("data", settings, job)
-    assert key != fit_key("other data", settings, job)
-    assert key != fit_key("data", settings, other)
-    for name in EstimatorSettings.model_fields:
-        same = key == fit_key("data", settings.model_copy(update={name: others.get(name, 7)}), job)
-        assert same == (name in DECISION_SETTINGS | idle), name
+def test_a_fit_is_keyed_on_the_data_and_on_each_setting_that_it_uses(method, name):
+    value, kinds = CHANGES[method][name]
+    usual, changed = usual_fits(method), fits(**{"method": method, name: value})
+    assert {changed[key][0] for key in changed.keys() - usual.keys()} >= kinds
+    assert [usual[key][0] for key in changed.keys() & usual.keys() if changed[key] != usual[key]] == []
+
+
+@pytest.mark.parametrize("method", CHANGES)
+def test_no_fit_is_keyed_on_the_decision(method):
+    assert fits(method=method, **dict.fromkeys(DECISION_SETTINGS, 0.3)).keys() == usual_fits(method).keys()

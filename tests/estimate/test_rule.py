@@ -12,21 +12,33 @@ from orderlib.estimate.settings import EstimatorSettings
 from orderlib.shares.left_out import Shares
 
 NOISE = 0.002
-COLUMNS = ["split", "shard", "k", "q", "b", "gamma", "noise", "refined", "held_out"]
+COLUMNS = ["split", "k", "q", "b", "gamma", "noise", "held_out"]
 
 
-def decided(rows, ending, doubts=(), left_out=(), **settings):
+def decided(rows, ending, doubts=(), left_out=(), p_value=1.0, **settings):
     """`left_out` lists the shares at k = 1, 2, ..., each ± 0.005; all later ones are 0."""
     level = np.maximum(np.add.outer([0, -0.005, 0.005], [*left_out, *[0.0] * 6][:6]), 0)[..., None]
     shares = Shares(("pulse",), level, 0 * level, np.ones((6, 1)), np.ones(1), (), 2700, True)
-    findings = Findings(pl.DataFrame(rows, COLUMNS, orient="row"), ending, shares, (), 6, 2700, doubts=doubts)
-    return decide(findings, EstimatorSettings(**settings))
+    table = pl.DataFrame(rows, COLUMNS, orient="row")
+    findings = Findings(
+        table=table,
+        ending=ending,
+        shares=shares,
+        plain_shares=shares,
+        p_values=np.full(6, p_value),
+        plain_p_value=p_value,
+        given=(),
+        patients=6,
+        steps=2700,
+        doubts=doubts,
+    )
+    return decide(findings, EstimatorSettings(splits=table["split"].n_unique(), **settings))
 
 
-def judged(*splits, kind="ends", refined=True, **options):
+def judged(*splits, kind="ends", **options):
     """Each split lists Γ̂ of one cell for k = 1, 2, ...; all other cells are 0."""
     rows = [
-        (number, 0, k, q, b, [*gammas, *[0.0] * 6][k - 1] * (b == 1 and q == 0), NOISE, refined, 1350)
+        (number, k, q, b, [*gammas, *[0.0] * 6][k - 1] * (b == 1 and q == 0), NOISE, 1350)
         for number, gammas in enumerate(splits)
         for k in range(1, 7)
         for q in range(2)
@@ -52,13 +64,13 @@ def test_the_rule_equals_its_twin(ridge, seed):
     assert ruling.ridge == pytest.approx(twin.ridge(pi, 1000, eta, factor, a))
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_pi_equals_its_twin_over_splits_and_shards(seed):
-    rng = np.random.default_rng(seed)
-    rows = []
-    for shard, k, q, b in np.ndindex(3, 6, 2, 2):
-        noise, refined = rng.uniform(0.01, 0.05), bool(rng.random() < 0.6)
-        rows += [(i, shard, k + 1, q, b + 1, rng.normal(0.03, 0.03), noise, refined, 1350) for i in range(4)]
+@pytest.mark.parametrize("splits", [3, 4, 5])
+def test_pi_equals_its_twin_over_splits(splits):
+    rng = np.random.default_rng(splits)
+    rows = [
+        (split, k + 1, q, b + 1, rng.normal(0.03, 0.03), rng.uniform(0.01, 0.05), 1350)
+        for split, k, q, b in np.ndindex(splits, 6, 2, 2)
+    ]
     result = decided(rows, Ending("outlasts", 8, 12))
     assert result.pi.any() and result.pi == pytest.approx(twin.pi(result.gamma, 6))
     assert result.split_pi[2] == pytest.approx(twin.pi(result.gamma.filter(split=2), 6))
@@ -83,7 +95,6 @@ def test_pi_equals_its_twin_over_splits_and_shards(seed):
 def test_order_exactness_and_warning(gammas, kind, order, warning):
     result = judged(gammas, kind=kind)
     assert (result.order, result.exact) == (order, warning is None)
-    assert ("Markov order" in result.verdict) == result.exact
     assert any(warning in text for text in result.warnings) if warning else not result.warnings
 
 
@@ -98,12 +109,25 @@ def test_a_doubt_in_the_data_keeps_an_order_from_being_exact():
     assert (result.order, result.exact, result.warnings) == (2, False, ("A doubt.",))
 
 
-@pytest.mark.parametrize(("share", "exact"), [(0.014, True), (0.016, False)])
-def test_an_order_that_surely_leaves_out_over_one_per_cent_is_not_exact(share, exact):
-    result = judged([0.05], left_out=[0.1, share])
-    assert (result.order, result.sufficient_order, result.exact) == (2, 2, exact)
-    assert any("together they still improve a forecast" in text for text in result.warnings) != exact
-    assert ("Markov order" in result.verdict) == exact
+@pytest.mark.parametrize(
+    ("left_out", "order", "ends"),
+    [
+        ([0.01], 1, (1, 1)),
+        ([0.018], 1, (1, 2)),
+        ([0.1, 0.022, 0.018], 3, (2, 4)),
+        ([0.1] * 6, None, (None, None)),
+    ],
+)
+def test_the_sufficient_order_and_its_range_follow_the_shares_and_their_intervals(left_out, order, ends):
+    result = judged([0.05] * len(left_out), kind="fades", left_out=left_out)
+    assert (result.sufficient_order, result.sufficient_range) == (order, ends)
+
+
+@pytest.mark.parametrize(
+    ("p_value", "share", "markov"), [(0.5, 0.0, "yes"), (0.5, 0.018, "unknown"), (1e-5, 0.0, "no")]
+)
+def test_markov_is_yes_only_if_the_test_passes_and_the_whole_interval_is_tolerated(p_value, share, markov):
+    assert judged([], left_out=[share], p_value=p_value).markov == markov
 
 
 def test_a_ridge_that_keeps_omega_above_tau_is_blamed_and_memory_is_not():
@@ -111,18 +135,19 @@ def test_a_ridge_that_keeps_omega_above_tau_is_blamed_and_memory_is_not():
     assert (result.order, result.exact, result.sufficient_order) == (None, False, 2)
     assert result.omega.min() > result.settings.tau
     assert result.warnings == ("No Ω falls below τ. Raise tau, or lower ridge.",)
-    assert result.verdict.startswith("Use 2 steps.") and result.decide(ridge="auto").order == 2
+    assert result.decide(ridge="auto").order == 2
 
 
-def test_a_first_look_alone_is_no_memory():
-    assert judged([0.05], refined=False).pi.tolist() == [0] * 6
-
-
-def test_splits_are_pooled_by_the_median_and_disagreement_is_said():
+def test_splits_are_pooled_by_the_median():
     result = judged([0.05], [0.04], [0.06], [0.05, 0.05], [])
     assert (result.order, result.split_orders, result.agreement) == (2, (2, 2, 2, 3, 1), 3)
     assert result.pi[0] == pytest.approx(0.05 - NOISE)
-    assert "Only 3 of 5 splits agree" in result.warnings[0] and not result.exact
+
+
+def test_an_order_that_most_splits_do_not_give_is_not_exact():
+    result = judged([0.05], [], [], [0.05, 0.05], [0.05, 0.05])
+    assert (result.order, result.agreement, result.exact) == (2, 1, False)
+    assert "Only 1 of 5 splits agree" in result.warnings[0]
 
 
 def test_deciding_again_changes_only_the_decision():

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 from orderlib import estimate_order
-from orderlib.estimate import split
 from orderlib.panel.build import build_panel
-from orderlib.regression.folds import shard_of, split_patients
+from orderlib.regression import folds
+from orderlib.regression.folds import patient_folds, sample, split_patients
 from orderlib.simulate import simulate
 
 
@@ -53,17 +53,24 @@ def test_a_lone_or_dominant_series_is_cut_in_time(lengths):
     assert not np.array_equal(labels, split_patients(panel, 0, 1))
 
 
-def test_a_large_cohort_is_estimated_in_shards(monkeypatch):
-    monkeypatch.setattr(split, "SHARD_STEPS", 1800)
+@pytest.mark.parametrize(("patients", "count"), [(3, 3), (12, 5)])
+def test_folds_hold_whole_patients(patients, count):
+    panel = random_panel(0, [50] * patients)
+    labels = patient_folds(panel, 0)
+    assert set(labels) == set(range(count)) and len(set(zip(panel.patient, labels, strict=True))) == patients
+
+
+def test_a_large_cohort_is_sampled_with_a_note(monkeypatch):
     data = simulate("lag3", 12, 450)
     panel = build_panel(data.states, data.actions)
-    shards = [shard_of(panel, 0, number) for number in range(3)]
-    assert [(shard.patients, shard.steps) for shard in shards] == [(4, 1800)] * 3
-    assert sorted(j for shard in shards for j in set(shard.series)) == list(range(12))
-    result, threaded = (estimate_order(data.states, data.actions, splits=3, n_jobs=n) for n in (1, 2))
-    assert (result.order, result.exact, result.steps) == (3, True, 5400)
-    assert set(result.gamma["shard"]) == {0, 1, 2} and result.gamma.equals(threaded.gamma)
-    assert result.pi == pytest.approx(twin.pi(result.gamma, 6))
+    assert sample(panel, 0) is panel
+    monkeypatch.setattr(folds, "MOST_STEPS", 1800)
+    part = sample(panel, 0)
+    assert (part.patients, part.steps) == (4, 1800)
+    assert len({sample(panel, seed).digest() for seed in range(4)}) > 1
+    result = estimate_order(data.states, data.actions, given=[])
+    assert (result.order, result.patients, result.steps) == (3, 12, 5400) and result.shares.rows <= 1800
+    assert any("sample of 1,800 of the 5,400 steps" in note for note in result.notes)
 
 
 def test_the_digest_follows_the_content():
