@@ -111,6 +111,7 @@ def test_basal_moves_with_the_action_that_it_is_part_of():
     assert {each.name for each in settings.all_variables() if each.shift} == {"bolus", "basal"}
 
 
+@pytest.mark.filterwarnings("ignore::orderlib.OrderWarning")
 def test_carried_values_in_a_frame_warn_and_change_no_number():
     states, _ = process()
     states = carried_forward(states)

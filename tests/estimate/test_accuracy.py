@@ -1,7 +1,5 @@
 """One replication of each model. `mdp-order study` measures the shares."""
 
-from functools import cache
-
 import numpy as np
 import pytest
 
@@ -24,10 +22,11 @@ SMALLER = {
     "wide-one-late": (150, 20),
     "time-in-state": (1000, 14),
 }
+#: These take seconds each, and a smaller model or another test covers what they do.
+COSTLY = ("wide-one-late", "wide", "shi-glucose", "own-baseline", "model2-p6", "two-clocks", "short-own-level", "slow-drug", "decaying")
 ENDLESS = ("tiger", "regime-change", "sensor-noise")
 
 
-@cache
 def estimated(name, seed):
     data = simulate(name, *SMALLER.get(name, ()), seed=seed)
     return estimate_order(data.states, data.actions, context=data.context, seed=seed)
@@ -36,7 +35,7 @@ def estimated(name, seed):
 @pytest.mark.parametrize(
     "name",
     [
-        name
+        pytest.param(name, marks=[pytest.mark.slow] * (name in COSTLY))
         for name in (*PAPER, *CONTROLS, *ZHOU, *COHORTS, "shi-glucose", "tiger-revealed")
         if name not in (*ENDLESS, "too-long")
     ],
@@ -65,7 +64,7 @@ def test_one_adjustment_explains_memory_that_the_records_have(name):
     assert (result.order, result.given, result.markov) == (1, MODELS[name].given, "no")
 
 
-@pytest.mark.parametrize("name", ["wide-few-rows-40", "wide-few-rows-60"])
+@pytest.mark.parametrize("name", [pytest.param("wide-few-rows-40", marks=pytest.mark.slow), "wide-few-rows-60"])
 def test_many_variables_in_few_rows_give_the_answer_or_that_cause(name):
     result = estimated(name, seed=500)
     assert result.sufficient_order == 2 or "too many variables" in " ".join(result.notes + result.warnings)

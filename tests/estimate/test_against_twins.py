@@ -14,12 +14,20 @@ from orderlib.estimate.search import estimate
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.panel.build import build_panel
 from orderlib.regression.folds import split_patients
+from orderlib.regression.threads import one_thread
 from orderlib.regression.window import Window
 from orderlib.simulate import simulate
 from orderlib.simulate.process import drive, hide
 
 K, Q, B, SEED = 2, 1, 2, 7
 HORIZON = K + Q + 1
+
+
+@pytest.fixture(autouse=True)
+def single_threaded():
+    """The twins' many small regressions are far slower on several threads."""
+    with one_thread():
+        yield
 
 
 def test_plugin_is_the_papers_formula():

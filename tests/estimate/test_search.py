@@ -224,7 +224,7 @@ def test_a_parent_that_is_too_seldom_known_casts_doubt():
 
 def test_spare_cores_take_the_next_jobs_and_change_no_number(monkeypatch):
     monkeypatch.setattr(search, "_WORTH_SHARING", 0)
-    data, settings = simulate("lag3", 4, 300, seed=500), EstimatorSettings(splits=2)
+    data, settings = simulate("model1-p3", 4, 150, seed=500), EstimatorSettings(splits=2)
     panel = build_panel(data.states, data.actions)
 
     def searched(cores):

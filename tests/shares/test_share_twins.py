@@ -59,7 +59,8 @@ def test_shares_errors_and_memories_equal_their_twins(size, monkeypatch):
         for lag in range(1, HORIZON + 1)
     }
     every[(0, 1), (1, 2)] = every[((0, 1),)] * every[((1, 2),)]
-    called_for = [((0, 1),), ((0, 2),), ((1, 1),), ((0, 1), (1, 2))]
+    # A variable that informs the state enters with all its shorter lags.
+    called_for = [((0, 1),), ((0, 2),), ((1, 1),), ((1, 2),), ((0, 1), (1, 2))]
 
     def losses(keys, steps):
         terms = [every[key] for key in keys if all(lag <= steps for _, lag in key)]

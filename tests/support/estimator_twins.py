@@ -317,7 +317,7 @@ def boosted_forecasts(features, target, halves):
 
 
 def learned_cell(panel, rows, targets, halves, k, lag, longest):
-    """The fall in held-out squared error from k steps to `lag`, its standard error, and the clusters' count."""
+    """The fall in held-out squared error from k steps to `lag`, its error, and the number of clusters."""
 
     def losses(target, steps):
         columns = [lagged(panel, values, back)[rows] for back in range(1, steps + 1) for values in panel.x.T]
