@@ -178,11 +178,19 @@ def test_few_rows_show_no_end():
 
 @pytest.mark.parametrize(("visits", "exact"), [(3, False), (4, True), (7, True), (8, True)])
 def test_short_series_are_searched_as_far_as_they_go(visits, exact):
-    result = estimated("eight-visits", 1000, visits)
+    result = estimated("eight-visits", 1000, visits, given=[])
     assert (result.order, result.exact, result.searched_lag) == (2, exact, visits - 1)
     assert says(result.warnings, "to search past lag 2") != exact
     assert says(result.notes, f"up to lag {visits - 1} only") == (visits < 8)
     assert result.gamma["lag"].max() == visits - 1
+
+
+@pytest.mark.xfail(strict=True, reason="The level's terms span the only older step, so no test can reject.")
+@pytest.mark.parametrize("seed", [605, 606])
+def test_in_three_visits_a_second_lag_does_not_pass_for_an_exact_order_1(seed):
+    data = simulate("eight-visits", 1000, 3, seed=seed)
+    result = estimate_order(data.states, data.actions)
+    assert (result.order, result.exact) != (1, True)
 
 
 def test_series_of_two_steps_are_refused_with_what_is_lacking():
