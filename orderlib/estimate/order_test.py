@@ -80,8 +80,9 @@ def find_ending(tests: Sequence[OrderTest]) -> Ending:
     if last.rejected:
         lags = [cell.lag for cell in last.scan.cells if cell.rejects]
         return Ending("outlasts", max(lags, default=k + 1), searched)
-    if searched == k:
-        return Ending("unsearched", k, k)
+    # A summary of the series so far can repeat two older steps, which then have nothing left to show.
+    if searched <= k + 2 * bool({"level", "dynamics", "duration"} & set(last.scan.job.given)):
+        return Ending("unsearched", k, searched)
     if last.rows.max() - last.scan.terms < ROWS_TO_SEE:
         return Ending("few rows", k, searched)
     last_effect, before = (tests[-back].nearest_effect() if k >= back else None for back in (2, 3))

@@ -35,7 +35,9 @@ class Scan:
     terms: int  #: in the regression on the window
     cells: tuple[Cell, ...] = ()
     next_state: NextState | None = None  #: None where the window has too few rows
-    older: tuple[tuple[int, Term], ...] = ()  #: a state, and an older value that clearly informs its mean
+    older: tuple[
+        tuple[int, Term], ...
+    ] = ()  #: a state, and a term of older steps that clearly informs its mean
     nearest: np.ndarray | None = None  #: (p, p + d) the z of each state with each value at lag k + 1
 
     def __repr__(self) -> str:
@@ -77,6 +79,7 @@ class _Pair(NamedTuple):
     source: int
     values: np.ndarray
     known: np.ndarray
+    term: Term | None = None  #: if the older feature is a product
 
 
 class _Scanner:
@@ -118,7 +121,10 @@ class _Scanner:
         cells += self._judge(pairs)
         # The search of products is the costly part, and is not needed where the answer is beyond doubt.
         if not any(cell.gamma > BEYOND_DOUBT * cell.critical for cell in cells):
-            cells += self._judge(self._switches(residuals))
+            cells += (judged := self._judge(pairs := self._switches(residuals)))
+            for pair, cell in zip(pairs, judged, strict=True):
+                if pair.term and cell.rejects and not self.next.of_spread[pair.feature]:
+                    older.append((cell.target, pair.term))
         return replace(blank, cells=tuple(cells), older=tuple(older), nearest=nearest)
 
     def _older_values(self, lag: int) -> tuple[np.ndarray, np.ndarray]:
@@ -163,9 +169,11 @@ class _Scanner:
         history, window, following = self.history, self.window, self.next
         search = ProductSearch(history, [*window.cells, *history.leads(), *residuals], window.rows, residuals)
         proposals, tests = [], 0
-        for is_spread in np.unique(following.of_spread):
-            members = np.flatnonzero(following.of_spread == is_spread)
-            found = search.propose(following.features[members], following.owners[members], 1.0, not is_spread)
+        others = np.setdiff1d(range(len(following.owners)), self.means)
+        for members in (self.means, others)[: 1 + bool(len(others))]:
+            found = search.propose(
+                following.features[members], following.owners[members], 1.0, members is self.means
+            )
             proposals += [(i, term) for i, terms in zip(members, found, strict=True) for term in terms]
             tests += 2 * search.tried  # A block of cosines holds several tests.
         best: dict[int, tuple[float, _Pair]] = {}
@@ -175,7 +183,7 @@ class _Scanner:
             table = search.table(term) * known
             z = np.abs(scores(following.features[[i]], table)[0])
             if term.lag not in best or z.max() > best[term.lag][0]:
-                pair = _Pair(SWITCH, term.lag, tests, i, oldest.source, table[z.argmax()], known)
+                pair = _Pair(SWITCH, term.lag, tests, i, oldest.source, table[z.argmax()], known, term)
                 best[term.lag] = z.max(), pair
         return [pair for _, pair in best.values()]
 

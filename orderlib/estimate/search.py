@@ -19,6 +19,7 @@ from orderlib.estimate.settings import EstimatorSettings
 from orderlib.estimate.shortfalls import hole_warnings, searchable_lag, shortfall_notes, too_few
 from orderlib.jobs import Job, Runner
 from orderlib.panel.build import Panel
+from orderlib.phrases import joined
 from orderlib.regression.adjustments import Adjustment, possible_adjustments
 from orderlib.regression.folds import sample
 from orderlib.regression.history import Term
@@ -83,7 +84,7 @@ class Account:
             order=job.k,
             outlasts=kind == "outlasts",
             ends=kind == "ends",
-            measurable=job.k - 1 if kind == "unsearched" else job.max_order,
+            measurable=job.k - 1 if self.ending.searched_lag == job.k else job.max_order,
             known=known,
             determined=determined,
             mean_terms=means,
@@ -107,6 +108,11 @@ class _Search:
         if plain.ending.searched_lag < 2:
             raise too_few(self.sample)
         account = self.choose(plain)
+        if account.ending.searched_lag < 2:
+            raise InputError(
+                f"Too few steps to test even order 1 given {joined(account.given)}: there are "
+                f'{panel.steps} usable steps. Set given = "auto", or add patients.'
+            )
         account, shares, plain_shares = self.measure(account, plain)
         tests, ending = account.tests, account.ending
         rejected = [test for test in tests if test.rejected]
@@ -176,8 +182,7 @@ class _Search:
         # Adjustments must save a step where the plain tests pass, and must not blur an end or a search.
         idle = not plain.tests[-1].rejected and len(adjusted.tests) >= len(plain.tests)
         blurs = plain.ending.kind == "ends" != adjusted.ending.kind
-        starves = adjusted.ending.kind == "unsearched" and adjusted.ending.lag < plain.ending.searched_lag
-        return plain if idle or blurs or starves else adjusted
+        return plain if idle or blurs or adjusted.ending.kind == "unsearched" else adjusted
 
     def measure(self, account: Account, plain: Account) -> tuple[Account, Shares, Shares]:
         """The shares of both accounts, and the learned cells that could set Π where the scan has rejected."""

@@ -10,9 +10,9 @@ from orderlib.panel.build import Panel
 from orderlib.regression.adjustments import Adjustment, Summary, summarise
 from orderlib.regression.columns import FEW_VALUES, Column, describe
 
-#: The `part` of a factor that stands for all of a variable's cosines; for the first, which is high at both
-#: extremes; and for an indicator of each value.
-NONLINEAR, EVEN, EVERY_VALUE = -1, -2, -3
+#: The `part` of a factor that stands for all of a variable's cosines, and for the first alone, which is high
+#: at both extremes.
+NONLINEAR, EVEN = -1, -2
 #: A projection has variance 1. Its broken line has these knots, close enough near 0 to follow a jump.
 KNOTS = np.array(
     [-2, -1.5, -1.1, -0.8, -0.55, -0.35, -0.2, -0.07, 0.07, 0.2, 0.35, 0.55, 0.8, 1.1, 1.5, 2], "f"
@@ -24,7 +24,7 @@ class Factor(NamedTuple):
 
     source: int  #: the number of the variable in `History.columns`
     lag: int
-    part: int = 0  #: 0 for its value, a code for the indicator of that value, or one of the three above
+    part: int = 0  #: 0 for its value, a code for the indicator of that value, NONLINEAR or EVEN
 
 
 @dataclass(frozen=True)
@@ -106,20 +106,10 @@ class History:
     def term(self, term: Term, rows: np.ndarray) -> np.ndarray:
         if term.weights:
             return hinges(np.array(term.weights, "f") @ self.values(term.factors, rows))
-        if term.factors[0].part == EVERY_VALUE:
-            codes = [self.at(self.columns[each.source].code, each.lag, rows) for each in term.factors]
-            joint = np.ravel_multi_index(codes, [FEW_VALUES + 1] * len(codes))
-            return (joint == np.unique(joint)[:, None]).astype(np.float32)
         found = self.factor(term.factors[0], rows)
         for factor in term.factors[1:]:
             found = found * self.factor(factor, rows)
         return found
-
-    def widened(self, term: Term) -> Term:
-        """A product of discrete variables becomes a mean for each combination of their values."""
-        cells = tuple(sorted({Factor(each.source, each.lag, EVERY_VALUE) for each in term.factors}))
-        sizes = [self.columns[each.source].distinct for each in cells]
-        return Term(cells) if max(sizes) <= FEW_VALUES and 4 < np.prod(sizes) <= 2 * FEW_VALUES**2 else term
 
     def features(self, factors: Sequence[Factor], rows: np.ndarray) -> np.ndarray:
         """(rows, factors) for LightGBM, with NaN where a value is unknown."""

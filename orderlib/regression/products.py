@@ -10,8 +10,8 @@ from scipy.special import chdtri
 from orderlib.regression.history import EVEN, NONLINEAR, Factor, History, Term
 from orderlib.regression.least_squares import squares
 
-#: Searches and LightGBM use at most so many rows, evenly spaced. A share of 0.2% shows in them.
-MOST_SEARCH_ROWS = 15_000
+#: Searches and LightGBM use at most so many rows, evenly spaced. A share of 0.3% shows in them.
+MOST_SEARCH_ROWS = 10_000
 #: The pairs of factors that one search tries with every third, and the factors that it tries with every
 #: variable's cosines. The targets share them out, which keeps the cost linear in the number of variables.
 _PAIRS, _SWITCHES = 4_000, 250
@@ -80,10 +80,8 @@ class ProductSearch:
         count, width = len(self._factors), self._history.width
         switching = min(_SWITCHES // len(owners), count)
         leading = min(isqrt(2 * _PAIRS // len(owners)), count)
-        singles, pairs = (
-            max(switching, leading),
-            [(a, b) for a in range(leading * triples) for b in range(a, leading)],
-        )
+        singles = max(leading, min(_PAIRS // 2 // len(owners), count))
+        pairs = [(a, b) for a in range(leading * triples) for b in range(a, leading)]
         self.tried = len(owners) * ((singles + len(pairs)) * count + (1 + switching) * len(self._bases))
         level /= self.tried
         sources, lags, parts = np.transpose(self._factors)

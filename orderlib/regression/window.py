@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtri
 
-from orderlib.regression.history import History, Term
+from orderlib.regression.history import KNOTS, History, Term
 from orderlib.regression.least_squares import Basis, scores, squares
 from orderlib.regression.products import ProductSearch, thinned
 from orderlib.regression.pursuit import pursue
@@ -49,8 +49,7 @@ class Window:
         return len(self.rows) // _ROWS_PER_TERM - len(self.basis)
 
     def add(self, terms: np.ndarray) -> None:
-        if len(terms := terms[: max(self._room, 0)]):
-            self.basis.add(terms)
+        self.basis.add(terms)
 
     def select(
         self, targets: np.ndarray, known: np.ndarray, owners: np.ndarray, triples: bool = True
@@ -59,20 +58,20 @@ class Window:
         residuals, active = self.basis.residuals(targets, known), np.arange(len(targets))
         chosen: list[list[Term]] = [[] for _ in targets]
         while len(active) and self._room > 0:
-            new: dict[Term, None] = {}
             proposals = self._search.propose(residuals[active], owners[active], FALSE_TERM, triples)
+            new = {term: self.history.term(term, self.rows) for terms in proposals for term in terms}
             for i, terms in zip(active, proposals, strict=True):
-                for term in terms:
-                    wide = self.history.widened(term)
-                    if wide not in self._taken and _holds_up(
-                        self.history.term(term, self.rows), residuals[i]
-                    ):
-                        chosen[i].append(wide)
-                        new[wide] = None
-            if not new:
+                chosen[i] += [
+                    term for term in terms if term not in self._taken and _holds_up(new[term], residuals[i])
+                ]
+            if not (
+                taken := [
+                    term for term in new if term not in self._taken and any(term in each for each in chosen)
+                ]
+            ):
                 break
-            self._taken.update(new)
-            self.add(np.vstack([self.history.term(term, self.rows) for term in new]))
+            self._taken.update(taken)
+            self.add(np.vstack([new[term] for term in taken])[: self._room])
             before, residuals = squares(residuals), self.basis.residuals(residuals, known)
             active = np.flatnonzero(squares(residuals) < (1 - WORTH_MORE) * before)
         return residuals, chosen
@@ -82,7 +81,7 @@ class Window:
         rows = np.flatnonzero(known)
         rows = rows[thinned(len(rows))]
         values, linear, found = self.values[:, rows], linear[rows], list[Term]()
-        while len(self.cells) > 1 and self._room > 0:
+        while len(self.cells) > 1 and self._room >= len(KNOTS):
             weights, linear = pursue(values, linear)
             used = np.flatnonzero(weights)
             term = Term(tuple(self.cells[i] for i in used), tuple(weights[used].tolist()))

@@ -163,4 +163,6 @@ class _Comparison:
         share, error = ratio_of_sums(losses[:-1] - losses[-1], losses[:-1])
         bound, bound_error = ratio_of_sums(wider[:-1] - wider[-1], wider[:-1])
         high = np.maximum(share + reach * error, bound + self._handicap + reach * bound_error)
-        return np.clip([share, share - reach * error, high], 0.0, 1.0), losses[:-1].sum(axis=1) / len(units)
+        return np.clip([share.round(7), (share - reach * error).round(7), high.round(7)], 0.0, 1.0), losses[
+            :-1
+        ].sum(axis=1) / len(units)

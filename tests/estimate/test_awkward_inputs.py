@@ -89,22 +89,14 @@ def contradictions(result):
     return [rule for rule, holds in rules.items() if not holds]
 
 
-NO_ROOM = pytest.mark.xfail(
-    strict=True, raises=IndexError, reason="The adjustments leave too few rows to test any order."
-)
-ENDLESS = pytest.mark.xfail(
-    strict=True, raises=RecursionError, reason="The scan refits without end when the window is nearly full."
-)
-FAULTS = dict.fromkeys([97, 193, 338, 433, 499, 556, 577, 592, 751, 820, 913, 919], NO_ROOM)
-FAULTS |= dict.fromkeys([291, 474], ENDLESS)
+#: On these, adjustments leave no row to test, or the window has no room for another term.
+TIGHT = (193, 291, 474)
 
 
 @pytest.mark.parametrize(
     "seed",
     [
-        pytest.param(
-            seed, marks=[pytest.mark.slow] * (seed >= 120) + ([FAULTS[seed]] if seed in FAULTS else [])
-        )
+        pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 120 and seed not in TIGHT))
         for seed in range(920)
     ],
 )
@@ -117,7 +109,6 @@ def test_a_call_is_refused_or_consistent(seed):
         assert contradictions(result) == []
 
 
-@NO_ROOM
 def test_adjustments_that_leave_too_few_rows_are_refused():
-    with pytest.raises(InputError):
+    with pytest.raises(InputError, match="given trend"):
         estimate_order(np.random.default_rng(0).normal(size=(1, 36, 1)), given=["trend"])

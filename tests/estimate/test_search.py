@@ -185,7 +185,6 @@ def test_short_series_are_searched_as_far_as_they_go(visits, exact):
     assert result.gamma["lag"].max() == visits - 1
 
 
-@pytest.mark.xfail(strict=True, reason="The level's terms span the only older step, so no test can reject.")
 @pytest.mark.parametrize("seed", [605, 606])
 def test_in_three_visits_a_second_lag_does_not_pass_for_an_exact_order_1(seed):
     data = simulate("eight-visits", 1000, 3, seed=seed)

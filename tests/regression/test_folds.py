@@ -53,11 +53,16 @@ def test_a_lone_or_dominant_series_is_cut_in_time(lengths):
     assert not np.array_equal(labels, split_patients(panel, 0, 1))
 
 
-@pytest.mark.parametrize(("patients", "count"), [(3, 3), (12, 5)])
+@pytest.mark.parametrize(("patients", "count"), [(5, 5), (12, 5)])
 def test_folds_hold_whole_patients(patients, count):
     panel = random_panel(0, [50] * patients)
     labels = patient_folds(panel, 0)
     assert set(labels) == set(range(count)) and len(set(zip(panel.patient, labels, strict=True))) == patients
+
+
+def test_too_few_patients_for_the_folds_are_cut_in_time():
+    labels = patient_folds(random_panel(0, [50] * 2), 0)
+    assert set(labels) == set(range(5)) and np.all(np.diff(labels) >= 0)
 
 
 def test_a_large_cohort_is_sampled_with_a_note(monkeypatch):
