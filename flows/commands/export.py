@@ -12,7 +12,7 @@ from orderlib.errors import InputError, OrderWarning
 from orderlib.phrases import counted, joined
 
 if TYPE_CHECKING:
-    from orderlib.export import Reward
+    from orderlib.export import Reward, Transitions
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,6 +34,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("mark", "drop"),
         help="flag a hole and keep its step (default with --result), or leave the step out",
     )
+    parser.add_argument(
+        "--timing",
+        choices=("decision", "same-step"),
+        default="decision",
+        help="pair an action with the state that was complete before it (default), or with its own step's",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -54,6 +60,7 @@ def run(args: argparse.Namespace) -> int:
             holes=args.holes,
             terminal=args.terminal,
             terminal_reward=args.terminal_reward,
+            timing=args.timing,
         )
     for warning in caught:
         print(f"Warning: {warning.message}", file=sys.stderr)
@@ -64,6 +71,7 @@ def run(args: argparse.Namespace) -> int:
         print(
             f"The state is {counted(transitions.order, 'step')}{beside}. The file has each column's formula."
         )
+    print(_timing(transitions))
     if ends := int(transitions.terminals.sum()):
         print(f"Episodes with a true end: {ends:,}.")
     print(
@@ -71,6 +79,15 @@ def run(args: argparse.Namespace) -> int:
         f"{transitions.action_space}, of size {transitions.action_size}. The arrays are in {args.out}."
     )
     return 0
+
+
+def _timing(transitions: "Transitions") -> str:
+    if not transitions.moved_actions:
+        return f"Timing: {transitions.timing}. Each action is paired with the state of its own step."
+    return (
+        f"Timing: {transitions.timing}. Paired with the state of the step before, as their own step holds "
+        f"later readings: {joined(transitions.moved_actions)}."
+    )
 
 
 def load_reward(name: str) -> "Reward":

@@ -22,7 +22,8 @@ class TrueEnd:
 
     patient: int
     step: int
-    earliest: int  #: the first step whose action may count as the one that led to it
+    earliest: int  #: the first row whose action may count as the one that led to it
+    latest: int  #: the last such row
     entries: tuple[tuple[int, float], ...] = ()  #: the reward column's (step, value), from `earliest` on
     adds_up: bool = False  #: whether those entries are amounts
 
@@ -39,10 +40,12 @@ def find_ends(
     settings: Settings,
     terminal: str,
     reward: str | None,
+    moved: bool = False,
 ) -> list[TrueEnd]:
     """Each patient's first entry of `terminal` that is not 0. `table` holds the exported patients' steps.
 
-    An entry after a discharge belongs to the stay before it.
+    An entry after a discharge belongs to the stay before it. With `moved`, a row holds the next step's
+    action, so the action in the end's own row came after the end.
     """
     if settings.counts_steps:
         raise InputError(f'A true end needs steps of some length, and step is "{settings.step}". Change one.')
@@ -60,7 +63,7 @@ def find_ends(
 
     lasts = table.group_by("patient").agg(pl.col("time").max())
     marks = entries(variables[terminal], lasts).filter(pl.col("value") != 0)
-    reach = -(-parse_duration(settings.terminal_within or settings.step) // settings.step_length)
+    reach = -(-parse_duration(settings.terminal_within or settings.step) // settings.step_length) + moved
     paid: dict[int, list[tuple[int, float]]] = {}
     adds_up = reward is not None and not variables[reward].is_reading
     if reward is not None and variables[reward].aggregation != "rate" and variables[reward].role != "action":
@@ -68,7 +71,7 @@ def find_ends(
             paid.setdefault(number, []).append((step, value))
     return [
         TrueEnd(
-            number, step, step - reach, tuple(e for e in paid.get(number, ()) if e[0] > step - reach), adds_up
+            number, step, step - reach, step - moved, tuple(e for e in paid.get(number, ()) if e[0] > step - reach), adds_up
         )
         for number, step in marks.group_by("number").agg(pl.col("step").min()).sort("number").iter_rows()
     ]
@@ -123,7 +126,7 @@ def last_actions(ends: list[TrueEnd], acted: np.ndarray, patient: np.ndarray) ->
     found = {}
     for end in ends:
         start, stop = np.searchsorted(patient, [end.patient, end.patient + 1])
-        steps = np.arange(max(start, end.earliest), min(stop, end.step + 1))
+        steps = np.arange(max(start, end.earliest), min(stop, end.latest + 1))
         if len(steps := steps[acted[steps]]):
             found[int(steps[-1])] = end
     return found

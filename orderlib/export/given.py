@@ -10,7 +10,8 @@ import numpy as np
 
 from orderlib.cohort.step_table import Trajectories
 from orderlib.errors import InputError
-from orderlib.export.state import Feature, State, columns_of, patient_of, symbols
+from orderlib.export.pairing import columns_of, patient_of
+from orderlib.export.window import Feature, Observations, symbols
 from orderlib.panel.build import Panel
 from orderlib.regression.adjustments import (
     WEIGHTS,
@@ -26,6 +27,7 @@ NOTATION = (
     "in which every value is unknown. Arithmetic on an unknown value gives an unknown one.",
     "value(name): the variable at t in the table's unit; a category's code; an action's level. "
     "Of a carried or static variable, the latest value, whose age is counted in steps",
+    "Of an action in moved_actions, the value at t is the table's entry of step t + 1",
     "lag(x, n): x as it was n steps before t; unknown if a gap lies between",
     "missing(x): 1 if x is unknown, else 0",
     "fill(x, c): x, or c if x is unknown",
@@ -51,8 +53,8 @@ _NEEDS = {"duration": "state with few values", "spacing": "irregular visits"}
 
 
 def with_given(
-    state: State, series: Trajectories, panel: Panel, given: Sequence[Adjustment], next_clock: np.ndarray
-) -> State:
+    state: Observations, series: Trajectories, panel: Panel, given: Sequence[Adjustment], next_clock: np.ndarray
+) -> Observations:
     """The state with the terms by which the estimator forecast step t + 1. `next_clock` is (steps, 2)."""
     columns, patient = columns_of(series), patient_of(series)
     rows = np.searchsorted(patient, panel.series) + panel.elapsed

@@ -43,7 +43,7 @@ def check_glucose(cohort: CohortSummary, series: Trajectories) -> None:
 
 
 class Watched(dict[str, np.ndarray]):
-    """Columns at some rows, which note the holes in whatever is read. `spare` ones are there on request.
+    """Columns at some rows, which note what is read and its holes. `spare` ones are there on request.
 
     A comparison with NaN is merely false, so a reward's own result does not show that it met a hole.
     """
@@ -52,6 +52,7 @@ class Watched(dict[str, np.ndarray]):
         super().__init__({name: values[rows] for name, values in columns.items()})
         self._rows, self._spare = rows, spare
         self.holes = np.zeros(len(rows), dtype=bool)
+        self.read: set[str] = set()
 
     def __missing__(self, name: str) -> np.ndarray:
         return self._spare[name][self._rows]
@@ -59,6 +60,7 @@ class Watched(dict[str, np.ndarray]):
     def __getitem__(self, name: str) -> np.ndarray:
         values = super().__getitem__(name)
         self.holes |= np.isnan(values)
+        self.read.add(name)
         return values
 
     def __iter__(self) -> Any:

@@ -1,10 +1,13 @@
 """What a stored result recommends, and whether the data at hand are those that it was found on."""
 
+from collections.abc import Mapping
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from pydantic import Field, PositiveInt
 
+from orderlib.analysis.loaded import Config, locate
 from orderlib.cohort.counts import CohortSummary
 from orderlib.cohort.settings import CohortSettings
 from orderlib.errors import InputError
@@ -28,6 +31,12 @@ class Stored(Saved):
     settings: dict[str, Any] = Field(default={})
     data_digest: str | None = None
     cohort: CohortSummary | None = None
+    state: Any = None  #: None where the run wrote no state.json
+
+    def shortfall(self) -> list[str]:
+        """A warning for the run's frozen state, unless some number of steps sufficed."""
+        text = "No number of steps suffices in the result, so its state may not be Markov."
+        return [] if self.sufficient_order else [text]
 
     def steps(self) -> tuple[int, list[str]]:
         """The steps to export, and a warning unless they are known to suffice."""
@@ -79,10 +88,10 @@ def _used(cohort: CohortSummary) -> set[tuple[Any, ...]]:
     return {(each.name, each.role, each.aggregation, each.levels, each.carry) for each in used}
 
 
-def _hidden_settings(values: dict[str, Any], place: Path, config: Path | None) -> dict[str, Any]:
+def _hidden_settings(values: dict[str, Any], place: Path, config: Path | dict[str, Any] | None) -> dict[str, Any]:
     """What the result holds only as pseudonyms, as the settings file has it."""
     hidden = [key for key in NAMING_SETTINGS if values.get(key)]
-    written = read_toml(config) if config and hidden else {}
+    written = _written(config) if config and hidden else {}
     if absent := [key for key in hidden if key not in written]:
         raise InputError(
             f"The result {place} holds {', '.join(absent)} only as pseudonyms. "
@@ -91,11 +100,21 @@ def _hidden_settings(values: dict[str, Any], place: Path, config: Path | None) -
     return {key: written[key] for key in hidden}
 
 
-def stored_settings(stored: Stored, place: Path, path: Path, config: Path | None) -> Settings:
+def _written(config: Path | dict[str, Any]) -> dict[str, Any]:
+    return read_toml(config) if isinstance(config, Path) else dict(config)
+
+
+def stored_settings(stored: Stored, place: Path, path: Path, config: Config) -> Settings:
     """The result's settings, under those of `config`. A result without any leaves them to the cohort."""
     values = {key: value for key, value in stored.settings.items() if key in _READING}
-    if not values:
-        return load_settings(config or find_config(path))
+    if not values or not isinstance(config, str | PathLike | Mapping | None):
+        return locate(path, config)[1]
+    if isinstance(config, Mapping):
+        config = {str(key): value for key, value in config.items()}
+        if "config" in config:
+            raise InputError("There is no setting config. Pass a settings file or a dict of settings.")
+    elif config is not None:
+        config = Path(config).expanduser()
     if stored.settings.get("pseudonyms"):
         values |= _hidden_settings(values, place, config or find_config(path))
     try:
@@ -104,7 +123,7 @@ def stored_settings(stored: Stored, place: Path, path: Path, config: Path | None
         raise InputError(f"In the result {place}, {error} Run the cohort again.") from None
     if config is None:
         return settings
-    written = read_toml(config)
+    written, where = _written(config), config if isinstance(config, Path) else "config"
     if isinstance(added := written.get("variables"), dict):
         variables = settings.model_dump()["variables"]
         for name, entry in added.items():
@@ -114,10 +133,10 @@ def stored_settings(stored: Stored, place: Path, path: Path, config: Path | None
     try:
         merged = load_settings(None, **values | written)
     except InputError as error:
-        raise InputError(f"{config}: {error}") from None
+        raise InputError(f"{where}: {error}") from None
     if merged.step != settings.step:
         raise InputError(
-            f"{config} sets step = {merged.step!r}, and the result counts steps of {settings.step}. "
+            f"{where} sets step = {merged.step!r}, and the result counts steps of {settings.step}. "
             "Remove that line, or run the cohort with it first."
         )
     return merged

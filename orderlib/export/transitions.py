@@ -1,8 +1,8 @@
 """From a state at each step to episodes, and the file that holds them."""
 
 import errno
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,26 +11,21 @@ import numpy as np
 from orderlib.cohort.counts import CohortSummary
 from orderlib.cohort.step_table import Trajectories
 from orderlib.errors import InputError
-from orderlib.export.ends import TrueEnd, last_actions
-from orderlib.export.rewards import Columns, Reward, Watched, compute_rewards
-from orderlib.export.state import State, columns_of, patient_of, window
+from orderlib.export.decisions import Decisions, decide
+from orderlib.export.pairing import columns_of, patient_of
+from orderlib.export.rewards import Reward
+from orderlib.export.window import Observations, window
 from orderlib.files import whole_file
 
 FORMAT_VERSION = 1
 
-NO_ACTION = "transitions whose action is unknown"
-NO_REWARD = "transitions whose reward is unknown"
-AFTER_END = "steps after a true end"
-FAR_END = "true ends with no transition just before them"
-
+Timing = Literal["decision", "same-step"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Transitions:
     """All episodes end to end, in n rows. An episode is a gap-free stretch of one patient."""
 
-    observations: (
-        np.ndarray
-    )  #: (n, ·) S_{t−k+1}, A_{t−k+1}, …, A_{t−1}, S_t, then context, marks, adjustments
+    observations: np.ndarray  #: (n, ·) the state in which A_t was chosen
     actions: np.ndarray  #: A_t: (n,) integers if discrete, else (n, d)
     rewards: np.ndarray  #: (n,) the reward that follows A_t; 0 in a row that times out
     terminals: np.ndarray  #: (n,) 1 in the last row before a true end
@@ -53,6 +48,14 @@ class Transitions:
     loss_names: tuple[str, ...] = ()  #: what was left out, by cause
     loss_counts: tuple[int, ...] = ()
     episode_stays: tuple[str, ...] = ()  #: each episode's stay, where the cohort is cut into stays
+    timing: Timing = "same-step"
+    moved_actions: tuple[str, ...] = ()  #: the actions that were paired with the step before their own
+    steps: np.ndarray | None = None  #: (n,) the table's step of the action, counted from the stay's start
+    times: np.ndarray | None = None  #: (n,) the start of that step
+    previous_actions: np.ndarray | None = None  #: shaped as `actions`; where there is none, −1 if discrete, else 0
+    previous_missing: np.ndarray | None = None  #: (n,) whether there is none
+    folds: np.ndarray | None = None  #: (n,) one for all rows of a person
+    propensities: np.ndarray | None = None  #: (n, action_size) of a discrete action, fitted on the other folds
 
     def __repr__(self) -> str:
         episodes, moves = len(self.episode_patients), int((self.timeouts == 0).sum())
@@ -65,6 +68,7 @@ class Transitions:
     def save(self, path: Path) -> None:
         """Write every field that is not empty, whole or not at all. The file opens without pickle."""
         arrays: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(self)}
+        arrays = {name: value for name, value in arrays.items() if value is not None}
         arrays = {name: value for name, value in arrays.items() if not isinstance(value, tuple) or value}
         try:
             with whole_file(path) as partial, partial.open("wb") as file:
@@ -75,112 +79,63 @@ class Transitions:
             raise InputError(f"{path} cannot be written: {error.strerror}. Choose another place.") from None
 
 
-def build_transitions(
+def build_transitions(series: Trajectories, cohort: CohortSummary, order: int, reward: Reward) -> Transitions:
+    """The transitions of arrays, paired as they stand. A step with a hole is a gap."""
+    usable = ~np.any([np.isnan(values) for values in columns_of(series).values()], axis=0)
+    decisions = decide(series, reward, usable, order)
+    size = count_levels(cohort, {}, series.action_names, decisions.actions[usable])
+    return episodes(series, window(series, order, usable), decisions, order, size, cohort.simulated)
+
+
+def episode_rows(decisions: Decisions) -> np.ndarray:
+    """The rows of all transitions, and each row that serves only as a next observation."""
+    acted = ~np.isnan(decisions.rewards)
+    return np.flatnonzero(acted | np.roll(acted & ~decisions.terminals, 1))
+
+
+def episodes(
     series: Trajectories,
-    cohort: CohortSummary,
+    observations: Observations,
+    decisions: Decisions,
     order: int,
-    reward: Reward,
-    *,
-    state: State | None = None,
-    spare: Columns | None = None,
-    ends: Sequence[TrueEnd] = (),
-    terminal_reward: float = 0.0,
+    levels: int | None,
+    simulated: bool,
 ) -> Transitions:
-    """A stretch of m steps gives m − order + 1 rows: its first order − 1 steps only supply history.
-
-    An unknown action or reward ends an episode too, and the next one keeps its history. `spare` holds
-    further columns that the reward may ask for.
-    """
-    if series.actions is None:
-        raise InputError(
-            'The cohort has no action that varies, so it has no transitions. Give a variable role = "action".'
-        )
-    state = state or window(series, order)
-    actions, patient = np.concatenate(series.actions), patient_of(series)
-    steps, last_step = np.arange(len(patient)), np.full(len(series.ids), len(patient))
-    for end in ends:
-        last_step[end.patient] = end.step
-    usable = state.usable & (steps <= last_step[patient])
-    joined = np.r_[usable[:-1] & usable[1:] & (np.diff(patient) == 0), False]
-    depth = steps - np.maximum.accumulate(np.where(np.roll(joined, 1), 0, steps))
-    observed, known = usable & (depth >= order - 1), ~np.isnan(actions).any(axis=1)
-    final = last_actions(list(ends), observed & known, patient)
-    if not (observed & joined).any() and not final:
-        raise InputError(
-            f"A transition of order {order} needs {order + 1} steps without a gap, and the longest stretch "
-            f"has {(depth[usable] + 1).max(initial=0)}. Choose a lower order."
-        )
-
-    tried = observed & joined & known
-    rewards = np.full(len(steps), np.nan)
-    rewards[tried] = _rewards(reward, series, steps[tried], spare or {})
-    moves, terminal = ~np.isnan(rewards), np.isin(steps, list(final))
-    losses = {
-        NO_ACTION: int((observed & joined & ~known).sum()),
-        NO_REWARD: int((tried & ~moves & ~terminal).sum()),
-        AFTER_END: int((state.usable & ~usable).sum()),
-        FAR_END: len(ends) - len(final),
-    }
-    for step, end in final.items():
-        paid = end.reward_after(step)
-        rewards[step] = (np.nan_to_num(rewards[step]) if paid is None else paid) + terminal_reward
-    moves &= ~terminal
-    now = np.flatnonzero(moves | np.roll(moves, 1) | terminal)
-    if not len(now):
-        raise InputError(
-            f"No transition is left: the action is unknown in {losses[NO_ACTION]:,} and the reward in "
-            f'{losses[NO_REWARD]:,}. If no entry means 0, set empty = "zero" for that variable.'
-        )
-
-    lengths = depth[usable & ~joined] + 1
-    short = (lengths <= order) & ~terminal[usable & ~joined]
-    levels = _count_levels(cohort, series.action_names, actions[usable & known])
-    taken = np.nan_to_num(actions[now])  # Unknown only in a row that times out, whose action is not used.
+    """An unknown action or reward ends an episode as a gap does, and the next one keeps its history."""
+    now = episode_rows(decisions)
+    rewards, terminals = decisions.rewards[now], decisions.terminals[now]
+    timeouts = np.isnan(rewards)
+    # An action is unknown only in a row that times out, where it is not used.
+    taken = np.nan_to_num(decisions.actions[now])
     return Transitions(
-        observations=np.column_stack(
-            [each.values[now - each.lag].astype(np.float32) for each in state.features]
-        ),
+        observations=observations.at(now),
         actions=taken[:, 0].astype(np.int64) if levels else taken.astype(np.float32),
-        rewards=np.nan_to_num(rewards[now]).astype(np.float32),
-        terminals=terminal[now].astype(np.float32),
-        timeouts=(~moves & ~terminal)[now].astype(np.float32),
+        rewards=np.nan_to_num(rewards).astype(np.float32),
+        terminals=terminals.astype(np.float32),
+        timeouts=timeouts.astype(np.float32),
         action_space="discrete" if levels else "continuous",
-        action_size=levels or actions.shape[1],
+        action_size=levels or taken.shape[1],
         order=order,
-        observation_names=tuple(each.name for each in state.features),
+        observation_names=tuple(each.name for each in observations.features),
         action_names=series.action_names,
-        episode_patients=tuple(series.ids[number] for number in patient[now[~moves[now]]]),
-        short_steps=int(lengths[short].sum()),
-        simulated=cohort.simulated,
-        loss_names=tuple(name for name, count in losses.items() if count),
-        loss_counts=tuple(count for count in losses.values() if count),
+        episode_patients=tuple(series.ids[n] for n in patient_of(series)[now[timeouts | terminals]]),
+        short_steps=decisions.short_steps,
+        simulated=simulated,
+        loss_names=tuple(decisions.losses),
+        loss_counts=tuple(decisions.losses.values()),
     )
 
 
-def _rewards(reward: Reward, series: Trajectories, moves: np.ndarray, spare: Columns) -> np.ndarray:
-    columns = columns_of(series)
-    actions = {name: columns.pop(name) for name in series.action_names}
-    state, after = Watched(columns, moves, spare), Watched(columns, moves + 1, spare)
-    return compute_rewards(reward, state, Watched(actions, moves, {}), after)
-
-
-def _count_levels(cohort: CohortSummary, names: tuple[str, ...], actions: np.ndarray) -> int | None:
-    """How many values a discrete action has: one that is cut in levels, or coded 0, 1, 2, … by its owner."""
+def count_levels(
+    cohort: CohortSummary, labels: Mapping[str, Sequence[str]], names: Sequence[str], values: np.ndarray
+) -> int | None:
+    """How many values a lone action has if it is a category, is cut in levels, or its `values` are 0, 1, 2, …."""
     if len(names) > 1:
         return None
+    if names[0] in labels:
+        return len(labels[names[0]])
     cuts = next(variable.levels for variable in cohort.variables if variable.name == names[0])
     if cuts:
         return len(cuts) + 1
-    values = np.unique(actions)
+    values = np.unique(values[~np.isnan(values)])
     return len(values) if np.array_equal(values, np.arange(len(values))) else None
-
-
-def with_labels(transitions: Transitions, labels: dict[str, tuple[str, ...]]) -> Transitions:
-    """A lone action that is a category is discrete, even if some value occurs in no transition."""
-    rows = ((name, str(code), word) for name, words in labels.items() for code, word in enumerate(words))
-    transitions = replace(transitions, labels=tuple(rows))
-    action, *others = transitions.action_names
-    if others or action not in labels:
-        return transitions
-    codes = transitions.actions.ravel().astype(np.int64)
-    return replace(transitions, actions=codes, action_space="discrete", action_size=len(labels[action]))

@@ -39,16 +39,26 @@ def deal(panel: Panel, parts: int, rng: np.random.Generator, turn: bool = False)
     A cohort with too few patients, or one that a patient dominates, is cut in time instead. With `turn`,
     the cuts start at a random step, so that repeated splits differ.
     """
-    sizes = np.bincount(panel.patient).tolist()
+    part = _deal_whole(panel.patient, parts, rng)
+    if np.bincount(part, minlength=parts).min() >= _LEAST_SHARE * panel.steps / parts:
+        return part
+    start = int(rng.integers(panel.steps)) if turn else 0
+    return (np.arange(panel.steps) + start) % panel.steps * parts // panel.steps
+
+
+def person_folds(persons: np.ndarray, seed: int) -> np.ndarray:
+    """As `patient_folds`, from each row's person, but never cut in time. Few persons fill fewer folds."""
+    return _deal_whole(np.unique(persons, return_inverse=True)[1], FOLDS, np.random.default_rng([seed, 0, 4]))
+
+
+def _deal_whole(patients: np.ndarray, parts: int, rng: np.random.Generator) -> np.ndarray:
+    sizes = np.bincount(patients).tolist()
     load = [0] * parts
     part_of = np.empty(len(sizes), dtype=np.int64)
     for patient in rng.permutation(len(sizes)).tolist():
         part_of[patient] = lightest = load.index(min(load))
         load[lightest] += sizes[patient]
-    if min(load) >= _LEAST_SHARE * panel.steps / parts:
-        return part_of[panel.patient]
-    start = int(rng.integers(panel.steps)) if turn else 0
-    return (np.arange(panel.steps) + start) % panel.steps * parts // panel.steps
+    return part_of[patients]
 
 
 def clusters(patients: np.ndarray, least: int = TEST_CLUSTERS, pieces: int = TEST_CLUSTERS) -> np.ndarray:
