@@ -21,6 +21,7 @@ from orderlib.cohort.resampling.selection import (
 )
 from orderlib.cohort.resampling.series import into_series
 from orderlib.cohort.resampling.stays import with_stays_excluded
+from orderlib.cohort.resampling.timing import followed_by_readings
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.sources import find_sources, read_sources
 from orderlib.cohort.step_table import Cohort
@@ -119,7 +120,28 @@ def build_cohort(parts: list[Events], settings: CohortSettings, every_warning: b
         if each in moving and _is_averaged(each, steps)
     }
     last = {name: values for name, values in last.items() if not _is_same(values, table[name])}
-    return Cohort(table, summary, needed, usable, labels, last, stays, days if by_day else None, wild)
+    timed = _timed_actions(streams, variables, grid, settings)
+    return replace(
+        Cohort(table, summary, needed, usable, labels, last, stays, days if by_day else None, wild),
+        all_columns=columns,
+        basal_in_action=settings.basal_in_action,
+        early_actions=tuple(each.name for each in timed if not each.shift),
+        leaking_shifts=tuple(each.name for each in timed if each.shift > 0),
+    )
+
+
+def _timed_actions(
+    streams: Streams, variables: tuple[Variable, ...], grid: Grid, settings: CohortSettings
+) -> list[Variable]:
+    """The actions whose stamps show that a state was read after them within their step."""
+    if settings.counts_steps:
+        return []
+    actions = [each for each in variables if each.role == "action"]
+    basal = {"basal"} if settings.basal_in_action else set()
+    followed = followed_by_readings(streams, variables, {each.name for each in actions} | basal, grid)
+    if followed & basal:
+        followed.add("bolus")
+    return [each for each in actions if each.name in followed]
 
 
 def _variables(read: list[Events], events: pl.DataFrame, settings: CohortSettings) -> tuple[Variable, ...]:

@@ -1,5 +1,6 @@
 """A cohort as a table of steps, and the arrays that the estimator takes from it."""
 
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -59,6 +60,37 @@ class Cohort:
     days: pl.Series | None = None
     #: Those of the summary's warnings that name wild values.
     wild_warnings: tuple[str, ...] = ()
+    #: For each variable, used or not, its column in the table.
+    all_columns: dict[str, str] = field(default_factory=dict)
+    #: Whether basal insulin is part of the bolus's action, and so moves with it.
+    basal_in_action: bool = False
+    #: The unshifted actions, used or not, whose stamps show state readings after them within their step.
+    early_actions: tuple[str, ...] = ()
+    #: The actions with such stamps that the settings shift later, which puts still more readings after them.
+    leaking_shifts: tuple[str, ...] = ()
+
+    def column_of(self, name: str) -> str | None:
+        """The table's column for any variable, used or not, or None where the cohort lacks it."""
+        return self.all_columns.get(name)
+
+    def paired(self, actions: Sequence[str]) -> "Cohort":
+        """The cohort in which row t holds the state of step t and these actions of step t + 1.
+
+        They are unknown in each patient's last row, and before a night that no lag may cross. Names that the
+        cohort lacks are passed over.
+        """
+        names = {name for name in actions if name in self.all_columns}
+        if self.basal_in_action and "bolus" in names:
+            names.add("basal")
+        if not names:
+            return self
+        moved = pl.col(sorted(names | {self.all_columns[name] for name in names})).shift(-1)
+        series = [pl.col("patient"), *([] if self.days is None else [pl.lit(self.days)])]
+        return replace(
+            self,
+            table=self.table.with_columns(moved.over(series)),
+            early_actions=tuple(name for name in self.early_actions if name not in names),
+        )
 
     def with_nights(self) -> "Cohort":
         """The cohort with an empty row, which is a gap, for each night that no lag may cross."""
