@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from orderlib.analysis.loaded import Config, LoadedCohort, Place, locate
 from orderlib.analysis.pipeline import CohortRunner, Prepared, analyse_cohort, find_order
-from orderlib.analysis.preparation import carried_states, late_actions
+from orderlib.analysis.preparation import carried_states, late_actions, outcomes_in_action_rows
 from orderlib.cohort.pipeline import load_cohort
 from orderlib.errors import InputError, OrderWarning
 from orderlib.estimate.result import OrderResult
@@ -105,7 +105,8 @@ def estimate_order(
         categories: Variables whose codes have no order: names, or positions of state columns.
         carry: Seldom measured variables, named likewise, to carry forward as context with their age.
         shift: Steps by which to move the actions later, or a dict of them by name. 1 mends a table whose
-            row t holds the action of step t + 1.
+            row t holds the action of step t + 1. `{"NAME": 1}` for a state declares an outcome that is
+            written in the row of the action that it follows.
         data: One pandas or polars frame of all patients. `states`, `actions` and `context` then name columns.
         patient: The column or index level of `data` that tells patients apart, or a list of them.
         time: The column or index level that orders the rows; a skipped step is then a gap. Dates and times
@@ -162,13 +163,16 @@ def estimate_order(
     check_indexes(states, actions, context)
     result = estimate(panel, chosen, runner)
 
-    def remedy(action: str) -> str:
-        moved = dict(shift) if isinstance(shift, Mapping) else dict.fromkeys(panel.action_names, shift or 0)
-        moved[action] = moved.get(action, 0) + 1
+    shifts = shift if isinstance(shift, Mapping) else dict.fromkeys(panel.action_names, shift or 0)
+    shifts = {str(name): steps for name, steps in shifts.items()}
+
+    def remedy(variable: str) -> str:
+        moved = {**shifts, variable: shifts.get(variable, 0) + 1}
         return f"pass shift={ {name: int(steps) for name, steps in moved.items() if steps} }"
 
     late = late_actions(result.shares.remembered, panel.action_names, remedy)
-    result = result.remarked(warnings=[*carried_states(panel), *late])
+    outcomes = outcomes_in_action_rows(result.shares.remembered, panel, shifts, remedy)
+    result = result.remarked(warnings=[*carried_states(panel), *late, *outcomes])
     return _issued(result, (*idle_settings(chosen), *panel.notes, *result.warnings))
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from orderlib.analysis.names import run_name
-from orderlib.analysis.preparation import LastReadings, check_averaging, late_actions
+from orderlib.analysis.preparation import LastReadings, check_averaging, late_actions, outcomes_in_action_rows
 from orderlib.cohort.counts import CohortSummary
 from orderlib.cohort.events import Events
 from orderlib.cohort.pipeline import build_cohort
@@ -40,12 +40,15 @@ class Prepared:
     summary: CohortSummary
     panel: Panel
     last_readings: LastReadings | None
+    #: The actions that are known from their stamps to precede readings of their own step.
+    timed_actions: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, cohort: Cohort, settings: Settings) -> "Prepared":
         warnings = (*cohort.summary.warnings, *idle_settings(settings))
         summary = cohort.summary.model_copy(update={"warnings": warnings})
-        return cls(summary, cohort.panel(settings), LastReadings.of(cohort, settings))
+        timed = (*cohort.early_actions, *cohort.leaking_shifts)
+        return cls(summary, cohort.panel(settings), LastReadings.of(cohort, settings), timed)
 
 
 def analyse_cohort(path: Path, settings: Settings, runner: CohortRunner, label: str = "Fitting") -> RunRecord:
@@ -85,12 +88,15 @@ def find_order(prepared: Prepared, settings: Settings, runner: Runner) -> OrderR
     """The order, with warnings where the preparation of the data may have made it."""
     result = check_averaging(estimate(prepared.panel, settings, runner), prepared.last_readings, runner)
     shifts = {variable.name: variable.shift for variable in settings.all_variables()}
-    late = late_actions(
-        result.shares.remembered,
-        prepared.panel.action_names,
-        lambda name: f"set {variable_key(name)}.shift = {shifts[name] + 1}",
-    )
-    return result.remarked(warnings=late)
+
+    def remedy(name: str) -> str:
+        return f"set {variable_key(name)}.shift = {shifts[name] + 1}"
+
+    # Moving a timed action later would pair it with a state that was read wholly after it.
+    untimed = [name for name in prepared.panel.action_names if name not in prepared.timed_actions]
+    late = late_actions(result.shares.remembered, untimed, remedy)
+    outcomes = outcomes_in_action_rows(result.shares.remembered, prepared.panel, shifts, remedy)
+    return result.remarked(warnings=[*late, *outcomes])
 
 
 @contextmanager

@@ -1,10 +1,11 @@
 """Dependence on earlier steps that the preparation of the data made: by averaging, carrying or misplacing."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtri
 
 from orderlib.cohort.settings import CohortSettings, variable_key
 from orderlib.cohort.step_table import Cohort
@@ -20,6 +21,12 @@ from orderlib.shares.remembered import Remembered
 
 #: A share this many times its noise level is too large for an equal one at lag 1 to have gone unseen.
 _CLEAR = 3.0
+#: The chance of finding a randomised action without effect associated with some state of its own row.
+_FALSE_ASSOCIATION = 1e-4
+#: An association that explains less of a state's variance is not pointed out.
+_LEAST_ASSOCIATION = 0.002
+#: The search for such associations takes at most this many rows, evenly spread.
+_MOST_ROWS = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +73,8 @@ def check_averaging(result: OrderResult, last: LastReadings | None, runner: Runn
         f"Averaging within a step seems to have made lag {lag}. {trial}, no memory is found past "
         f"{counted(lag - 1, 'step')}. If your model can take that reading, set {setting}."
     )
+    if last.panel.action_names:
+        goes += " That reading may come after its step's action, so keep the export's default timing."
     return result.remarked(warnings=[goes])
 
 
@@ -106,6 +115,47 @@ def late_actions(
                 f"The latest {action} informs no next state, while the one before it informs {part}"
                 f"{link.target} ({percent(link.share)} of the squared error). If each row holds the action "
                 f"of the step after it, {remedy(action)}. A real delay looks the same, and needs no shift: "
-                "check how the rows were made."
+                "shifting it would put the action's own effect in its state. Check how the rows were made."
             )
     return found
+
+
+def outcomes_in_action_rows(
+    remembered: Sequence[Remembered], panel: Panel, shifts: Mapping[str, int], remedy: Callable[[str], str]
+) -> list[str]:
+    """A warning for each action that informs no next state, but goes with an unshifted state of its row."""
+    informing = {link.source for link in remembered}
+    idle = [name for name in panel.action_names if name not in informing]
+    states = [name for name in panel.state_names if not shifts.get(name)]
+    found = []
+    for action in idle if states else ():
+        level = _FALSE_ASSOCIATION / (len(idle) * len(states))
+        shares = {state: _association(panel, action, state, level) for state in states}
+        state = max(shares, key=shares.__getitem__)
+        if shares[state] >= _LEAST_ASSOCIATION:
+            found.append(
+                f"{action} informs no next state, but goes with {state} in its own row "
+                f"({percent(shares[state])} of the variance that the row before leaves). If {state} is the "
+                f"outcome that follows that row's action, as in a micro-randomised trial, {remedy(state)}. "
+                "A policy that reacts to the state looks the same, and needs no shift: check how the rows "
+                "were made."
+            )
+    return found
+
+
+def _association(panel: Panel, action: str, state: str, level: float) -> float:
+    """Their squared partial correlation given the row before and the context, or 0 if it may be chance."""
+    pair = panel.x[:, [panel.names.index(action), panel.names.index(state)]]
+    rows = np.flatnonzero((panel.depth > 0) & ~np.isnan(pair).any(axis=1))
+    rows = rows[:: len(rows) // _MOST_ROWS + 1]
+    given = np.hstack([panel.x[rows - 1], panel.context[rows]])
+    holes = np.isnan(given)
+    design = np.column_stack([np.ones(len(rows)), np.nan_to_num(given), holes[:, holes.any(axis=0)]])
+    if len(rows) < 5 * design.shape[1]:
+        return 0.0
+    left = pair[rows] - design @ np.linalg.lstsq(design.T @ design, design.T @ pair[rows], rcond=1e-10)[0]
+    products, squares = left.prod(axis=1), (left**2).sum(axis=0)
+    # The products' own spread keeps the level for rare actions and for states of uneven variance.
+    if squares.min() < 1e-9 * len(rows) or products.sum() ** 2 <= chdtri(1, level) * (products**2).sum():
+        return 0.0
+    return float(products.sum() ** 2 / squares.prod())

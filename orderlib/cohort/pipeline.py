@@ -115,7 +115,7 @@ def build_cohort(parts: list[Events], settings: CohortSettings, every_warning: b
     )
     summary, wild = with_wild_values(summary, table, needed, usable)
     last = {
-        each.name: _last_readings(streams[each.name], each, grid, table[each.name])
+        each.name: _last_readings(streams[each.name], each, grid, days, table[each.name])
         for each in states
         if each in moving and _is_averaged(each, steps)
     }
@@ -240,13 +240,14 @@ def _table(
     for variable in variables:
         steps = resample(streams[variable.name], variable, grid, silence, ledger)
         if variable.is_measured_state:
-            counts[f"{variable.name}_readings"] = steps["readings"]
             sparse = pl.col("readings").is_between(1, settings.min_readings - 1)
             thin = steps.with_columns(grid.rows["patient"], variable=pl.lit(variable.name)).filter(sparse)
             ledger.count(thin, "dropped", "step with fewer readings than min_readings")
             steps = steps.with_columns(value=pl.when(~sparse).then("value"))
         if variable.shift:
             steps = _shifted(steps, variable, grid, days, ledger)
+        if variable.is_measured_state:
+            counts[f"{variable.name}_readings"] = steps["readings"].fill_null(0)
         values[variable.name] = steps["value"]
         spread = (steps["value"] != 0) & (variable.aggregation != "rate")
         entered[variable.name] = steps["value"].is_not_null() & ((steps["readings"] > 0) | spread)
@@ -276,8 +277,12 @@ def _is_same(last: pl.Series, means: pl.Series) -> bool:
     return bool(((last - means).abs() <= 1e-9 * means.abs()).all())
 
 
-def _last_readings(stream: pl.DataFrame, variable: Variable, grid: Grid, means: pl.Series) -> pl.Series:
+def _last_readings(
+    stream: pl.DataFrame, variable: Variable, grid: Grid, days: pl.Series, means: pl.Series
+) -> pl.Series:
     last = resample(stream, replace(variable, aggregation="last"), grid, None, Ledger())
+    if variable.shift:
+        last = _shifted(last, variable, grid, days, Ledger())
     return last.select(pl.when(means.is_not_null()).then("value")).to_series()
 
 

@@ -91,7 +91,7 @@ class VariableSettings(SourceSettings):
     overlap: Literal["add", "replace"] | None = Field(default=None, description="For rates that overlap")
     carry: bool = Field(default=False, description="Carry it forward as context, with its age")
     shift: int = Field(
-        default=0, ge=-MOST_SHIFT, le=MOST_SHIFT, strict=True, description="Steps to move an action later"
+        default=0, ge=-MOST_SHIFT, le=MOST_SHIFT, strict=True, description="Steps to move its values later"
     )
 
     @model_validator(mode="after")
@@ -135,8 +135,11 @@ class VariableSettings(SourceSettings):
         if variable.role != "action":
             if self.levels:
                 raise ValueError(f'variables.{base.name} has levels, so it needs role = "action"')
-            if self.shift:
-                raise ValueError(f'variables.{base.name} has a shift, so it needs role = "action"')
+            if self.shift and (variable.role, self.shift) != ("state", 1):
+                raise ValueError(
+                    f'variables.{base.name} has a shift of {self.shift}, so it needs role = "action"; '
+                    "a state takes only shift = 1, for an outcome that is written in its action's row"
+                )
             variable = replace(variable, levels=())
         return variable if self.unit is None else _in_unit(variable, self.unit)
 

@@ -59,7 +59,7 @@ class Variable:
     category: bool | None = False
     #: Whether the estimate takes its latest value, and that value's age, as context.
     carry: bool = False
-    #: The steps by which an action's values are moved later in the table.
+    #: The steps by which an action, or an outcome written in its action's row, is moved later in the table.
     shift: int = 0
     #: Codes of the events that end what its own entries start.
     end_sources: tuple[str, ...] = ()

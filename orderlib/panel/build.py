@@ -11,7 +11,7 @@ import numpy as np
 from orderlib.errors import InputError
 from orderlib.panel.arrays import read_series
 from orderlib.panel.roles import assign_roles, category_names
-from orderlib.panel.shifts import Shift, shifted
+from orderlib.panel.shifts import Shift, with_shifts
 from orderlib.panel.wild import without_wild
 
 _PER_ROW = ("x", "context", "clock", "spacing", "series", "elapsed")
@@ -141,13 +141,14 @@ def build_panel(
     if not keep_wild:
         unordered = category_names((state, action, outside), categories)
         (state, action, outside), warnings = without_wild((state, action, outside), unordered)
-    roles = assign_roles(state, shifted(action, shift), outside, categories, carry)
+    state, action, dropped = with_shifts(state, action, shift)
+    roles = assign_roles(state, action, outside, categories, carry)
 
     rows = np.flatnonzero(~np.isnan(roles.states.values).all(axis=1))
     lengths = np.array(state.lengths)
     series = np.repeat(np.arange(len(lengths)), lengths)[rows]
     owners = series if persons is None else np.unique(np.asarray(persons), return_inverse=True)[1][series]
-    notes = list(roles.notes)
+    notes = [*dropped, *roles.notes]
     if without_steps := len(lengths) - len(np.unique(series)):
         notes.append(f"{without_steps} of {len(lengths)} series have no usable step and were left out.")
 

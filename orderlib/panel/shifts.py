@@ -1,4 +1,4 @@
-"""Actions moved to the rows in which they were taken."""
+"""Actions moved to the rows in which they were taken, and outcomes to the rows after their actions."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,10 +8,40 @@ import numpy as np
 
 from orderlib.errors import InputError
 from orderlib.panel.arrays import Series
+from orderlib.phrases import counted
 
 MOST_SHIFT = 48
-#: Steps by which to move all actions later, or those steps by an action's name.
+#: Steps by which to move all actions later, or those steps by the name of an action or a state.
 Shift = int | Mapping[str, int] | None
+
+
+def with_shifts(states: Series, actions: Series, shift: Shift) -> tuple[Series, Series, list[str]]:
+    """The states and the actions as `shift` moves them, and a note for each state that loses values."""
+    if not isinstance(shift, Mapping):
+        return states, shifted(actions, shift), []
+    outcomes = {str(name): steps for name, steps in shift.items() if str(name) in states.names}
+    others = {name: steps for name, steps in shift.items() if str(name) not in outcomes}
+    for name in others:
+        if str(name) not in actions.names:
+            choices = [*actions.names, *states.names]
+            raise InputError(f"shift names {name!r}, which is no action or state. Choose from {choices}.")
+    for name, steps in outcomes.items():
+        if not isinstance(steps, Integral) or isinstance(steps, bool) or int(steps) not in (0, 1):
+            raise InputError(
+                f"shift = {steps!r} is not allowed for the state {name!r}. Give 1 for an outcome that is "
+                "written in its action's row."
+            )
+    moved, notes = shifted(states, outcomes or None), []
+    if outcomes:
+        # An empty row may stand for a night, and an outcome in it would let lags cross that night.
+        moved.values[np.isnan(np.hstack([states.values, actions.values])).all(axis=1)] = np.nan
+        lost = np.isnan(moved.values).sum(axis=0) - np.isnan(states.values).sum(axis=0)
+        notes = [
+            f"{name} was moved one row later, which dropped {counted(int(count), 'value')} with no next row."
+            for name, count in zip(states.names, lost, strict=True)
+            if count
+        ]
+    return moved, shifted(actions, others or None), notes
 
 
 def shifted(actions: Series, shift: Shift) -> Series:

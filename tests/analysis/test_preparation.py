@@ -1,12 +1,20 @@
 """Each way in which preparation makes memory is pointed out, and sound data is left in peace."""
 
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 import pytest
 from prepared_data import VARIABLES, carried_forward, process, write_table
 
 from orderlib import InputError, OrderWarning, estimate_order
-from orderlib.analysis.preparation import LastReadings, carried_states, check_averaging
+from orderlib.analysis.pipeline import Prepared, find_order
+from orderlib.analysis.preparation import (
+    LastReadings,
+    carried_states,
+    check_averaging,
+    outcomes_in_action_rows,
+)
 from orderlib.cohort.pipeline import load_cohort
 from orderlib.estimate.scan import ScanJob
 from orderlib.estimate.search import estimate
@@ -98,12 +106,75 @@ def test_shifts_that_are_refused():
     for given, shift, message in (
         (actions, {"dose": 1}, "'dose', which is no action"),
         (actions, 0.5, "whole number of steps"),
+        (actions, {"state 1": -1}, "not allowed for the state"),
         (None, 1, "there are none"),
     ):
         with pytest.raises(InputError, match=message):
             estimate_order(states[..., None], given, shift=shift)
-    with pytest.raises(InputError, match='glucose has a shift, so it needs role = "action"'):
-        load_settings(variables={"glucose": {"shift": 1}})
+    with pytest.raises(InputError, match='glucose has a shift of -1, so it needs role = "action"'):
+        load_settings(variables={"glucose": {"shift": -1}})
+
+
+def test_no_shift_is_advised_for_an_action_whose_stamps_show_its_time(tmp_path):
+    states, actions = process()
+    cohort, settings = load(write_table(tmp_path, states[:, :-1], actions[:, 1:]))
+    for early, advised in (((), True), (("dose",), False)):
+        result = find_order(Prepared.of(replace(cohort, early_actions=early), settings), settings, Runner())
+        assert any("variables.dose.shift = 1" in each for each in result.warnings) == advised
+
+
+def trial(seed, effect):
+    """Each row holds a randomised action and the outcome that follows it."""
+    rng = np.random.default_rng(seed)
+    actions = rng.integers(2, size=(10, 100)).astype(float)
+    outcomes = effect * actions + rng.normal(size=actions.shape)
+    for t in range(1, 100):
+        outcomes[:, t] += 0.5 * outcomes[:, t - 1]
+    return outcomes, actions
+
+
+def test_an_outcome_in_its_actions_row_in_arrays():
+    outcomes, actions = trial(0, 1.0)
+    with pytest.warns(OrderWarning, match=r"goes with state 1.*shift={'state 1': 1}.*policy that reacts"):
+        estimate_order(outcomes[..., None], actions, **QUICK)
+    with pytest.warns(OrderWarning, match="dropped 10 values"):
+        mended = estimate_order(outcomes[..., None], actions, shift={"state 1": 1}, **QUICK)
+    assert (mended.order, mended.warnings) == (1, ())
+    assert ("action 1", 1) in {(link.source, link.lag) for link in mended.shares.remembered}
+
+
+def test_an_outcome_in_its_actions_row_in_a_cohort(tmp_path):
+    outcomes, actions = trial(0, 1.0)
+    cohort, settings = load(write_table(tmp_path / "a", outcomes, actions))
+    (warning,) = find_order(Prepared.of(cohort, settings), settings, Runner()).warnings
+    assert "set variables.pulse.shift = 1" in warning
+    variables = VARIABLES.replace("{}", "{ shift = 1 }")
+    cohort, settings = load(write_table(tmp_path / "b", outcomes, actions, variables=variables))
+    panel = build_panel(outcomes[..., None], actions, shift={"state 1": 1})
+    np.testing.assert_allclose(cohort.panel(settings).x, panel.x, atol=1e-3)
+    assert sum(cohort.summary.patients[0].dropped.values()) == 1
+
+
+def test_a_shifted_state_takes_its_counts_and_last_readings_along(tmp_path):
+    data, variables = process(steps=42), VARIABLES.replace("{}", "{ shift = 1 }")
+    plain, _ = load(write_table(tmp_path / "a", *data, minutes=15))
+    moved, _ = load(write_table(tmp_path / "b", *data, minutes=15, variables=variables))
+    assert (plain.early_actions, moved.early_actions) == (("dose",), ())
+    before, after = (each.without_averaging().table.filter(patient="p1") for each in (plain, moved))
+    assert after["pulse"].equals(before["pulse"].shift())
+    assert after["pulse_readings"].equals(before["pulse_readings"].shift(fill_value=0))
+
+
+def test_a_shifted_outcome_leaves_an_empty_row_empty():
+    outcomes, actions = trial(0, 1.0)
+    outcomes[:, 50] = actions[:, 50] = np.nan
+    assert 50 not in build_panel(outcomes[..., None], actions, shift={"state 1": 1}).elapsed
+
+
+def test_a_randomised_action_without_effect_is_not_taken_for_a_trial():
+    for seed in range(200):
+        outcomes, actions = trial(seed, 0.0)
+        assert not outcomes_in_action_rows([], build_panel(outcomes[..., None], actions), {}, str)
 
 
 def test_basal_moves_with_the_action_that_it_is_part_of():
