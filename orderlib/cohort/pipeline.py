@@ -21,6 +21,7 @@ from orderlib.cohort.resampling.selection import (
 )
 from orderlib.cohort.resampling.series import into_series
 from orderlib.cohort.resampling.stays import with_stays_excluded
+from orderlib.cohort.resampling.timing import followed_by_readings
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.sources import find_sources, read_sources
 from orderlib.cohort.step_table import Cohort
@@ -114,12 +115,33 @@ def build_cohort(parts: list[Events], settings: CohortSettings, every_warning: b
     )
     summary, wild = with_wild_values(summary, table, needed, usable)
     last = {
-        each.name: _last_readings(streams[each.name], each, grid, table[each.name])
+        each.name: _last_readings(streams[each.name], each, grid, days, table[each.name])
         for each in states
         if each in moving and _is_averaged(each, steps)
     }
     last = {name: values for name, values in last.items() if not _is_same(values, table[name])}
-    return Cohort(table, summary, needed, usable, labels, last, stays, days if by_day else None, wild)
+    timed = _timed_actions(streams, variables, grid, settings)
+    return replace(
+        Cohort(table, summary, needed, usable, labels, last, stays, days if by_day else None, wild),
+        all_columns=columns,
+        basal_in_action=settings.basal_in_action,
+        early_actions=tuple(each.name for each in timed if not each.shift),
+        leaking_shifts=tuple(each.name for each in timed if each.shift > 0),
+    )
+
+
+def _timed_actions(
+    streams: Streams, variables: tuple[Variable, ...], grid: Grid, settings: CohortSettings
+) -> list[Variable]:
+    """The actions whose stamps show that a state was read after them within their step."""
+    if settings.counts_steps:
+        return []
+    actions = [each for each in variables if each.role == "action"]
+    basal = {"basal"} if settings.basal_in_action else set()
+    followed = followed_by_readings(streams, variables, {each.name for each in actions} | basal, grid)
+    if followed & basal:
+        followed.add("bolus")
+    return [each for each in actions if each.name in followed]
 
 
 def _variables(read: list[Events], events: pl.DataFrame, settings: CohortSettings) -> tuple[Variable, ...]:
@@ -218,13 +240,14 @@ def _table(
     for variable in variables:
         steps = resample(streams[variable.name], variable, grid, silence, ledger)
         if variable.is_measured_state:
-            counts[f"{variable.name}_readings"] = steps["readings"]
             sparse = pl.col("readings").is_between(1, settings.min_readings - 1)
             thin = steps.with_columns(grid.rows["patient"], variable=pl.lit(variable.name)).filter(sparse)
             ledger.count(thin, "dropped", "step with fewer readings than min_readings")
             steps = steps.with_columns(value=pl.when(~sparse).then("value"))
         if variable.shift:
             steps = _shifted(steps, variable, grid, days, ledger)
+        if variable.is_measured_state:
+            counts[f"{variable.name}_readings"] = steps["readings"].fill_null(0)
         values[variable.name] = steps["value"]
         spread = (steps["value"] != 0) & (variable.aggregation != "rate")
         entered[variable.name] = steps["value"].is_not_null() & ((steps["readings"] > 0) | spread)
@@ -254,8 +277,12 @@ def _is_same(last: pl.Series, means: pl.Series) -> bool:
     return bool(((last - means).abs() <= 1e-9 * means.abs()).all())
 
 
-def _last_readings(stream: pl.DataFrame, variable: Variable, grid: Grid, means: pl.Series) -> pl.Series:
+def _last_readings(
+    stream: pl.DataFrame, variable: Variable, grid: Grid, days: pl.Series, means: pl.Series
+) -> pl.Series:
     last = resample(stream, replace(variable, aggregation="last"), grid, None, Ledger())
+    if variable.shift:
+        last = _shifted(last, variable, grid, days, Ledger())
     return last.select(pl.when(means.is_not_null()).then("value")).to_series()
 
 
