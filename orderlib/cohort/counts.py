@@ -26,6 +26,8 @@ class VariableSummary(_Frozen):
     carry: bool = False
     static: bool = False
     holes: int = 0
+    #: Of an action whose values are exactly 0, 1, 2, …, how many there are; else 0.
+    codes: int = 0
 
 
 class PatientSummary(_Frozen):

@@ -334,6 +334,7 @@ def _warn_of_quality(
 def _described(variable: Variable, used: bool, static: bool, values: pl.Series) -> VariableSummary:
     """`values` are those of the estimate's steps."""
     unit = variable.unit.removesuffix("/h") if variable.aggregation == "rate" else variable.unit
+    distinct = values.drop_nulls().unique().sort().to_list() if variable.role == "action" else []
     return VariableSummary(
         name=variable.name,
         role=variable.role,
@@ -345,4 +346,5 @@ def _described(variable: Variable, used: bool, static: bool, values: pl.Series) 
         carry=variable.carry,
         static=used and static,
         holes=values.null_count() if used else 0,
+        codes=len(distinct) if distinct == list(range(len(distinct))) else 0,
     )

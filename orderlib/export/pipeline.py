@@ -110,7 +110,7 @@ def export_transitions(
         complete=complete,
     )
     if frozen:
-        levels = frozen.levels(paired)
+        levels = frozen.levels(paired.series.action_names)
         notes += frozen.reward_warnings(decisions.read)
     else:
         observations = _stacked(paired, steps, usable, stored, notes)
