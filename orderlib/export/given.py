@@ -40,10 +40,12 @@ NOTATION = (
     "recode(x, list): entry x of the list, counted from 0",
     "steps: the steps from the record's start to t, gaps included; 0 in the first",
     "next_hour, next_weekday: the table's clock at the start of step t + 1; 13:30 is 13.5, and Monday is 1",
+    "hour, weekday: the same at the start of step t",
+    "clip(x, low, high): min(max(x, low), high)",
     "held(x): for how many steps in a row, up to and including t, x is known to have had its value at t",
     "censored(x): 1 if x is unknown in the step before those, or the record starts with them; else 0",
     "spacing: the days from the visit before t to the visit t; unknown at the first visit that has a state",
-    "abs, floor, log (natural) and max are as usual; a comparison gives 1 or 0",
+    "abs, floor, log (natural), max, sin, cos and pi are as usual; a comparison gives 1 or 0",
 )
 
 #: A column's name and its formula.
