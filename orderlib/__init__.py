@@ -6,22 +6,27 @@ from typing import TYPE_CHECKING, Any
 from orderlib.errors import InputError, OrderWarning
 
 if TYPE_CHECKING:
-    from orderlib.api import analyse, estimate_order, read_cohort
+    from orderlib.api import analyse, estimate_order, read_cohort, select_state
     from orderlib.estimate.result import OrderResult
     from orderlib.export import export_transitions
+    from orderlib.state.frozen import State
 
 __all__ = [
     "InputError",
     "OrderResult",
     "OrderWarning",
+    "State",
     "analyse",
     "estimate_order",
     "export_transitions",
     "read_cohort",
+    "select_state",
 ]
 
 # Imported on first use, so that the command line starts without loading LightGBM.
 _HOMES = {
+    "select_state": "orderlib.api",
+    "State": "orderlib.state.frozen",
     "analyse": "orderlib.api",
     "estimate_order": "orderlib.api",
     "OrderResult": "orderlib.estimate.result",

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from orderlib.analysis.loaded import Config, LoadedCohort, Place, locate
 from orderlib.analysis.pipeline import CohortRunner, Prepared, analyse_cohort, find_order
 from orderlib.analysis.preparation import carried_states, late_actions, outcomes_in_action_rows
 from orderlib.cohort.pipeline import load_cohort
@@ -15,15 +14,21 @@ from orderlib.estimate.result import OrderResult
 from orderlib.estimate.search import estimate
 from orderlib.estimate.settings import EstimatorSettings, Method, checked
 from orderlib.files import absolute
+from orderlib.loaded import Config, LoadedCohort, Place, locate
 from orderlib.panel.build import build_panel
 from orderlib.panel.frames import split_frame
 from orderlib.panel.indexes import check_indexes
 from orderlib.panel.shifts import Shift
 from orderlib.record.pseudonyms import Pseudonyms
 from orderlib.record.run import RunRecord
-from orderlib.settings import idle_settings, refuse_idle_settings
+from orderlib.settings import Settings, idle_settings, refuse_idle_settings
+from orderlib.state.frozen import State
+from orderlib.state.recorded import Recorded
+from orderlib.state.selection import Timing, cohort_outcome, outcome_names, select
 
 T = TypeVar("T")
+#: The arguments that say what the columns of arrays or of a frame are.
+_DESCRIBING = ("context", "categories", "carry", "shift", "data", "patient", "time")
 
 
 def analyse(path: Place, config: Config = None, *, out: Place | None = None, n_jobs: int = 1) -> RunRecord:
@@ -127,16 +132,10 @@ def estimate_order(
     if isinstance(states, LoadedCohort):
         described = {"actions": actions, "context": context, "categories": categories, "carry": carry}
         described |= {"shift": shift, "data": data, "patient": patient, "time": time}
-        if extra := [name for name, value in described.items() if value is not None]:
-            raise InputError(
-                f"{extra[0]} has no effect on a cohort, whose settings say what its columns are. Leave it "
-                "out, and change the settings given to read_cohort."
-            )
-        chosen = _chosen(states.settings.model_dump(include=set(EstimatorSettings.model_fields)) | settings)
-        merged = states.settings.model_copy(update=dict(chosen))
+        merged = _cohort_settings(states, described, settings)
         result = find_order(Prepared.of(states.cohort, merged), merged, runner)
         result = result.remarked(warnings=states.cohort.wild_warnings)
-        return _issued(result, (*idle_settings(chosen), *result.warnings))
+        return _issued(result, (*idle_settings(merged), *result.warnings))
     if isinstance(states, os.PathLike) or isinstance(data, LoadedCohort):
         raise InputError("Pass a cohort first and alone: estimate_order(read_cohort(path)).")
 
@@ -174,6 +173,54 @@ def estimate_order(
     outcomes = outcomes_in_action_rows(result.shares.remembered, panel, shifts, remedy)
     result = result.remarked(warnings=[*carried_states(panel), *late, *outcomes])
     return _issued(result, (*idle_settings(chosen), *panel.notes, *result.warnings))
+
+
+def select_state(
+    states: Any,
+    actions: Any = None,
+    outcome: str | int | Sequence[str | int] | None = None,
+    *,
+    n_jobs: int = 1,
+    **options: Any,
+) -> State:
+    """Find the variables, lags and adjustments that an outcome needs, directly or through other variables.
+
+    Args:
+        states, actions, n_jobs: As for `estimate_order`. A cohort's actions are paired with the step that was
+            complete before them, where its files show later readings. Arrays and frames stay as they are.
+        outcome: One or more states, by name or position. By default it is a cohort's setting, or every state.
+        options: `context`, `categories`, `carry`, `shift`, `data`, `patient`, `time` and the settings, as for
+            `estimate_order`. A list in `given` names the adjustments that may enter.
+
+    Returns:
+        The state, whose `transform` gives any patients the same columns.
+
+    Raises:
+        InputError: The data, the outcome or a setting cannot be used. The message says why.
+    """
+    described = {name: value for name in _DESCRIBING if (value := options.pop(name, None)) is not None}
+    if isinstance(states, LoadedCohort):
+        settings = _cohort_settings(states, {"actions": actions} | described, options)
+        cohort, timing = states.cohort, Timing.of(states.cohort, settings)
+        recorded = Recorded.of_cohort(cohort.paired(timing.moved), settings)
+        names = cohort_outcome(recorded, settings) if outcome is None else outcome_names(recorded, outcome)
+        return select(recorded, names, settings, timing, _runner(n_jobs)).state
+    if isinstance(states, os.PathLike):
+        raise InputError("Pass a cohort first and alone: select_state(read_cohort(path)).")
+    recorded, shift = Recorded.of_arrays(states, actions, **described), described.get("shift", {})
+    shifts = shift if isinstance(shift, Mapping) else dict.fromkeys(recorded.actions, shift)
+    timing = Timing(shifts=tuple((str(name), int(steps)) for name, steps in shifts.items()))
+    return select(recorded, outcome_names(recorded, outcome), _chosen(options), timing, _runner(n_jobs)).state
+
+
+def _cohort_settings(loaded: LoadedCohort, described: dict[str, Any], changes: dict[str, Any]) -> Settings:
+    if extra := [name for name, value in described.items() if value is not None]:
+        raise InputError(
+            f"{extra[0]} has no effect on a cohort, whose settings say what its columns are. Leave it "
+            "out, and change the settings given to read_cohort."
+        )
+    chosen = _chosen(loaded.settings.model_dump(include=set(EstimatorSettings.model_fields)) | changes)
+    return loaded.settings.model_copy(update=dict(chosen))
 
 
 def _chosen(values: dict[str, Any]) -> EstimatorSettings:

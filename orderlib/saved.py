@@ -31,6 +31,10 @@ class Section(Saved):
         """Its metrics in MLflow. A tuple is a curve over k, and None is left out."""
         return {}
 
+    def files(self) -> dict[str, bytes]:
+        """Its own files among the run's, by name."""
+        return {}
+
 
 def load_result(model: type[Model], place: Path) -> Model:
     """`place` is a run's folder, or its result.json."""

@@ -26,6 +26,9 @@ class Settings(EstimatorSettings, CohortSettings):
     """How to read a cohort and how to estimate its order."""
 
     compare: bool = Field(default=False, description="Run the rival methods too")
+    outcome: tuple[str | int, ...] | str | int | None = Field(
+        default=None, description="The states that the selected state is to forecast"
+    )
     terminal: str | None = Field(default=None, description="The variable that marks a true end in an export")
     terminal_within: Duration | None = Field(
         default=None, description="How long after a patient's last step a true end may come"

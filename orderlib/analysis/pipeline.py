@@ -22,6 +22,9 @@ from orderlib.record.pseudonyms import discreet, real_path, recorded_cohort, rec
 from orderlib.record.run import RunRecord, build_record
 from orderlib.rivals.compare import compare_methods
 from orderlib.settings import Settings, idle_settings
+from orderlib.state.recorded import Recorded
+from orderlib.state.scores import StateSection, score_state
+from orderlib.state.selection import Timing, cohort_outcome, select
 
 
 class CohortRunner(Runner):
@@ -41,25 +44,35 @@ class Prepared:
     panel: Panel
     last_readings: LastReadings | None
     #: The actions that are known from their stamps to precede readings of their own step.
-    timed_actions: tuple[str, ...] = ()
+    timed_actions: tuple[str, ...]
+    recorded: Recorded  #: with each action beside the state that was complete before it
+    timing: Timing
 
     @classmethod
     def of(cls, cohort: Cohort, settings: Settings) -> "Prepared":
         warnings = (*cohort.summary.warnings, *idle_settings(settings))
         summary = cohort.summary.model_copy(update={"warnings": warnings})
         timed = (*cohort.early_actions, *cohort.leaking_shifts)
-        return cls(summary, cohort.panel(settings), LastReadings.of(cohort, settings), timed)
+        panel, recorded = (
+            cohort.panel(settings),
+            Recorded.of_cohort(cohort.paired(cohort.early_actions), settings),
+        )
+        return cls(
+            summary, panel, LastReadings.of(cohort, settings), timed, recorded, Timing.of(cohort, settings)
+        )
 
 
 def analyse_cohort(path: Path, settings: Settings, runner: CohortRunner, label: str = "Fitting") -> RunRecord:
-    """Files, events, the table of steps and its panel, the order with its shares, and the record."""
+    """Files, events, the table of steps, the order with its shares, the state, and the record."""
     sources = sources_by_digest(path, settings)
     events = runner.read(sources, settings)
     with _naming(path):
         prepared = runner.call("resample", resample, events, settings)
         del events
+        outcome = cohort_outcome(prepared.recorded, settings)
         with runner.progress(label):
             result = find_order(prepared, settings, runner)
+        result, state = find_state(prepared, outcome, result, runner)
         rivals = compare_methods(prepared.panel, result, runner) if settings.compare else ()
     return runner.call(
         "record",
@@ -71,6 +84,7 @@ def analyse_cohort(path: Path, settings: Settings, runner: CohortRunner, label: 
         data_digest=files_digest(sources),
         panel=prepared.panel,
         rivals=rivals,
+        state=state,
     )
 
 
@@ -97,6 +111,21 @@ def find_order(prepared: Prepared, settings: Settings, runner: Runner) -> OrderR
     late = late_actions(result.shares.remembered, untimed, remedy)
     outcomes = outcomes_in_action_rows(result.shares.remembered, prepared.panel, shifts, remedy)
     return result.remarked(warnings=[*late, *outcomes])
+
+
+def find_state(
+    prepared: Prepared, outcome: tuple[str, ...], result: OrderResult, runner: Runner
+) -> tuple[OrderResult, StateSection | None]:
+    """Where four fifths of the patients are too few to select a state, the result gets a note instead."""
+    settings = result.settings
+    with runner.progress("Selecting the state"):
+        try:
+            selection = select(prepared.recorded, outcome, settings, prepared.timing, runner)
+        except InputError as refusal:
+            return result.remarked(notes=[f"No state was selected. {refusal.safe}"]), None
+        return result, score_state(
+            selection, result.sufficient_order, settings.horizon, settings.seed, runner
+        )
 
 
 @contextmanager

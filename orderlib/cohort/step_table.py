@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from orderlib.panel.build import Panel
 
 Series = list[NDArray[np.float64]]
-_CLOCK = {
+CLOCK = {
     "hour": pl.col("time").dt.hour() + pl.col("time").dt.minute() / 60,
     "weekday": pl.col("time").dt.weekday(),
 }
@@ -128,10 +128,10 @@ class Cohort:
         }
         if not names["state"]:
             raise InputError("No state variable varies, so there is no order to find. Run `mdp-order check`.")
-        names["context"] += tuple(name for name in _CLOCK if name in settings.context)
+        names["context"] += tuple(name for name in CLOCK if name in settings.context)
         # What holds beyond its own step may come from a step that is a gap.
         lasting = {each.name for each in self.summary.variables if each.carry or each.static}
-        sources = _CLOCK | {name: pl.col(column) for name, column in self.columns.items()}
+        sources = CLOCK | {name: pl.col(column) for name, column in self.columns.items()}
 
         def arrays(role: str) -> Series:
             return self._by_patient(
@@ -150,18 +150,19 @@ class Cohort:
         starts = np.cumsum(self.table["patient"].filter(included).rle().struct["len"].to_numpy())[:-1]
         return np.split(rows.cast(pl.Float64).to_numpy(order="c", writable=True), starts)
 
-    def spacing(self, settings: CohortSettings) -> Series | None:
-        """For each included patient, the days since the row before, and NaN in the first row.
-
-        None unless the steps are visits, whose times the table's `time` holds.
-        """
+    def spacing_column(self, settings: CohortSettings) -> pl.Expr | None:
+        """The days since the row before. None unless the steps are visits, whose times the table holds."""
         if settings.step != "row":
             return None
         # A day and a beep are no real time: the beep's number is written as the minutes after midnight.
         if len(settings.time_column) == 2 and (self.table["time"].dt.hour() == 0).all():
             return None
-        days = pl.col("time").diff().over("patient").dt.total_microseconds() / 86_400e6
-        return [each[:, 0] for each in self._by_patient({"days": days})]
+        return pl.col("time").diff().over("patient").dt.total_microseconds() / 86_400e6
+
+    def spacing(self, settings: CohortSettings) -> Series | None:
+        """That column for each included patient, with NaN in the first row."""
+        days = self.spacing_column(settings)
+        return None if days is None else [each[:, 0] for each in self._by_patient({"days": days})]
 
     def panel(self, settings: CohortSettings, keep_wild: bool = False) -> "Panel":
         """The trajectories as the estimator takes them, with holes for wild values unless those are kept."""
@@ -178,7 +179,7 @@ class Cohort:
             context_names=found.context_names or None,
             categories=[each.name for each in used if each.category],
             carry=[each.name for each in used if each.carry],
-            clock=self._by_patient(_CLOCK) if settings.has_clock else None,
+            clock=self._by_patient(CLOCK) if settings.has_clock else None,
             spacing=self.spacing(settings),
             persons=[each.person or each.id for each in self.summary.included] if self.stays else None,
             keep_wild=keep_wild,

@@ -34,6 +34,7 @@ class Findings:
     given: tuple[Adjustment, ...]
     patients: int
     steps: int
+    has_actions: bool = True
     lead: Lead | None = None  #: the strongest link past the last order that has memory
     doubts: tuple[str, ...] = ()  #: reasons in the data why no order is exact
     notes: tuple[str, ...] = ()
@@ -82,7 +83,8 @@ class OrderResult(Answer):
     @property
     def verdict(self) -> str:
         """What to use, then how sure that is."""
-        return advise(self, self._findings.ending, self._findings.lead)
+        found = self._findings
+        return advise(self, found.ending, found.lead) + " The data have no action." * (not found.has_actions)
 
     def worst_left_out(self) -> tuple[np.ndarray, list[str | None]]:
         """The largest share at each k with its interval, as (3, K), and its variable if it is above 0."""

@@ -43,6 +43,12 @@ def estimate(panel: Panel, settings: EstimatorSettings, runner: Runner | None = 
     return decide(_Search(panel, settings, runner).findings(), settings)
 
 
+def plain_dependence(panel: Panel, settings: EstimatorSettings, runner: Runner) -> Dependence:
+    """What the tests find with no adjustment, on one split."""
+    search = _Search(panel, settings.model_copy(update={"splits": 1}), runner)
+    return search.plain().dependence(search.sample.depth)
+
+
 @dataclass(frozen=True, eq=False)
 class Account:
     """The tests of k = 1, 2, ... under one set of adjustments, up to the first that passes or to K."""
@@ -100,13 +106,9 @@ class _Search:
 
     def findings(self) -> Findings:
         panel, settings = self.panel, self.settings
-        if searchable_lag(self.sample, settings.horizon) < 2:
-            raise too_few(self.sample)
         if settings.given != "auto" and (lacking := set(settings.given) - set(possible_adjustments(panel))):
             raise _impossible(min(lacking))
-        plain = self.climb(())
-        if plain.ending.searched_lag < 2:
-            raise too_few(self.sample)
+        plain = self.plain()
         account = self.choose(plain)
         if account.ending.searched_lag < 2:
             raise InputError(
@@ -127,6 +129,7 @@ class _Search:
             p_values=p_values,
             plain_p_value=plain.tests[0].p_value,
             given=account.given,
+            has_actions=bool(panel.action_names),
             patients=panel.patients,
             steps=panel.steps,
             lead=Lead(panel.names[lead.source], lead.lag, panel.names[lead.target]) if lead else None,
@@ -166,6 +169,13 @@ class _Search:
             test = OrderTest(self.scan(len(tests) + 1, given))
             tests.append(test if test.rejected else OrderTest(test.scan, self.learn(test.scan)))
         return Account(tests)
+
+    def plain(self) -> Account:
+        if searchable_lag(self.sample, self.settings.horizon) >= 2:
+            account = self.climb(())
+            if account.ending.searched_lag >= 2:
+                return account
+        raise too_few(self.sample)
 
     def choose(self, plain: Account) -> Account:
         if self.settings.given != "auto":

@@ -22,6 +22,9 @@ class Series:
     names: tuple[str, ...]
     categories: tuple[str, ...] = ()  #: the columns that came as text or as categories
     doubts: dict[str, str] = field(default_factory=dict)  #: why a column of text may be no category
+    labels: dict[str, tuple[str, ...]] = field(
+        default_factory=dict
+    )  #: what a column of text's codes stand for
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +60,7 @@ def read_series(given: Any, role: str, names: Sequence[str] | None, like: Series
     numbered = [f"{_SINGULAR[role]} {j + 1}" for j in range(width)]
     named = tuple(map(str, names or labels or numbered))
 
-    values, doubts = np.vstack(arrays), {}
+    values, doubts, words = np.vstack(arrays), {}, {}
     unordered = {column for piece in read for column in piece.typed}
     for column in sorted({column for piece in read for column in piece.text}):
         cells = np.concatenate([piece.cells(column) for piece in read])
@@ -65,10 +68,11 @@ def read_series(given: Any, role: str, names: Sequence[str] | None, like: Series
         values[:, column] = coded.values
         if coded.has_words:
             unordered.add(column)
+            words[named[column]] = coded.labels
         if coded.doubt:
             doubts[named[column]] = coded.doubt
     _check_finite(values, lengths, role)
-    return Series(values, lengths, named, tuple(named[column] for column in sorted(unordered)), doubts)
+    return Series(values, lengths, named, tuple(named[column] for column in sorted(unordered)), doubts, words)
 
 
 def is_frame(value: Any) -> bool:

@@ -22,6 +22,7 @@ class Patients:
     """A frame per patient for each role, with empty rows wherever time skips steps."""
 
     roles: list[list[pl.DataFrame] | None]
+    shown: np.ndarray  #: for all those rows, whether each is one of the frame's own
     clock: list[np.ndarray] | None  #: (T, 2) hour and weekday, where the times are dates or times of day
     spacing: list[np.ndarray] | None = None  #: (T,) the time since the row before, where times are irregular
     notes: tuple[str, ...] = ()
@@ -71,8 +72,9 @@ def split_frame(data: Any, roles: tuple[Any, ...], patient: Any, time: Any) -> P
         [each.select(pl.col(places[name]).alias(name) for name in role) for each in series] if role else None
         for role in names
     ]
+    shown = np.concatenate([each["time"].is_not_null() if times else [True] * len(each) for each in series])
     return Patients(
-        by_role, _clock([each["time"] for each in series]) if times else None, spacing, tuple(notes)
+        by_role, shown, _clock([each["time"] for each in series]) if times else None, spacing, tuple(notes)
     )
 
 

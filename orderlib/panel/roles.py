@@ -27,7 +27,7 @@ def assign_roles(
     states: Series, actions: Series, context: Series, categories: Choice, carry: Choice
 ) -> Roles:
     parts = (states, actions, context)
-    unordered, carry = category_names(parts, categories), _chosen(carry, "carry", parts)
+    unordered, carry = category_names(parts, categories), chosen_names(carry, "carry", parts)
     if states.names and set(states.names) <= set(carry):
         raise InputError("carry names every state, so none is left to predict. Leave one out of it.")
     if np.isnan(states.values).all():
@@ -73,14 +73,14 @@ def assign_roles(
 
 def category_names(parts: tuple[Series, ...], categories: Choice) -> set[str]:
     """The variables that were named as categories, and those that came as such."""
-    named = _chosen(categories, "categories", parts)
+    named = chosen_names(categories, "categories", parts)
     for name, doubt in (each for part in parts for each in part.doubts.items()):
         if name not in named:
             raise InputError(f"{doubt} If it is a category, say so: categories={name!r}.")
     return {*named, *(name for part in parts for name in part.categories)}
 
 
-def _chosen(choice: Choice, setting: str, parts: tuple[Series, ...]) -> list[str]:
+def chosen_names(choice: Choice, setting: str, parts: tuple[Series, ...]) -> list[str]:
     names, states = [name for part in parts for name in part.names], parts[0].names
     if choice is None:
         return []

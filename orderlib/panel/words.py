@@ -24,6 +24,7 @@ class Coded:
     values: np.ndarray  #: the numbers, or a code for each label; NaN in a hole
     has_words: bool = False
     doubt: str | None = None  #: why it may be no category, and the cure
+    labels: tuple[str, ...] = ()  #: what the codes stand for
 
 
 def not_numeric(place: str) -> InputError:
@@ -46,7 +47,12 @@ def code_column(cells: np.ndarray, lengths: tuple[int, ...], role: str, name: st
             f"{place} is not numeric, and looks like an id or free text: its values seldom or never come "
             "back. Leave it out; for a frame of all patients, use data= and patient=."
         )
-    return Coded(np.where(coded < 0, np.nan, coded), True, doubt)
+    return Coded(
+        np.where(coded < 0, np.nan, coded),
+        True,
+        doubt,
+        tuple(f"{each:.15g}" if isinstance(each, float) else each for each in codes),
+    )
 
 
 def _label(cell: object, place: str) -> str | float | None:

@@ -22,6 +22,7 @@ from orderlib.record.methods import methods_paragraph
 from orderlib.record.wording import scope
 from orderlib.rivals.compare import MethodResult, comparison_table, refusals
 from orderlib.saved import FORMAT_VERSION, Saved, Section
+from orderlib.state.scores import StateSection
 
 _PACKAGES = ("mdp-order", "lightgbm", "numpy", "polars", "scikit-learn", "scipy")
 
@@ -110,6 +111,7 @@ class RunRecord(Saved):
     diagnostics: Diagnostics
     rivals: tuple[MethodResult, ...]
     cohort: CohortSummary
+    state: StateSection | None = None
     #: The estimate itself, which holds the Γ table. A record that was loaded from result.json lacks it.
     result: OrderResult | None = Field(default=None, exclude=True)
 

@@ -22,6 +22,8 @@ def write_outputs(record: RunRecord, folder: Path) -> list[Path]:
     if record.result:
         record.result.gamma.write_parquet(table := io.BytesIO())
         contents[GAMMA] = table.getvalue()
+    for section in record.sections().values():
+        contents |= section.files()
     return write_together(folder, contents | _views(record))
 
 
