@@ -9,7 +9,7 @@ from scipy.special import stdtr, stdtrit
 #: The probability of rejecting the true order, over all lags, directions and both tests.
 SIGNIFICANCE = 0.002
 #: The scan's directions. The learned test's follow them: one for each state, then the random ones.
-SCANNED = ("level", "own", "curve", "spread", "switch")
+SCANNED = ("level", "own", "slow", "curve", "spread", "switch")
 
 
 @dataclass(frozen=True)

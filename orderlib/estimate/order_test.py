@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from orderlib.estimate.cells import SIGNIFICANCE, Cell, median_split
-from orderlib.estimate.scan import OWN, SWITCH, Scan
+from orderlib.estimate.scan import OWN, SLOW, SWITCH, Scan
 
 #: With fewer rows beyond the terms, a correlation of 0.2 would go unseen, so no end can be seen either.
 ROWS_TO_SEE = 400
@@ -56,13 +56,14 @@ class OrderTest:
         )
 
     def leader(self) -> Cell | None:
-        """The strongest of the significant cells that name a pair of variables."""
+        """The strongest of the significant cells that name a pair of variables, at one lag if any does."""
         named = [cell for cell in self.cells if cell.rejects and cell.source >= 0]
-        return max(named, key=lambda cell: cell.gamma - cell.critical, default=None)
+        return max(named, key=lambda cell: (cell.b != SLOW, cell.gamma - cell.critical), default=None)
 
     def nearest_effect(self) -> Cell | None:
         """The strongest of the significant cells that may stand for lag k + 1."""
-        cells = [cell for cell in self.cells if cell.rejects and (cell.lag == self.k + 1 or cell.is_learned)]
+        cells = [cell for cell in self.cells if cell.rejects and cell.b != SLOW]
+        cells = [cell for cell in cells if cell.lag == self.k + 1 or cell.is_learned]
         return max(cells, key=lambda cell: cell.gamma - cell.critical, default=None)
 
 

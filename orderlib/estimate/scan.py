@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.signal import lfilter
 
 from orderlib.estimate.cells import SCANNED, Cell, weight_of
 from orderlib.panel.build import Panel
@@ -21,7 +22,9 @@ from orderlib.regression.products import ProductSearch
 from orderlib.regression.threads import one_thread
 from orderlib.regression.window import Window
 
-LEVEL, OWN, CURVE, SPREAD, SWITCH = range(len(SCANNED))
+LEVEL, OWN, SLOW, CURVE, SPREAD, SWITCH = range(len(SCANNED))
+#: The slow feature averages a state over about this many steps. It finds patients' levels that differ little.
+SLOW_STEPS = 10
 #: No standard error is taken to be smaller, so that the least correlation stays below the critical value.
 LEAST_ERROR = LEAST_CORRELATION / 4
 #: A Γ of so many times its critical value needs no second look.
@@ -104,7 +107,7 @@ class _Scanner:
         blank = Scan(job, max(self.lags, default=job.k), len(self.window.basis), next_state=self.next)
         if not self.lags or not len(self.states):
             return blank
-        pairs, cells, residuals = list[_Pair](), list[Cell](), dict[Factor, np.ndarray]()
+        pairs, cells, residuals = [self._slow()], list[Cell](), dict[Factor, np.ndarray]()
         older, nearest = list[tuple[int, Term]](), np.zeros((history.panel.p, history.width))
         for lag in self.lags:
             values, known = self._older_values(lag)
@@ -152,6 +155,17 @@ class _Scanner:
             i, j = divmod(int(np.where(direction == b, z, -1).argmax()), z.shape[1])
             feature, tests = values[j] if j < width else nonlinear[j - width], int(np.sum(direction == b))
             yield _Pair(b, lag, tests, i, int(sources[j]), feature.copy(), known[sources[j]])
+
+    def _slow(self) -> _Pair:
+        """Each state against its own fading mean, which gathers what is too faint at any one lag."""
+        history, rows, lag, keep = self.history, self.window.rows, self.job.k + 1, 1 - 1 / SLOW_STEPS
+        total = lfilter([1.0], [1.0, -keep], [history.columns[j].value for j in self.states], axis=1)
+        start = np.searchsorted(history.panel.series, history.panel.series)
+        total -= np.pad(total, ((0, 0), (1, 0)))[:, start] * keep ** (np.arange(len(start)) - start + 1)
+        known = self.window.own_past[self.states] & (history.depth[rows] >= lag)
+        slow = self.window.basis.residuals(history.at(total, lag, rows), known, iterations=3)
+        best = np.abs(scores(self.next.features[self.means], slow).diagonal()).argmax()
+        return _Pair(SLOW, lag, len(slow), self.means[best], int(self.states[best]), slow[best], known[best])
 
     def _own(self, lag: int, values: np.ndarray, known: np.ndarray) -> Cell:
         """Each state against its own older value, all together. That shows what is faint in each variable."""

@@ -124,14 +124,17 @@ def test_the_level_and_own_cells_equal_their_twins(law, holes, k, monkeypatch):
 
 
 @pytest.mark.parametrize("law", LAWS)
-def test_the_curve_and_spread_cells_equal_their_twins(law, monkeypatch):
+def test_the_slow_curve_and_spread_cells_equal_their_twins(law, monkeypatch):
     panel = drawn(law)
     scan, plain, _ = scanned(panel, 1, monkeypatch)
-    for direction in ("curve", "spread"):
+    for direction in ("slow", "curve", "spread"):
         for cell in cells_of(scan, direction):
             feature = (plain.cosines if direction == "spread" else plain.sines)[cell.target]
-            olders = plain.shapes(cell.source, cell.lag)
-            olders += [plain.older(cell.source, cell.lag)] * (direction == "spread")
+            if direction == "slow":
+                olders = [plain.older(cell.source, 2, twin.slow_feature(panel, panel.x[:, cell.source]))]
+            else:
+                olders = plain.shapes(cell.source, cell.lag)
+                olders += [plain.older(cell.source, cell.lag)] * (direction == "spread")
             expected = [pytest.approx(plain.correlation(feature, each), abs=0.003) for each in olders]
             assert (cell.estimate, cell.error) in expected, (direction, cell)
 

@@ -185,6 +185,15 @@ def spacing_terms(panel):
     return [line, *(line * np.nan_to_num(lagged(panel, values, 1)) for values in panel.x.T[: panel.p])]
 
 
+def slow_feature(panel, values):
+    """The series so far, this step included, with weights that fade by a tenth a step. A hole adds 0."""
+    found = []
+    for t, value in enumerate(np.nan_to_num(values)):
+        goes_on = t > 0 and panel.series[t] == panel.series[t - 1]
+        found.append(value / 10 + (0.9 * found[-1] if goes_on else 0.0))
+    return np.array(found)
+
+
 def phase(left):
     return np.arctan(left / (2.5 * np.nanmean(np.abs(left))))
 
@@ -268,7 +277,7 @@ class Scan:
 
 def bonferroni(tests, nearest, lags):
     """Six directions and the learned test share the level. Half of each part goes to the nearest lag."""
-    return 6 * tests * 2 * (1 if nearest else lags - 1)
+    return 7 * tests * 2 * (1 if nearest else lags - 1)
 
 
 def ratio(tops, bottoms):
