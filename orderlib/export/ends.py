@@ -71,7 +71,12 @@ def find_ends(
             paid.setdefault(number, []).append((step, value))
     return [
         TrueEnd(
-            number, step, step - reach, step - moved, tuple(e for e in paid.get(number, ()) if e[0] > step - reach), adds_up
+            number,
+            step,
+            step - reach,
+            step - moved,
+            tuple(e for e in paid.get(number, ()) if e[0] > step - reach),
+            adds_up,
         )
         for number, step in marks.group_by("number").agg(pl.col("step").min()).sort("number").iter_rows()
     ]

@@ -36,7 +36,9 @@ class Frozen:
         self._check_columns(cohort)
         table = state.observe(Recorded.of_cohort(cohort.paired(state.moved), settings, everyone=True))
         paired = pair(self._as_fitted(cohort), settings, state.moved)
-        features = [Feature(*each) for each in zip(state.columns, state.formulas, table[paired.rows].T, strict=True)]
+        features = [
+            Feature(*each) for each in zip(state.columns, state.formulas, table[paired.rows].T, strict=True)
+        ]
         return paired, Observations(features, state.constants, state.definitions)
 
     def levels(self, actions: tuple[str, ...]) -> int | None:
@@ -73,7 +75,9 @@ class Frozen:
     def _as_fitted(self, cohort: Cohort) -> Cohort:
         """The cohort with the run's variables and codes, and with every patient who has a step."""
         then = {each.name: each for each in self.fitted_on.variables}
-        variables = tuple(then.get(each.name, each.model_copy(update={"used": False})) for each in cohort.summary.variables)
+        variables = tuple(
+            then.get(each.name, each.model_copy(update={"used": False})) for each in cohort.summary.variables
+        )
         now = {each.name: each for each in cohort.summary.variables}
         for each in (each for each in then.values() if each.used):
             if each.name not in now:
@@ -93,15 +97,23 @@ class Frozen:
         )
         # What the estimate would leave out of these data stays in the export.
         said = tuple(text for text in cohort.summary.warnings if "left out" not in text.lower())
-        summary = cohort.summary.model_copy(update={"variables": variables, "patients": patients, "warnings": said})
+        summary = cohort.summary.model_copy(
+            update={"variables": variables, "patients": patients, "warnings": said}
+        )
         labels = {name: words for name, words in self.state.labels.items() if name in columns}
         table = cohort.table.with_columns(
             _recoded(columns[name], cohort.labels.get(name), words) for name, words in labels.items()
         )
-        actions = tuple(each.name for each in variables if each.used and each.role == "action" and not (each.carry or each.static))
+        actions = tuple(
+            each.name
+            for each in variables
+            if each.used and each.role == "action" and not (each.carry or each.static)
+        )
         if actions and (size := self.levels(actions)):
             action = pl.col(column := columns[actions[0]])
-            table = table.with_columns(pl.when(action.cast(pl.Float64).is_in([float(n) for n in range(size)])).then(action))
+            table = table.with_columns(
+                pl.when(action.cast(pl.Float64).is_in([float(n) for n in range(size)])).then(action)
+            )
             if unseen := cohort.table[column].count() - table[column].count():
                 text = f"{actions[0]} has a value that the run has not seen in {counted(unseen, 'step')}. The action is unknown there."
                 warnings.warn(text, OrderWarning, stacklevel=4)
@@ -120,5 +132,11 @@ def _recoded(column: str, labels: tuple[str, ...] | None, frozen: tuple[str, ...
     if labels is None:
         words = pl.col(column).cast(pl.String).str.strip_suffix(".0")
     else:
-        words = pl.col(column).cast(pl.Int64).replace_strict(dict(enumerate(labels)), default=None, return_dtype=pl.String)
-    return words.replace_strict({word: float(code) for code, word in enumerate(frozen)}, default=None, return_dtype=pl.Float64)
+        words = (
+            pl.col(column)
+            .cast(pl.Int64)
+            .replace_strict(dict(enumerate(labels)), default=None, return_dtype=pl.String)
+        )
+    return words.replace_strict(
+        {word: float(code) for code, word in enumerate(frozen)}, default=None, return_dtype=pl.Float64
+    )

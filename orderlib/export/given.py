@@ -55,7 +55,11 @@ _NEEDS = {"duration": "state with few values", "spacing": "irregular visits"}
 
 
 def with_given(
-    state: Observations, series: Trajectories, panel: Panel, given: Sequence[Adjustment], next_clock: np.ndarray
+    state: Observations,
+    series: Trajectories,
+    panel: Panel,
+    given: Sequence[Adjustment],
+    next_clock: np.ndarray,
 ) -> Observations:
     """The state with the terms by which the estimator forecast step t + 1. `next_clock` is (steps, 2)."""
     columns, patient = columns_of(series), patient_of(series)

@@ -10,7 +10,6 @@ from typing import Literal, get_args
 import numpy as np
 import polars as pl
 
-from orderlib.analysis.loaded import Config, locate
 from orderlib.cohort.pipeline import build_cohort
 from orderlib.cohort.sources import files_digest, find_sources, read_sources
 from orderlib.cohort.step_table import Cohort
@@ -33,6 +32,7 @@ from orderlib.export.warnings import (
     timing_warnings,
 )
 from orderlib.export.window import Observations, window
+from orderlib.loaded import Config, locate
 from orderlib.phrases import listed, printable
 from orderlib.saved import load_result
 from orderlib.settings import Settings, load_settings
@@ -96,7 +96,9 @@ def export_transitions(
         paired, observations = frozen.apply(cohort, settings)
         complete = () if mark else frozen.variables
     else:
-        paired = pair(cohort, settings, None if timing == "decision" else (), static_context=bool(stored) or mark)
+        paired = pair(
+            cohort, settings, None if timing == "decision" else (), static_context=bool(stored) or mark
+        )
         series = paired.series
         complete = () if mark else (*series.state_names, *series.action_names, *series.context_names)
     usable, summary = paired.usable(complete), paired.cohort.summary
@@ -137,7 +139,12 @@ def export_transitions(
 
 
 def _check_arguments(
-    order: object, out: Path | str | None, result: object, holes: object, terminal_reward: object, timing: object
+    order: object,
+    out: Path | str | None,
+    result: object,
+    holes: object,
+    terminal_reward: object,
+    timing: object,
 ) -> None:
     if order is None and result is None:
         raise InputError(
@@ -186,11 +193,18 @@ def _check_columns(cohort: Cohort, absent: dict[str, str]) -> None:
         )
 
 
-def _stacked(paired: Paired, steps: int, usable: np.ndarray, stored: Stored | None, notes: list[str]) -> Observations:
+def _stacked(
+    paired: Paired, steps: int, usable: np.ndarray, stored: Stored | None, notes: list[str]
+) -> Observations:
     """The last steps of every variable, and the adjustments of a result with constants from these data."""
     cohort, settings = paired.cohort, paired.settings
     found = window(
-        paired.recorded, steps, usable, moved=paired.moved, past_context=bool(stored), categories=cohort.labels
+        paired.recorded,
+        steps,
+        usable,
+        moved=paired.moved,
+        past_context=bool(stored),
+        categories=cohort.labels,
     )
     if not stored or not stored.given:
         return found
@@ -219,7 +233,9 @@ def _labelled(transitions: Transitions, paired: Paired, timing: Timing) -> Trans
     return replace(transitions, labels=labels, timing=timing, moved_actions=paired.moved)
 
 
-def _described(transitions: Transitions, state: Observations, given: tuple[str, ...], dropped: int) -> Transitions:
+def _described(
+    transitions: Transitions, state: Observations, given: tuple[str, ...], dropped: int
+) -> Transitions:
     losses = dict(zip(transitions.loss_names, transitions.loss_counts, strict=True))
     losses |= {"steps with a hole": dropped} if dropped > 0 else {}
     return replace(

@@ -7,11 +7,11 @@ from typing import Any
 
 from pydantic import Field, PositiveInt
 
-from orderlib.analysis.loaded import Config, locate
 from orderlib.cohort.counts import CohortSummary
 from orderlib.cohort.settings import CohortSettings
 from orderlib.errors import InputError
 from orderlib.estimate.settings import EstimatorSettings
+from orderlib.loaded import Config, locate
 from orderlib.phrases import counted, listed, percent
 from orderlib.regression.adjustments import Adjustment
 from orderlib.saved import Saved
@@ -88,7 +88,9 @@ def _used(cohort: CohortSummary) -> set[tuple[Any, ...]]:
     return {(each.name, each.role, each.aggregation, each.levels, each.carry) for each in used}
 
 
-def _hidden_settings(values: dict[str, Any], place: Path, config: Path | dict[str, Any] | None) -> dict[str, Any]:
+def _hidden_settings(
+    values: dict[str, Any], place: Path, config: Path | dict[str, Any] | None
+) -> dict[str, Any]:
     """What the result holds only as pseudonyms, as the settings file has it."""
     hidden = [key for key in NAMING_SETTINGS if values.get(key)]
     written = _written(config) if config and hidden else {}

@@ -21,6 +21,7 @@ FORMAT_VERSION = 1
 
 Timing = Literal["decision", "same-step"]
 
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Transitions:
     """All episodes end to end, in n rows. An episode is a gap-free stretch of one patient."""
@@ -52,10 +53,14 @@ class Transitions:
     moved_actions: tuple[str, ...] = ()  #: the actions that were paired with the step before their own
     steps: np.ndarray | None = None  #: (n,) the table's step of the action, counted from the stay's start
     times: np.ndarray | None = None  #: (n,) the start of that step
-    previous_actions: np.ndarray | None = None  #: shaped as `actions`; where there is none, −1 if discrete, else 0
+    previous_actions: np.ndarray | None = (
+        None  #: shaped as `actions`; where there is none, −1 if discrete, else 0
+    )
     previous_missing: np.ndarray | None = None  #: (n,) whether there is none
     folds: np.ndarray | None = None  #: (n,) one for all rows of a person
-    propensities: np.ndarray | None = None  #: (n, action_size) of a discrete action, fitted on the other folds
+    propensities: np.ndarray | None = (
+        None  #: (n, action_size) of a discrete action, fitted on the other folds
+    )
 
     def __repr__(self) -> str:
         episodes, moves = len(self.episode_patients), int((self.timeouts == 0).sum())

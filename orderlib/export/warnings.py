@@ -19,7 +19,9 @@ _CURES = {
 def timing_warnings(cohort: Cohort, paired: Paired) -> list[str]:
     """`cohort` is as it was read, and `paired` as it is exported."""
     found = []
-    if early := [n for n in cohort.early_actions if n in paired.series.action_names and n not in paired.moved]:
+    if early := [
+        n for n in cohort.early_actions if n in paired.series.action_names and n not in paired.moved
+    ]:
         found.append(
             f"The state holds readings taken after {listed(early)} in the same step, which hides part of the "
             "action's effect. A policy should be learnt from --timing decision, and a state fitted for it."

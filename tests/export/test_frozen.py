@@ -74,16 +74,22 @@ def first_hours(events, hours=4):
 
 
 def with_value(events, name, value):
-    return events.with_columns(value=pl.when(pl.col("variable") == name).then(pl.lit(str(value))).otherwise("value"))
+    return events.with_columns(
+        value=pl.when(pl.col("variable") == name).then(pl.lit(str(value))).otherwise("value")
+    )
 
 
 def test_each_row_is_the_states_own_at_its_step(run):
     found = run.export()
     assert found.observation_names == run.state.columns and found.steps[0] == 1
-    tables = dict(zip("pqrstu", run.state.transform(read_cohort(run.write(run.events), run.config)), strict=True))
+    tables = dict(
+        zip("pqrstu", run.state.transform(read_cohort(run.write(run.events), run.config)), strict=True)
+    )
     episode = np.r_[0, np.cumsum(found.timeouts)[:-1]].astype(int)
     for row in np.flatnonzero(found.steps < 40):
-        assert np.array_equal(tables[found.episode_patients[episode[row]]][found.steps[row]], found.observations[row])
+        assert np.array_equal(
+            tables[found.episode_patients[episode[row]]][found.steps[row]], found.observations[row]
+        )
     assert len(found.rewards) == 6 * 40 - 2 and found.propensities.shape == (238, 3)
 
 
@@ -96,7 +102,11 @@ def test_a_new_patient_gets_the_columns_and_codes_of_the_run(run):
     dose = run.events.filter(pl.col("variable") == "dose")["value"].max()
     steady = run.export(with_value(with_value(first_hours(run.events), "dose", dose), "rhythm", "sinus"))
     assert (steady.observation_names, steady.labels) == (whole.observation_names, whole.labels)
-    assert (steady.action_space, steady.action_size, steady.actions[:3].tolist()) == ("discrete", 3, [2, 2, 2])
+    assert (steady.action_space, steady.action_size, steady.actions[:3].tolist()) == (
+        "discrete",
+        3,
+        [2, 2, 2],
+    )
     assert (steady.observations[:, steady.observation_names.index("rhythm[t]")] == 1).all()
 
 
@@ -150,11 +160,15 @@ def test_the_formulas_give_every_column(run):
     }
 
     def held(x):
-        return np.where(np.isnan(x), np.nan, [next(m for m in range(t + 2) if m > t or x[t - m] != x[t]) for t in steps])
+        return np.where(
+            np.isnan(x), np.nan, [next(m for m in range(t + 2) if m > t or x[t - m] != x[t]) for t in steps]
+        )
 
     functions = {
         "value": values.get,
-        "lag": lambda x, m: np.array([x[t - m] if t >= m and not gap[t - m : t + 1].any() else np.nan for t in steps]),
+        "lag": lambda x, m: np.array(
+            [x[t - m] if t >= m and not gap[t - m : t + 1].any() else np.nan for t in steps]
+        ),
         "missing": lambda x: 1 * np.isnan(x),
         "fill": lambda x, c: np.where(np.isnan(x), c, x),
         "total": np.nancumsum,

@@ -68,8 +68,12 @@ def test_a_randomised_dose_keeps_its_effect(tmp_path, any_time, aggregation):
 
     found = export_transitions(path, 1, config=config, reward="pressure")
     difference, error, effect = arms_and_effect(found)
-    leaked = arms_and_effect(export_transitions(path, 1, config=config, reward="pressure", timing="same-step"))
-    print(f"\n{any_time=} {aggregation}: {difference:.2f} ± {error:.2f}, {effect:.2f} for {truth:.2f}; {leaked}")
+    leaked = arms_and_effect(
+        export_transitions(path, 1, config=config, reward="pressure", timing="same-step")
+    )
+    print(
+        f"\n{any_time=} {aggregation}: {difference:.2f} ± {error:.2f}, {effect:.2f} for {truth:.2f}; {leaked}"
+    )
     assert abs(difference) < 3 * error < abs(leaked[0])
     assert effect == pytest.approx(truth, rel=0.1)
     assert found.actions[found.timeouts == 0].tolist() == dose[:, 1:].ravel().tolist()
@@ -83,7 +87,9 @@ def ward(tmp_path):
     def write(*entries):
         rows = [(who, hour + 0.5, "pressure", 60 + hour) for who in "ab" for hour in range(4)]
         rows += [(who, hour + 1 / 6, "fluid", hour) for who in "ab" for hour in range(4)]
-        lines = [f"{who},{START + timedelta(hours=hour)},{code},{v}" for who, hour, code, v in (*rows, *entries)]
+        lines = [
+            f"{who},{START + timedelta(hours=hour)},{code},{v}" for who, hour, code, v in (*rows, *entries)
+        ]
         (tmp_path / "events.csv").write_text("\n".join(["patient,time,variable,value", *lines]))
         return tmp_path / "events.csv"
 
@@ -115,7 +121,11 @@ def test_same_step_keeps_the_table_and_warns(ward):
 
 @pytest.mark.parametrize(
     ("hour", "actions", "rewards"),
-    [(2.9, [1, 2], [61, 62 - 100]), (3.9, [1, 2, 3], [61, 62, 63 - 100]), (4.5, [1, 2, 3], [61, 62, 63 - 100])],
+    [
+        (2.9, [1, 2], [61, 62 - 100]),
+        (3.9, [1, 2, 3], [61, 62, 63 - 100]),
+        (4.5, [1, 2, 3], [61, 62, 63 - 100]),
+    ],
 )
 def test_the_last_action_before_a_death_is_terminal(ward, hour, actions, rewards):
     options = {"reward": "pressure", "terminal": "death", "terminal_reward": -100}
@@ -126,7 +136,9 @@ def test_the_last_action_before_a_death_is_terminal(ward, hour, actions, rewards
 
 
 def test_decisions_need_no_observations(ward):
-    path = ward(("a", 4.5, "death", 1), ("a", 3.7, "score", 5), ("a", 4.5, "score", -50), ("b", 1.7, "score", 2))
+    path = ward(
+        ("a", 4.5, "death", 1), ("a", 3.7, "score", 5), ("a", 4.5, "score", -50), ("b", 1.7, "score", 2)
+    )
     more = {name: {"role": "unused", "aggregation": "sum"} for name in ("death", "score")}
     settings = load_settings(preset="none", variables=WARD["variables"] | more, terminal="death")
     parts = list(read_sources(find_sources(path, settings), settings))
@@ -145,12 +157,27 @@ def test_a_carried_action_is_pointed_out_and_never_moved(ward):
 
 
 def test_the_command_and_the_file_name_the_timing(ward, tmp_path, capsys):
-    (tmp_path / "s.toml").write_text('preset = "none"\nvariables.pressure = {}\nvariables.fluid.role = "action"')
-    options = ["--order", 1, "--reward", "pressure", "--config", tmp_path / "s.toml", "--out", tmp_path / "t.npz"]
+    (tmp_path / "s.toml").write_text(
+        'preset = "none"\nvariables.pressure = {}\nvariables.fluid.role = "action"'
+    )
+    options = [
+        "--order",
+        1,
+        "--reward",
+        "pressure",
+        "--config",
+        tmp_path / "s.toml",
+        "--out",
+        tmp_path / "t.npz",
+    ]
     assert main(["export", str(ward()), *map(str, options)]) == 0
     assert "later readings: fluid." in capsys.readouterr().out
     saved = dict(np.load(tmp_path / "t.npz"))
-    assert (saved["timing"], saved["moved_actions"].tolist(), saved["times"].dtype.kind) == ("decision", ["fluid"], "M")
+    assert (saved["timing"], saved["moved_actions"].tolist(), saved["times"].dtype.kind) == (
+        "decision",
+        ["fluid"],
+        "M",
+    )
 
 
 @pytest.mark.parametrize("size", [2, 4])
