@@ -171,7 +171,7 @@ def estimate_order(
         return f"pass shift={ {name: int(steps) for name, steps in moved.items() if steps} }"
 
     late = late_actions(result.shares.remembered, panel.action_names, remedy)
-    outcomes = outcomes_in_action_rows(result.shares.remembered, panel, shifts, remedy)
+    outcomes = outcomes_in_action_rows(result.shares, panel, shifts, remedy)
     result = result.remarked(warnings=[*carried_states(panel), *late, *outcomes])
     return _issued(result, (*idle_settings(chosen), *panel.notes, *result.warnings))
 

@@ -95,7 +95,7 @@ def find_order(prepared: Prepared, settings: Settings, runner: Runner) -> OrderR
     # Moving a timed action later would pair it with a state that was read wholly after it.
     untimed = [name for name in prepared.panel.action_names if name not in prepared.timed_actions]
     late = late_actions(result.shares.remembered, untimed, remedy)
-    outcomes = outcomes_in_action_rows(result.shares.remembered, prepared.panel, shifts, remedy)
+    outcomes = outcomes_in_action_rows(result.shares, prepared.panel, shifts, remedy)
     return result.remarked(warnings=[*late, *outcomes])
 
 

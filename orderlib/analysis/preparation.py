@@ -17,6 +17,7 @@ from orderlib.estimate.scan import ScanJob
 from orderlib.jobs import Runner
 from orderlib.panel.build import Panel
 from orderlib.phrases import counted, joined, percent
+from orderlib.shares.left_out import Shares
 from orderlib.shares.remembered import Remembered
 
 #: A share this many times its noise level is too large for an equal one at lag 1 to have gone unseen.
@@ -121,21 +122,23 @@ def late_actions(
 
 
 def outcomes_in_action_rows(
-    remembered: Sequence[Remembered], panel: Panel, shifts: Mapping[str, int], remedy: Callable[[str], str]
+    shares: Shares, panel: Panel, shifts: Mapping[str, int], remedy: Callable[[str], str]
 ) -> list[str]:
     """A warning for each action that informs no next state, but goes with an unshifted state of its row."""
-    informing = {link.source for link in remembered}
+    if not shares.rows:  # With too few steps for any share, no link was looked for.
+        return []
+    informing = {link.source for link in shares.remembered}
     idle = [name for name in panel.action_names if name not in informing]
     states = [name for name in panel.state_names if not shifts.get(name)]
     found = []
     for action in idle if states else ():
         level = _FALSE_ASSOCIATION / (len(idle) * len(states))
-        shares = {state: _association(panel, action, state, level) for state in states}
-        state = max(shares, key=shares.__getitem__)
-        if shares[state] >= _LEAST_ASSOCIATION:
+        sizes = {state: _association(panel, action, state, level) for state in states}
+        state = max(sizes, key=sizes.__getitem__)
+        if sizes[state] >= _LEAST_ASSOCIATION:
             found.append(
                 f"{action} informs no next state, but goes with {state} in its own row "
-                f"({percent(shares[state])} of the variance that the row before leaves). If {state} is the "
+                f"({percent(sizes[state])} of the variance that the row before leaves). If {state} is the "
                 f"outcome that follows that row's action, as in a micro-randomised trial, {remedy(state)}. "
                 "A policy that reacts to the state looks the same, and needs no shift: check how the rows "
                 "were made."

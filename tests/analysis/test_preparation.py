@@ -1,6 +1,7 @@
 """Each way in which preparation makes memory is pointed out, and sound data is left in peace."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import polars as pl
@@ -172,9 +173,17 @@ def test_a_shifted_outcome_leaves_an_empty_row_empty():
 
 
 def test_a_randomised_action_without_effect_is_not_taken_for_a_trial():
+    no_links = SimpleNamespace(rows=990, remembered=())
     for seed in range(200):
         outcomes, actions = trial(seed, 0.0)
-        assert not outcomes_in_action_rows([], build_panel(outcomes[..., None], actions), {}, str)
+        assert not outcomes_in_action_rows(no_links, build_panel(outcomes[..., None], actions), {}, str)
+
+
+def test_no_trial_is_suspected_where_no_link_was_looked_for():
+    outcomes, actions = trial(0, 3.0)
+    with pytest.warns(OrderWarning) as issued:
+        estimate_order(outcomes[:3, :30, None], actions[:3, :30], **QUICK)
+    assert not any("in its own row" in str(each.message) for each in issued)
 
 
 def test_basal_moves_with_the_action_that_it_is_part_of():
