@@ -30,7 +30,7 @@ NO_STATE = "actions with no complete step just before them"
 
 @dataclass(frozen=True, eq=False)
 class Decisions:
-    """The steps of all patients end to end, gaps included. Row t is the decision taken once S(t) is complete."""
+    """All patients' steps end to end, gaps included. Row t is the decision taken once S(t) is complete."""
 
     actions: np.ndarray  #: (n, d), NaN where unknown
     rewards: np.ndarray  #: (n,) the reward that follows the action; NaN where the row is no transition

@@ -1,4 +1,4 @@
-"""What off-policy evaluation needs of each row: its time, the previous action, a fold and the propensities."""
+"""What off-policy evaluation needs of each row: its time, the previous action, a fold and propensities."""
 
 from dataclasses import replace
 

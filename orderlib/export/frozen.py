@@ -56,21 +56,32 @@ class Frozen:
             return []
         dropped = [name for name in outside if name not in self.variables]
         return [
-            f"The reward reads {listed(outside)}, and the state was selected for {listed(self.state.outcome)}. "
+            f"The reward reads {listed(outside)}, and the state's outcome is {listed(self.state.outcome)}. "
             + (f"It has no column for {listed(dropped)}. " if dropped else "")
-            + "So it may lack what the reward depends on. Run the cohort again with these states in outcome."
+            + "So it may lack what the reward depends on. Run again with these states in outcome."
         ]
 
     def _check_columns(self, cohort: Cohort) -> None:
-        """A variable without any value is a hole only if it had holes in the run too."""
-        needed = [each for each in self.state.variables if each.back or each.role == "action"]
+        """A needed variable without any value is a hole where it may merely have had no entry yet.
+
+        That is so if it often had holes in the run, or in one patient's list of events.
+        """
+        recorded = {each.name for each in self.fitted_on.variables}
         known = {each.name for each in cohort.summary.variables if cohort.table[each.name].count()}
-        clock = {each.name for each in needed} - {each.name for each in self.fitted_on.variables}
-        if lacking := [each.name for each in needed if not each.marked and each.name not in known | clock]:
+        needed = (each for each in self.state.variables if each.back or each.role == "action")
+        empty = [each for each in needed if each.name in recorded - known]
+        people = {each.person or each.id for each in cohort.summary.patients}
+        is_new = len(people) == 1 and "wide" not in cohort.summary.format
+        if lacking := [each.name for each in empty if each.role == "action" or not (each.marked or is_new)]:
             raise InputError(
-                f"The state needs {listed(lacking)}, of which these data hold no value. Add the column, or name "
-                "its source with --config."
+                f"The export needs {listed(lacking)}, of which these data hold no value. Add the column, or "
+                'name its source with --config. If no entry means 0, set empty = "zero".'
             )
+        if empty:
+            text = (
+                f"These data hold no value of {listed(each.name for each in empty)}, which the state needs."
+            )
+            warnings.warn(f"{text} It is marked as missing.", OrderWarning, stacklevel=4)
 
     def _as_fitted(self, cohort: Cohort) -> Cohort:
         """The cohort with the run's variables and codes, and with every patient who has a step."""
@@ -85,8 +96,8 @@ class Frozen:
             for key in ("role", "levels"):
                 if getattr(now[each.name], key) != getattr(each, key):
                     raise InputError(
-                        f"The settings change the {key} of {each.name}, and the state is frozen. Run the cohort "
-                        "with these settings first."
+                        f"The settings change the {key} of {each.name}, and the state is frozen. Run the "
+                        "cohort with these settings first."
                     )
         columns = {each.name: str(cohort.column_of(each.name)) for each in variables if each.used}
         patients = tuple(
@@ -115,8 +126,8 @@ class Frozen:
                 pl.when(action.cast(pl.Float64).is_in([float(n) for n in range(size)])).then(action)
             )
             if unseen := cohort.table[column].count() - table[column].count():
-                text = f"{actions[0]} has a value that the run has not seen in {counted(unseen, 'step')}. The action is unknown there."
-                warnings.warn(text, OrderWarning, stacklevel=4)
+                text = f"{actions[0]} has a value that the run has not seen in {counted(unseen, 'step')}."
+                warnings.warn(f"{text} The action is unknown there.", OrderWarning, stacklevel=4)
         return replace(cohort, table=table, summary=summary, columns=columns, labels=cohort.labels | labels)
 
 

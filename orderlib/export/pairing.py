@@ -13,7 +13,7 @@ from orderlib.settings import Settings
 
 @dataclass(frozen=True, eq=False)
 class Paired:
-    """The included patients' steps end to end. Row t holds S(t), and of a `moved` action the table's A(t + 1)."""
+    """The included patients' steps end to end. Row t holds S(t), and A(t + 1) of a `moved` action."""
 
     cohort: Cohort  #: paired, with its nights, and with all patients
     settings: Settings

@@ -1,4 +1,4 @@
-"""From a cohort's files, and perhaps a result, to its transitions: read, pair, reward, observe and describe."""
+"""From a cohort's files, and perhaps a result, to its transitions: read, pair, reward and observe."""
 
 import math
 import warnings

@@ -58,9 +58,7 @@ class Transitions:
     )
     previous_missing: np.ndarray | None = None  #: (n,) whether there is none
     folds: np.ndarray | None = None  #: (n,) one for all rows of a person
-    propensities: np.ndarray | None = (
-        None  #: (n, action_size) of a discrete action, fitted on the other folds
-    )
+    propensities: np.ndarray | None = None  #: (n, action_size) if discrete, fitted on the other folds
 
     def __repr__(self) -> str:
         episodes, moves = len(self.episode_patients), int((self.timeouts == 0).sum())
@@ -134,7 +132,7 @@ def episodes(
 def count_levels(
     cohort: CohortSummary, labels: Mapping[str, Sequence[str]], names: Sequence[str], values: np.ndarray
 ) -> int | None:
-    """How many values a lone action has if it is a category, is cut in levels, or its `values` are 0, 1, 2, …."""
+    """The size of a lone action that is a category, is cut in levels, or has the `values` 0, 1, 2, …."""
     if len(names) > 1:
         return None
     if names[0] in labels:

@@ -28,8 +28,8 @@ def timing_warnings(cohort: Cohort, paired: Paired) -> list[str]:
         )
     if cohort.leaking_shifts:
         found.append(
-            f"The settings shift {listed(cohort.leaking_shifts)} later, so the state holds readings taken after "
-            "the action. Remove that shift before you learn a policy."
+            f"The settings shift {listed(cohort.leaking_shifts)} later, so the state holds readings taken "
+            "after the action. Remove that shift before you learn a policy."
         )
     if carried := [each.name for each in cohort.summary.variables if each.carry and each.role == "action"]:
         found.append(

@@ -136,6 +136,13 @@ def test_faults_and_doubts_are_named(run):
         run.export(reward=lambda state, action, after: after["idle"] + state["b"] + action["dose"])
     with pytest.raises(InputError, match="needs rhythm"):
         run.export(run.events.filter(pl.col("variable") != "rhythm"))
+    with pytest.warns(OrderWarning, match="no value of rhythm"):
+        run.export(first_hours(run.events).filter(pl.col("variable") != "rhythm"))
+    first_hours(run.events).pivot("variable", index=["patient", "time"]).drop("rhythm").write_csv(
+        run.folder / "w.csv"
+    )
+    with pytest.raises(InputError, match="rhythm"):
+        export_transitions(run.folder / "w.csv", result=run.folder, reward="a")
     with pytest.raises(InputError, match="change the levels of dose"):
         run.export(config={"variables": {"dose": {"levels": [1]}}})
     with pytest.raises(InputError, match="counts steps of 1h"):

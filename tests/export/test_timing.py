@@ -71,9 +71,7 @@ def test_a_randomised_dose_keeps_its_effect(tmp_path, any_time, aggregation):
     leaked = arms_and_effect(
         export_transitions(path, 1, config=config, reward="pressure", timing="same-step")
     )
-    print(
-        f"\n{any_time=} {aggregation}: {difference:.2f} ± {error:.2f}, {effect:.2f} for {truth:.2f}; {leaked}"
-    )
+    print(f"\n{any_time} {aggregation}:", np.round([difference, error, effect, truth, *leaked], 2))
     assert abs(difference) < 3 * error < abs(leaked[0])
     assert effect == pytest.approx(truth, rel=0.1)
     assert found.actions[found.timeouts == 0].tolist() == dose[:, 1:].ravel().tolist()
@@ -82,7 +80,7 @@ def test_a_randomised_dose_keeps_its_effect(tmp_path, any_time, aggregation):
 
 @pytest.fixture
 def ward(tmp_path):
-    """Fluid at ten past and a reading at half past, for hours 0 to 3, and further (patient, hour, code, value)."""
+    """Fluid at ten past and readings at half past hours 0 to 3, and more (patient, hour, code, value)."""
 
     def write(*entries):
         rows = [(who, hour + 0.5, "pressure", 60 + hour) for who in "ab" for hour in range(4)]
