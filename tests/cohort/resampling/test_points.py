@@ -50,6 +50,7 @@ def test_an_exported_episode_ends_with_its_day(tmp_path):
     path = write(tmp_path / "diary.csv", DIARY + "p,2,2,5,1\n")
     found = export_transitions(path, 1, config=config, reward="calm")
     assert found.timeouts.tolist() == [0, 0, 1, 0, 0, 1]
+    assert found.steps.tolist() == list(range(6)) and found.previous_missing.nonzero()[0].tolist() == [0, 3]
 
 
 @pytest.mark.parametrize(("step", "values"), [("beep", [4, None, None, 7, 1]), ("row", [4, None, 7, 1])])

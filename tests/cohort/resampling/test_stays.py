@@ -118,6 +118,8 @@ def test_an_episode_ends_with_its_stay(tmp_path, terminal, ended):
     found = export_transitions(path, 1, config=config, reward="pulse", terminal=terminal)
     assert (found.episode_patients, found.episode_stays) == (("a", "a", "b"), ("a/1", "a/2", "b/1"))
     assert found.terminals[np.flatnonzero(found.terminals + found.timeouts)].tolist() == ended
+    first, second, other = found.folds[np.flatnonzero(found.terminals + found.timeouts)]
+    assert first == second != other
 
 
 @pytest.mark.parametrize(
