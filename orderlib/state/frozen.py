@@ -2,9 +2,7 @@
 
 import json
 import os
-import warnings
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -13,40 +11,22 @@ from pydantic import Field, ValidationError, model_validator
 
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.step_table import Cohort
-from orderlib.errors import InputError, OrderWarning
+from orderlib.errors import InputError
 from orderlib.files import whole_file
 from orderlib.loaded import LoadedCohort
+from orderlib.panel.shifts import Shift
 from orderlib.phrases import counted, joined, listed, printable
 from orderlib.regression.adjustments import ADJUSTMENTS, Adjustment
 from orderlib.saved import Saved
+from orderlib.state.columns import Column, StateSummary, StateVariable, build_columns, words_of
 from orderlib.state.recorded import Recorded
-from orderlib.state.summaries import DEFINITIONS, FORMULAS, OF_A_STATE
+from orderlib.state.summaries import DEFINITIONS, OF_A_STATE
+
+__all__ = ["STATE_FILE", "Column", "State", "StateSummary", "StateVariable"]
 
 STATE_FILE = "state.json"
-Column = tuple[str, str, np.ndarray]  #: its name, its formula and its values
-
-
-class StateVariable(Saved):
-    name: str
-    role: Literal["state", "action", "context"]
-    #: The longest lag that is kept, counted from the next state; 0 if the variable is dropped.
-    lag: int = Field(ge=0, le=200)
-    fill: float  #: what a hole holds
-    marked: bool = False  #: whether it had holes in training, so that each of its columns has its own mark
-    lasting: Literal["static", "carried"] | None = None
-    labels: tuple[str, ...] | None = None  #: of a category
-    shift: int = 0  #: steps by which the user moved it
-    constants: dict[str, float] = Field(default={})  #: of its summaries
-
-    @property
-    def back(self) -> range:
-        """The steps before the present one that have a column. The present action is yet to be chosen."""
-        return range(int(self.role == "action" and not self.lasting), self.lag)
-
-
-class StateSummary(Saved):
-    adjustment: Adjustment
-    variable: str | None = None
+#: The keywords of `transform`. The state has frozen the others, which may be repeated from `select_state`.
+_KEYWORDS, _FROZEN = ("context", "data", "patient", "time"), ("categories", "carry", "shift")
 
 
 class State(Saved):
@@ -137,9 +117,19 @@ class State(Saved):
         Raises:
             InputError: The data lack a variable, or have another step or timing.
         """
+        if unknown := [name for name in data if name not in (*_KEYWORDS, *_FROZEN)]:
+            raise InputError(f"transform has no argument {unknown[0]}. It takes {joined(_KEYWORDS)}.")
+        if isinstance(states, os.PathLike) or isinstance(data.get("data"), LoadedCohort):
+            raise InputError("Pass a cohort first and alone: state.transform(read_cohort(path)).")
         if not isinstance(states, LoadedCohort):
-            shift = {each.name: each.shift for each in self.variables if each.shift and self.step is None}
-            recorded, late = Recorded.of_arrays(states, actions, **{"shift": shift or None} | data), False
+            described = {name: data.get(name) for name in _KEYWORDS}
+            shift = self._shift(data.get("shift"))
+            recorded, late = Recorded.of_arrays(states, actions, shift=shift, **described), False
+        elif extra := [name for name, value in ({"actions": actions} | data).items() if value is not None]:
+            raise InputError(
+                f"{extra[0]} has no effect on a cohort, whose settings say what its columns are. "
+                "Leave it out."
+            )
         else:
             self.check(states.cohort, states.settings)
             recorded, late = (
@@ -190,6 +180,11 @@ class State(Saved):
             raise InputError(
                 f"The state needs {listed(lacking)}, which these data lack. They have "
                 f"{listed(recorded.columns, 40)}. Add the column, with holes where it is unknown."
+            )
+        if numbered and len(recorded.states) > sum(each.role == "state" for each in self.variables):
+            raise InputError(
+                f"The state was selected on {counted(len(numbered), 'state column')} without names, and "
+                f"these data have {len(recorded.states)}. Pass the same columns in the same order."
             )
         timeline = recorded.timeline(())
         if absent := [name for name in self.given if not timeline.has(name)]:
@@ -246,11 +241,20 @@ class State(Saved):
 
     __str__ = __repr__
 
-    def _words(self, name: str | None) -> dict[str, str]:
-        """A variable's name, and the word of its own that stands for it in a constant's name."""
-        number = next((i for i, each in enumerate(self.variables) if each.name == name), 0)
-        word = "".join(letter if letter.isascii() and letter.isalnum() else "_" for letter in name or "")
-        return {"name": name or "", "word": f"{word}_{number}"}
+    def _shift(self, asked: Shift) -> dict[str, int] | None:
+        """How to move arrays and frames: as those that the state was selected on."""
+        own = {each.name: each.shift for each in self.variables if each.shift and self.step is None}
+        if asked is not None:
+            actions = (each.name for each in self.variables if each.role == "action")
+            named = asked if isinstance(asked, Mapping) else dict.fromkeys(actions, asked)
+            if {str(name): steps for name, steps in named.items() if steps} != own:
+                raise InputError(
+                    f"The state has another timing than shift = {asked!r}: it moves these data by "
+                    f"shift = {own or 0} itself. Leave shift out."
+                )
+        return {
+            each.name: own[each.name] for each in self.variables if each.back and each.name in own
+        } or None
 
     def _blank(self) -> Recorded:
         """One step of which nothing is known."""
@@ -259,72 +263,8 @@ class State(Saved):
             columns, (), (), (), (1,), (0,), np.ones(1, bool), clock=np.full((1, 2), np.nan), spacing=nothing
         )
 
+    def _words(self, name: str | None) -> dict[str, str]:
+        return words_of(self.variables, name)
+
     def _columns(self, recorded: Recorded) -> Iterator[Column]:
-        kept = [each for each in self.variables if each.back]
-        values = {each.name: _recoded(each, recorded) for each in kept}
-        recorded = replace(recorded, columns=values)
-        timeline = recorded.timeline(
-            tuple(each.name for each in kept if each.role == "state" and not each.lasting)
-        )
-        marks: list[Column] = []
-        unmarked: dict[int, list[Column]] = {}
-        for each in kept:
-            latest, age = (
-                recorded.latest(values[each.name], each.role == "action")
-                if each.lasting
-                else (values[each.name], None)
-            )
-            for back in each.back:
-                column = latest if each.lasting else timeline.lag(latest, back)
-                when, text = f"[t-{back}]" if back else "[t]", f"value({each.name!r})"
-                text = f"lag({text}, {back})" if back else text
-                yield (
-                    each.name + when,
-                    f"fill({text}, fill_{self._words(each.name)['word']})",
-                    np.where(np.isnan(column), each.fill, column),
-                )
-                mark = f"{each.name} missing{when}", f"missing({text})", np.isnan(column)
-                (marks if each.marked else unmarked.setdefault(back, [])).append(mark)
-            if each.lasting == "carried":
-                yield (
-                    f"age of {each.name}[t]",
-                    f"fill(value({'age of ' + each.name!r}), 0)",
-                    np.nan_to_num(np.asarray(age)),
-                )
-        yield from marks
-        for back, shared in sorted(unmarked.items()):
-            name = f"others missing[t-{back}]" if back else "others missing[t]"
-            yield (
-                name,
-                " + ".join(text for _, text, _ in shared),
-                np.sum([mark for _, _, mark in shared], axis=0),
-            )
-        constants = {each.name: each.constants for each in kept}
-        for summary in self.summaries:
-            name, words = summary.variable or "", self._words(summary.variable)
-            for formula in FORMULAS[summary.adjustment]:
-                column = formula.compute(values.get(name, recorded.start), constants.get(name, {}), timeline)
-                yield formula.name.format(**words), formula.text.format(**words), np.nan_to_num(column)
-
-
-def _recoded(variable: StateVariable, recorded: Recorded) -> np.ndarray:
-    """A category's values in the state's own codes. One that it has not seen is a hole."""
-    values, labels = recorded.columns[variable.name], recorded.labels.get(variable.name)
-    known = ~np.isnan(values)
-    if variable.labels is None:
-        if labels and known.any():
-            raise InputError(
-                f"{variable.name} holds labels in these data, and numbers in the state's. Convert it to "
-                "numbers."
-            )
-        return values
-    present, index = np.unique(values[known], return_inverse=True)
-    words = [labels[int(value)] if labels else f"{value:.15g}" for value in present]
-    codes = np.array([variable.labels.index(word) if word in variable.labels else np.nan for word in words])
-    found = np.full(len(values), np.nan)
-    found[known] = codes[index]
-    if unseen := [word for word in words if word not in variable.labels]:
-        count = counted(int(np.sum(known & np.isnan(found))), "step")
-        text = f"The state has not seen {listed(unseen)} in {variable.name}, so that is a hole in {count}."
-        warnings.warn(text, OrderWarning, stacklevel=5)
-    return found
+        return build_columns(self.variables, self.summaries, recorded)

@@ -1,6 +1,7 @@
 """Patients' steps in their own units and by name, whether they came as arrays, a frame or a cohort."""
 
 import hashlib
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,13 +12,14 @@ import polars as pl
 
 from orderlib.cohort.settings import CLOCK_CONTEXT, CohortSettings
 from orderlib.cohort.step_table import CLOCK, Cohort
-from orderlib.errors import InputError
+from orderlib.errors import InputError, OrderWarning
 from orderlib.panel.arrays import read_series
 from orderlib.panel.build import Panel, build_panel
 from orderlib.panel.frames import split_frame
 from orderlib.panel.indexes import check_indexes
 from orderlib.panel.roles import carried, chosen_names, is_static
 from orderlib.panel.shifts import Shift, with_shifts
+from orderlib.phrases import listed
 from orderlib.state.summaries import Timeline
 
 
@@ -32,12 +34,13 @@ class Recorded:
     lengths: tuple[int, ...]
     persons: tuple[Any, ...]  #: whose each series is
     shown: np.ndarray  #: whether a row is the user's own, and not one that marks a gap
-    labels: Mapping[str, tuple[str, ...]] = field(
-        default_factory=dict
-    )  #: what each category's codes stand for
+    #: What each category's codes stand for.
+    labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     carry: tuple[str, ...] = ()
     clock: np.ndarray | None = None  #: (n, 2) the hour of day and the weekday
     spacing: np.ndarray | None = None  #: (n,) the time since the visit before
+    #: Why a column of text may be no category. That bars selecting a state, but not applying one.
+    doubts: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def of_arrays(
@@ -68,10 +71,16 @@ class Recorded:
             name: values for part in parts for name, values in zip(part.names, part.values.T, strict=True)
         }
         labels = {name: words for part in parts for name, words in part.labels.items()}
-        for name in {
-            *chosen_names(categories, "categories", parts),
-            *(n for part in parts for n in part.categories),
-        }:
+        named, held = chosen_names(categories, "categories", parts), chosen_names(carry, "carry", parts)
+        if doses := [name for name in taken.names if name in held]:
+            warnings.warn(
+                f"carry names the action {listed(doses)}, so the state holds only its last earlier value, as "
+                "context, and the choice ignores what it does next. Leave it out of carry, and fill its "
+                "holes: with 0 where nothing was given.",
+                OrderWarning,
+                stacklevel=3,
+            )
+        for name in {*named, *(n for part in parts for n in part.categories)}:
             if name not in labels:
                 values = np.unique(columns[name][~np.isnan(columns[name])])
                 labels[name] = tuple(f"{value:.15g}" for value in values)
@@ -87,9 +96,10 @@ class Recorded:
             persons=tuple(range(len(first.lengths))),
             shown=frame.shown if frame else np.ones(len(first.values), dtype=bool),
             labels=labels,
-            carry=tuple(chosen_names(carry, "carry", parts)),
+            carry=tuple(held),
             clock=np.vstack(frame.clock) if frame and frame.clock else None,
             spacing=np.concatenate(frame.spacing) if frame and frame.spacing else None,
+            doubts={name: why for part in parts for name, why in part.doubts.items() if name not in named},
         )
 
     @classmethod
@@ -178,6 +188,8 @@ class Recorded:
 
     def panel(self) -> Panel:
         """Its context is what was known a step earlier, as it is to whoever chooses the action."""
+        for name, doubt in self.doubts.items():
+            raise InputError(f"{doubt} If it is a category, say so: categories={name!r}.")
         states, actions = (
             [name for name in names if name not in self.lasting] for names in (self.states, self.actions)
         )

@@ -101,7 +101,7 @@ def _waves(hand: int, name: str, period: int, harmonics: int) -> list[Formula]:
 DEFINITIONS = {
     "bounded_{word}": "clip(value({name!r}), low_{word}, high_{word})",
     "level_{word}": f"(total(bounded_{{word}}) + {MEAN_WEIGHT} * mean_{{word}}) / (count(bounded_{{word}}) "
-    "+ {MEAN_WEIGHT})",
+    f"+ {MEAN_WEIGHT})",
     "deviation_{word}": "bounded_{word} - level_{word}",
 }
 _SLOPE = f"excess(deviation_{{word}}, lag(deviation_{{word}}, 1), slope_{{word}}, {SLOPE_WEIGHT} * "

@@ -16,7 +16,7 @@ import psutil
 
 COMMAND = str(Path(sys.executable).with_name("mdp-order"))
 QUICK = "max_order = 3\nreach = 1\nsplits = 2\n"
-OUTPUTS = ["gamma.parquet", "omega.png", "report.html", "result.json"]
+OUTPUTS = ["gamma.parquet", "omega.png", "report.html", "result.json", "state.json"]
 
 
 def write_patient(folder, patient, lag=2, hours=300):

@@ -76,7 +76,7 @@ def test_a_run_gives_the_librarys_numbers_and_logs_them(mdp_order, workspace, tm
     flow_run, tasks = prefect_run(run)
     assert flow_run.state.is_completed() and all(task.state.is_completed() for task in tasks)
     stages = {task.name.split()[0] for task in tasks}
-    assert stages >= {"read", "resample", "fit", "report", "log"}
+    assert stages >= {"read", "resample", "scan", "state", "score", "report", "log"}
     with get_client(sync_client=True) as prefect:
         assert any(
             run_id in link.data for link in prefect.read_artifacts() if link.flow_run_id == flow_run.id
