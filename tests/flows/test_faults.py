@@ -125,7 +125,7 @@ def test_a_full_disk_leaves_the_earlier_output_whole(mdp_order, workspace, tmp_p
 
     def fill_up(target, content):
         """The disk fills during the last file."""
-        is_last = target.parent == out and target.name.endswith(OUTPUTS[-1])
+        is_last = target.parent == out and target.name.endswith("result.json")
         return write(Path("/dev/full") if is_last else target, content)
 
     monkeypatch.setattr(Path, "write_bytes", fill_up)

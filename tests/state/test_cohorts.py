@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_array_equal
 from state_support import START, frozen_on, named, read_ward, ward_events
 
-from orderlib import InputError, OrderWarning
+from orderlib import InputError, OrderWarning, read_cohort
+from orderlib.cohort.demo import write_demo
 
 LAGS = {"pressure": 2, "age": 1, "rhythm": 1, "lactate": 1, "dose": 2}
 EVENTS = ward_events()
@@ -70,3 +71,27 @@ def test_another_step_or_timing_is_refused(ward, state, tmp_path):
 
 def test_the_same_step_may_be_spelt_otherwise(ward, state, tmp_path):
     assert_array_equal(state.transform(read_ward(EVENTS, tmp_path, step="60min")), state.transform(ward))
+
+
+def test_nothing_runs_on_into_the_next_stay(state, tmp_path):
+    later = EVENTS.with_columns(pl.col("time") + timedelta(days=14))
+    stays = read_ward(pl.concat([ward_events(1), later]), tmp_path, stay_gap="48h")
+    assert_array_equal(state.transform(stays)[1::2], state.transform(read_ward(later, tmp_path)))
+
+
+@pytest.mark.filterwarnings("ignore::orderlib.OrderWarning")
+def test_a_carried_dose_is_not_in_its_own_row(tmp_path):
+    ward = read_ward(EVENTS, tmp_path, {"dose": {"role": "action", "aggregation": "last", "carry": True}})
+    state = frozen_on(ward, LAGS)
+    found = named(state, state.transform(ward)[0])
+    assert_array_equal(found["dose[t]"][2:], ward.table.filter(patient="p0")["dose"][1:-1])
+
+
+@pytest.mark.filterwarnings("ignore::orderlib.OrderWarning")
+def test_one_file_of_the_demo_gives_its_patients_rows(tmp_path):
+    write_demo(tmp_path)
+    demo = read_cohort(tmp_path)
+    state = frozen_on(demo, {"glucose": 2, "bolus": 2}, [("level", "glucose"), ("hour", None)])
+    together = state.transform(demo)
+    assert sum(map(len, together)) == demo.table.height
+    assert_array_equal(state.transform(read_cohort(min(tmp_path.glob("*.xml"))))[0], together[0])

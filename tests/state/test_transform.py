@@ -63,7 +63,7 @@ def test_no_lag_crosses_a_night():
 
 
 def test_arrays_lists_and_frames_give_the_same_rows():
-    frame = visits()
+    frame = visits(holes=0)
     states, actions = (
         frame.select("x", "y").to_numpy().reshape(3, 30, 2),
         frame["dose"].to_numpy().reshape(3, 30),
