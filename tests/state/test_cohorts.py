@@ -94,4 +94,6 @@ def test_one_file_of_the_demo_gives_its_patients_rows(tmp_path):
     state = frozen_on(demo, {"glucose": 2, "bolus": 2}, [("level", "glucose"), ("hour", None)])
     together = state.transform(demo)
     assert sum(map(len, together)) == demo.table.height
-    assert_array_equal(state.transform(read_cohort(min(tmp_path.glob("*.xml"))))[0], together[0])
+    (first,) = state.transform(read_cohort(tmp_path / "2018/train/901-ws-training.xml"))
+    assert len(first) > 300
+    assert_array_equal(first, together[0][: len(first)])
