@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from orderlib.errors import InputError, OrderWarning
 
 if TYPE_CHECKING:
-    from orderlib.api import analyse, estimate_order, read_cohort, select_state
+    from orderlib.api import analyse, compare_decisions, estimate_order, read_cohort, select_state
     from orderlib.estimate.result import OrderResult
     from orderlib.export import export_transitions
     from orderlib.state.frozen import State
@@ -17,6 +17,7 @@ __all__ = [
     "OrderWarning",
     "State",
     "analyse",
+    "compare_decisions",
     "estimate_order",
     "export_transitions",
     "read_cohort",
@@ -28,6 +29,7 @@ _HOMES = {
     "select_state": "orderlib.api",
     "State": "orderlib.state.frozen",
     "analyse": "orderlib.api",
+    "compare_decisions": "orderlib.api",
     "estimate_order": "orderlib.api",
     "OrderResult": "orderlib.estimate.result",
     "export_transitions": "orderlib.export",

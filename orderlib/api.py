@@ -8,7 +8,11 @@ from typing import Any, TypeVar
 
 from orderlib.analysis.pipeline import CohortRunner, Prepared, analyse_cohort, find_order
 from orderlib.analysis.preparation import carried_states, late_actions, outcomes_in_action_rows
+from orderlib.analysis.rewarded import logged_decisions
 from orderlib.cohort.pipeline import load_cohort
+from orderlib.decisions.comparison import compare
+from orderlib.decisions.logged import Logged, read_rewards
+from orderlib.decisions.result import DecisionResult
 from orderlib.errors import InputError, OrderWarning
 from orderlib.estimate.result import OrderResult
 from orderlib.estimate.search import estimate
@@ -21,7 +25,7 @@ from orderlib.panel.indexes import check_indexes
 from orderlib.panel.shifts import Shift
 from orderlib.record.pseudonyms import Pseudonyms
 from orderlib.record.run import RunRecord
-from orderlib.settings import Settings, idle_settings, refuse_idle_settings
+from orderlib.settings import Settings, idle_settings, load_settings, refuse_idle_settings
 from orderlib.state.frozen import State
 from orderlib.state.recorded import Recorded
 from orderlib.state.selection import Timing, cohort_outcome, outcome_names, select
@@ -211,6 +215,70 @@ def select_state(
     shifts = shift if isinstance(shift, Mapping) else dict.fromkeys(recorded.actions, shift)
     timing = Timing(shifts=tuple((str(name), int(steps)) for name, steps in shifts.items()))
     return select(recorded, outcome_names(recorded, outcome), _chosen(options), timing, _runner(n_jobs)).state
+
+
+def compare_decisions(
+    states: Any,
+    actions: Any = None,
+    rewards: Any = None,
+    horizon: int | None = None,
+    discount: float | None = None,
+    *,
+    terminals: Any = None,
+    state: State | None = None,
+    n_jobs: int = 1,
+    **options: Any,
+) -> DecisionResult:
+    """Ask whether a treatment rule that sees more steps would do better than one that sees fewer.
+
+    Args:
+        states, actions, n_jobs: As for `select_state`. The action must be discrete.
+        rewards: Shaped like `actions`, or a column of `data`. Row t's reward follows row t's action, and a
+            NaN is unknown. For a cohort, it is what `export_transitions` takes as `reward`.
+        horizon: The steps over which a decision's rewards are summed; 3 by default.
+        discount: The weight of each later step's reward; 0.9 by default.
+        terminals: Shaped like `rewards`, and true in the row of the last action before a true end.
+        state: A state from `select_state`, whose rule is scored too.
+        options: `context`, `categories`, `carry`, `shift`, `data`, `patient`, `time`, `max_order` and `seed`,
+            as for `estimate_order`.
+
+    Returns:
+        The result, whose `steps` is None where the data cannot tell. Each of its `warnings` is also issued as
+        an OrderWarning.
+
+    Raises:
+        InputError: The data, the reward or a setting cannot be used. The message says why.
+    """
+    described = {name: value for name in _DESCRIBING if (value := options.pop(name, None)) is not None}
+    if unknown := [name for name in options if name not in ("max_order", "seed")]:
+        raise InputError(
+            f"compare_decisions has no argument {unknown[0]}. Its settings are max_order and seed."
+        )
+    if not isinstance(state, State | None):
+        raise InputError(f"state must come from select_state or State.load; got a {type(state).__name__}.")
+    settings = load_settings(None, horizon=horizon, discount=discount, **options)
+    if isinstance(states, os.PathLike):
+        raise InputError("Pass a cohort first: compare_decisions(read_cohort(path)).")
+    if isinstance(states, LoadedCohort):
+        base = _cohort_settings(states, {"actions": actions, "terminals": terminals} | described, {})
+        settings = base.model_copy(update=settings.model_dump(exclude_unset=True))
+        if settings.terminal:
+            raise InputError(
+                'True ends are read from the files. Use analyse(path, {"decisions": True, ...}).'
+            )
+        if not (callable(rewards) or isinstance(rewards, str | None)):
+            raise InputError("A cohort's reward is the name of a variable, or a function, as in the export.")
+        if state:
+            state.check(states.cohort, settings)
+        logged = logged_decisions([], states.cohort, settings, rewards)
+    else:
+        if state and (own := {each.name: each.shift for each in state.variables if each.shift}):
+            described.setdefault("shift", own)
+        recorded = Recorded.of_arrays(states, actions, **described)
+        paid, ends = read_rewards(states, rewards, terminals, described)
+        logged = Logged.of(recorded, paid, ends, settings.horizon, settings.discount, settings.seed)
+    result = compare(logged, state, settings, _runner(n_jobs))
+    return _issued(result, result.warnings)
 
 
 def _cohort_settings(loaded: LoadedCohort, described: dict[str, Any], changes: dict[str, Any]) -> Settings:

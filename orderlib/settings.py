@@ -29,7 +29,15 @@ class Settings(EstimatorSettings, CohortSettings):
     outcome: tuple[str | int, ...] | str | int | None = Field(
         default=None, description="The states that the selected state is to forecast"
     )
-    terminal: str | None = Field(default=None, description="The variable that marks a true end in an export")
+    decisions: bool = Field(default=False, description="Compare treatment rules by the history that they see")
+    reward: str | None = Field(
+        default=None, description="A column, or FILE.py:FUNCTION; by default, glucose's"
+    )
+    horizon: int = Field(
+        default=3, ge=1, le=200, description="The steps over which a decision's reward is summed"
+    )
+    discount: float = Field(default=0.9, ge=0, le=1, description="The weight of each later step's reward")
+    terminal: str | None = Field(default=None, description="The variable that marks a true end")
     terminal_within: Duration | None = Field(
         default=None, description="How long after a patient's last step a true end may come"
     )
@@ -42,12 +50,24 @@ def find_config(path: Path) -> Path | None:
     found = [path / name for name in SETTINGS_FILES if (path / name).is_file()]
     if len(found) > 1:
         raise InputError(f"{path} holds both {' and '.join(SETTINGS_FILES)}. Keep one of them.")
+    if found and is_code(read_toml(found[0]).get("reward")):
+        raise InputError(
+            f"{found[0]} names code as its reward, and a file that merely lies beside the data may not run "
+            "code. If you trust it, name it with --config."
+        )
     return found[0] if found else None
+
+
+def is_code(reward: object) -> bool:
+    """Whether a reward names a function, and not a column."""
+    return isinstance(reward, str) and (":" in reward or reward.endswith(".py"))
 
 
 def load_settings(config: Path | None = None, **flags: object) -> Settings:
     """Settings from the file `config` and from flags, of which None means "not given"."""
     written = {} if config is None else read_toml(Path(config))
+    if config is not None and ".py:" in str(written.get("reward")):
+        written["reward"] = str(Path(config).parent / str(written["reward"]))
     given = {name: value for name, value in flags.items() if value is not None}
     try:
         settings = Settings.model_validate(written | given)

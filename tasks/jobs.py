@@ -6,8 +6,8 @@ from orderlib.tasks.workspace.digests import ESTIMATOR, code_digest, digest, req
 
 
 def job_code(job: Job) -> str:
-    """A digest of the code behind a job: its own package, and the estimator that all of them build on."""
-    return code_digest(*ESTIMATOR, ".".join(type(job).__module__.split(".")[:2]))
+    """A digest of the code behind a job: its own package, and those that all of them build on."""
+    return code_digest(*ESTIMATOR, "orderlib.state", ".".join(type(job).__module__.split(".")[:2]))
 
 
 def job_key(data_digest: str, job: Job) -> str:

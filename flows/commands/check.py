@@ -73,13 +73,13 @@ def _reach(panel: "Panel", settings: "Settings") -> str:
         whole = panel.complete()
         check_enough(whole, settings)
         return f"The plugin method takes the {whole.steps:,} steps that have no hole."
-    lag = searchable_lag(panel, settings.horizon)
+    lag = searchable_lag(panel, settings.longest_lag)
     if lag < 2:
         raise too_few(panel)
-    if lag == settings.horizon:
+    if lag == settings.longest_lag:
         return f"The search can reach lag {lag}, as far as max_order and reach ask."
     return (
-        f"The search can reach lag {lag}, of the {settings.horizon} that max_order and reach ask for. "
+        f"The search can reach lag {lag}, of the {settings.longest_lag} that max_order and reach ask for. "
         f"Memory can be seen to end at order {min(lag - 1, settings.max_order)} at most."
     )
 

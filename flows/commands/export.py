@@ -1,18 +1,16 @@
 """`mdp-order export`: the recommended state, or the last K steps, for offline RL. Starts no server."""
 
 import argparse
-import importlib
-import runpy
 import sys
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from orderlib.errors import InputError, OrderWarning
+from orderlib.errors import OrderWarning
 from orderlib.phrases import counted, joined
 
 if TYPE_CHECKING:
-    from orderlib.export import Reward, Transitions
+    from orderlib.export import Transitions
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,9 +43,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from orderlib.estimate.advice import ADJUSTMENT_WORDS
     from orderlib.export import export_transitions
+    from orderlib.export.rewards import named_reward
 
-    is_code = args.reward is not None and (":" in args.reward or args.reward.endswith(".py"))
-    reward = load_reward(args.reward) if is_code else args.reward
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", OrderWarning)
         transitions = export_transitions(
@@ -55,7 +52,7 @@ def run(args: argparse.Namespace) -> int:
             args.order,
             args.out,
             result=args.result,
-            reward=reward,
+            reward=named_reward(args.reward),
             config=args.config,
             holes=args.holes,
             terminal=args.terminal,
@@ -88,21 +85,3 @@ def _timing(transitions: "Transitions") -> str:
         f"Timing: {transitions.timing}. Paired with the state of the step before, as their own step holds "
         f"later readings: {joined(transitions.moved_actions)}."
     )
-
-
-def load_reward(name: str) -> "Reward":
-    """The function that FILE.py:FUNCTION or MODULE:FUNCTION names. This runs the file's code."""
-    home, _, function = name.rpartition(":")
-    if not home or not function.isidentifier():
-        raise InputError(f"--reward {name} names no function. Write FILE.py:FUNCTION or MODULE:FUNCTION.")
-    try:
-        names = runpy.run_path(home) if home.endswith(".py") else vars(importlib.import_module(home))
-    except Exception as error:
-        hint = "" if home.endswith(".py") else " For a file, write its name with .py."
-        raise InputError(
-            f"The reward's {home} cannot be loaded: {type(error).__name__}: {error}.{hint}"
-        ) from error
-    if not callable(names.get(function)):
-        raise InputError(f"{home} has no function called {function}. Correct the name after --reward.")
-    reward: Reward = names[function]
-    return reward

@@ -14,7 +14,7 @@ from orderlib.flows.execution.terminal import show, tell, warn
 if TYPE_CHECKING:
     from orderlib.settings import Settings
 
-FLAGS = ("seed", "method", "max_order", "splits", "compare", "pseudonyms")
+FLAGS = ("seed", "method", "max_order", "splits", "compare", "pseudonyms", "decisions", "reward")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,6 +35,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--max-order", type=int, metavar="K", help="the largest order considered")
     add("--splits", type=int, metavar="N", help="how many patient splits to pool")
     add("--compare", action="store_true", default=None, help="run the rival methods too")
+    add("--decisions", action="store_true", default=None, help="ask whether more history changes decisions")
+    add("--reward", metavar="NAME|FILE.py:FUNCTION", help="their reward, as for export (default: glucose's)")
     add("--pseudonyms", action="store_true", default=None, help="record no patient id and no file name")
     add("--steps", nargs="+", metavar="STEP", help="compare these lengths of step, such as 30min 1h 4h")
     add("--dask", metavar="local|ADDRESS", help="read and fit on a Dask cluster instead of threads")
@@ -56,6 +58,8 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--no-servers and --dask do not go together: Prefect hands the tasks to Dask.")
     config = args.config or find_config(args.path)
     settings = load_settings(config, **flags)
+    if args.reward and not settings.decisions:
+        raise InputError("--reward has no effect without --decisions. Add that flag.")
     for advice in privacy_advice(find_sources(args.path, settings), settings):
         warn(advice)
     check_out(args.out)
@@ -80,6 +84,8 @@ def run(args: argparse.Namespace) -> int:
 def _steps(args: argparse.Namespace) -> list[str]:
     if not args.steps:
         return []
+    if args.decisions:
+        raise InputError("--steps and --decisions do not go together. Choose the step first.")
     if args.compare:
         raise InputError("--steps and --compare do not go together. Choose the step first, then compare.")
     with loading():

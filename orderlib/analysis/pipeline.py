@@ -2,26 +2,30 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from orderlib.analysis.names import run_name
 from orderlib.analysis.preparation import LastReadings, check_averaging, late_actions, outcomes_in_action_rows
+from orderlib.analysis.rewarded import logged_decisions
 from orderlib.cohort.counts import CohortSummary
 from orderlib.cohort.events import Events
 from orderlib.cohort.pipeline import build_cohort
 from orderlib.cohort.settings import variable_key
 from orderlib.cohort.sources import Source, files_digest, find_sources, read_sources
 from orderlib.cohort.step_table import Cohort
+from orderlib.decisions.comparison import compare
+from orderlib.decisions.logged import Logged
 from orderlib.errors import InputError
 from orderlib.estimate.result import OrderResult
 from orderlib.estimate.search import estimate
+from orderlib.export.columns import check_columns, with_columns
 from orderlib.jobs import Runner
 from orderlib.panel.build import Panel
 from orderlib.record.pseudonyms import discreet, real_path, recorded_cohort, recorded_settings
 from orderlib.record.run import RunRecord, build_record
 from orderlib.rivals.compare import compare_methods
-from orderlib.settings import Settings, idle_settings
+from orderlib.settings import Settings, idle_settings, is_code
 from orderlib.state.recorded import Recorded
 from orderlib.state.scores import StateSection, score_state
 from orderlib.state.selection import Timing, cohort_outcome, select
@@ -47,25 +51,22 @@ class Prepared:
     timed_actions: tuple[str, ...]
     recorded: Recorded  #: with each action beside the state that was complete before it
     timing: Timing
+    logged: Logged | None = None  #: if decisions are to be compared
 
     @classmethod
     def of(cls, cohort: Cohort, settings: Settings) -> "Prepared":
         warnings = (*cohort.summary.warnings, *idle_settings(settings))
         summary = cohort.summary.model_copy(update={"warnings": warnings})
         timed = (*cohort.early_actions, *cohort.leaking_shifts)
-        panel, recorded = (
-            cohort.panel(settings),
-            Recorded.of_cohort(cohort.paired(cohort.early_actions), settings),
-        )
-        return cls(
-            summary, panel, LastReadings.of(cohort, settings), timed, recorded, Timing.of(cohort, settings)
-        )
+        panel, timing = cohort.panel(settings), Timing.of(cohort, settings)
+        recorded = Recorded.of_cohort(cohort.paired(timing.moved), settings)
+        return cls(summary, panel, LastReadings.of(cohort, settings), timed, recorded, timing)
 
 
 def analyse_cohort(path: Path, settings: Settings, runner: CohortRunner, label: str = "Fitting") -> RunRecord:
-    """Files, events, the table of steps, the order with its shares, the state, and the record."""
+    """Files, events, the table of steps, the order and its shares, the state, decisions, and the record."""
     sources = sources_by_digest(path, settings)
-    events = runner.read(sources, settings)
+    events = runner.read(sources, _with_reward(settings)[0])
     with _naming(path):
         prepared = runner.call("resample", resample, events, settings)
         del events
@@ -73,6 +74,11 @@ def analyse_cohort(path: Path, settings: Settings, runner: CohortRunner, label: 
         with runner.progress(label):
             result = find_order(prepared, settings, runner)
         result, state = find_state(prepared, outcome, result, runner)
+        decisions = None
+        if prepared.logged:
+            with runner.progress("Comparing decisions"):
+                decisions = compare(prepared.logged, state.definition if state else None, settings, runner)
+            result = result.remarked(warnings=decisions.warnings)
         rivals = compare_methods(prepared.panel, result, runner) if settings.compare else ()
     return runner.call(
         "record",
@@ -85,6 +91,7 @@ def analyse_cohort(path: Path, settings: Settings, runner: CohortRunner, label: 
         panel=prepared.panel,
         rivals=rivals,
         state=state,
+        decisions=decisions,
     )
 
 
@@ -94,8 +101,18 @@ def sources_by_digest(path: Path, settings: Settings) -> dict[str, Source]:
 
 
 def resample(events: list[Events], settings: Settings) -> Prepared:
+    settings, added = _with_reward(settings)
     with discreet(settings):
-        return Prepared.of(build_cohort(events, settings), settings)
+        cohort = build_cohort(events, settings)
+        check_columns(events, cohort, added)
+        logged = logged_decisions(events, cohort, settings) if settings.decisions else None
+        return replace(Prepared.of(cohort, settings), logged=logged)
+
+
+def _with_reward(settings: Settings) -> tuple[Settings, dict[str, str]]:
+    if not settings.decisions:
+        return settings, {}
+    return with_columns(settings, None if is_code(settings.reward) else settings.reward, settings.terminal)
 
 
 def find_order(prepared: Prepared, settings: Settings, runner: Runner) -> OrderResult:
@@ -124,7 +141,7 @@ def find_state(
         except InputError as refusal:
             return result.remarked(notes=[f"No state was selected. {refusal.safe}"]), None
         return result, score_state(
-            selection, result.sufficient_order, settings.horizon, settings.seed, runner
+            selection, result.sufficient_order, settings.longest_lag, settings.seed, runner
         )
 
 

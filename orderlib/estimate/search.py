@@ -171,7 +171,7 @@ class _Search:
         return Account(tests)
 
     def plain(self) -> Account:
-        if searchable_lag(self.sample, self.settings.horizon) >= 2:
+        if searchable_lag(self.sample, self.settings.longest_lag) >= 2:
             account = self.climb(())
             if account.ending.searched_lag >= 2:
                 return account
@@ -235,7 +235,7 @@ def _published(panel: Panel, settings: EstimatorSettings, runner: Runner) -> Fin
     )
     table = plugin_table(runner.run(whole, [PluginJob(split, fits) for split in range(settings.splits)]))
     plain = settings.model_copy(update={"given": (), "splits": 1, "directions": None})
-    found, ending = _Search(whole, plain, runner).findings(), Ending("unsearched", 1, settings.horizon)
+    found, ending = _Search(whole, plain, runner).findings(), Ending("unsearched", 1, settings.longest_lag)
     notes = panel.notes
     if lost := panel.steps - whole.steps:
         notes += (f"The plugin method needs complete steps, so it left out {lost} that have a hole.",)

@@ -65,7 +65,7 @@ class EstimatorSettings(BaseModel):
             raise ValueError('give "auto", or a number greater than 0') from None
 
     @property
-    def horizon(self) -> int:
+    def longest_lag(self) -> int:
         """The longest lag that is searched."""
         return self.max_order + self.reach + 1
 

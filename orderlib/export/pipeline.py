@@ -12,15 +12,14 @@ import polars as pl
 
 from orderlib.cohort.pipeline import build_cohort
 from orderlib.cohort.sources import files_digest, find_sources, read_sources
-from orderlib.cohort.step_table import Cohort
-from orderlib.cohort.variables import names_source
 from orderlib.errors import InputError, OrderWarning
+from orderlib.export.columns import check_columns, with_columns
 from orderlib.export.decisions import decisions_of
 from orderlib.export.evaluation import for_evaluation
 from orderlib.export.frozen import load_frozen
 from orderlib.export.given import NOTATION, with_given
 from orderlib.export.pairing import Paired, pair
-from orderlib.export.rewards import Reward
+from orderlib.export.rewards import Reward, named_reward
 from orderlib.export.stored import Stored, stored_settings
 from orderlib.export.transitions import Timing, Transitions, count_levels, episode_rows, episodes
 from orderlib.export.warnings import (
@@ -33,9 +32,9 @@ from orderlib.export.warnings import (
 )
 from orderlib.export.window import Observations, window
 from orderlib.loaded import Config, locate
-from orderlib.phrases import listed, printable
+from orderlib.phrases import printable
 from orderlib.saved import load_result
-from orderlib.settings import Settings, load_settings
+from orderlib.settings import is_code
 
 
 def export_transitions(
@@ -57,7 +56,8 @@ def export_transitions(
         order: The steps in a state. With `result`, they and its adjustments replace its frozen state.
         result: The folder of a run. The state is then the one that it recommends, read with its settings.
         reward: A column of the data, or `reward(state, action, next_state)`, which gets three mappings from
-            a variable's name to its values in all transitions. The default is `glucose_reward`.
+            a variable's name to its values in all transitions. The default is the setting
+            of that name, or else `glucose_reward`.
         config: A settings file, or its content as a dict. With `result`, it adds to the result's settings.
         holes: "mark" keeps a step with a hole and flags the hole; "drop" makes the step a gap. The default
             is "mark" with `result`, and else "drop".
@@ -80,14 +80,17 @@ def export_transitions(
     steps, terminal = max(int(order or 0), 1), terminal or settings.terminal
     if terminal is None and terminal_reward is not None:
         raise InputError("A terminal reward needs true ends. Name their variable with --terminal.")
-    wanted = {"reward": reward if isinstance(reward, str) else None, "terminal": terminal}
-    settings, added = _with_columns(settings, wanted)
+    if reward is None and stored and is_code(settings.reward):
+        raise InputError(
+            f"A result may not run code. If you trust it, pass --reward {printable(str(settings.reward))}."
+        )
+    reward = reward or named_reward(settings.reward)
+    settings, added = with_columns(settings, reward if isinstance(reward, str) else None, terminal)
 
     sources = find_sources(path, settings)
     parts = list(read_sources(sources, settings))
     cohort = build_cohort(parts, settings)
-    read = {name for part in parts if part.format for name in part.table["variable"].unique()}
-    _check_columns(cohort, {use: name for use, name in added.items() if name not in read})
+    check_columns(parts, cohort, added)
     if stored and not frozen:
         notes += stored.differences(cohort.summary, files_digest(each.digest() for each in sources))
 
@@ -162,35 +165,6 @@ def _check_arguments(
         isinstance(terminal_reward, Real) and math.fabs(terminal_reward) <= np.finfo(np.float32).max
     ):
         raise InputError(f"The terminal reward must be a finite number; got {terminal_reward!r}.")
-
-
-def _with_columns(settings: Settings, wanted: dict[str, str | None]) -> tuple[Settings, dict[str, str]]:
-    """The settings with an unused variable for each wanted column that they lack, and those columns."""
-    known = {each.name for each in settings.all_variables()}
-    added = {use: name for use, name in wanted.items() if name is not None and name not in known}
-    if not added:
-        return settings, added
-    variables: dict[str, object] = dict(settings.variables)
-    for use, name in added.items():
-        variables[name] = {"role": "unused", "aggregation": "sum" if use == "terminal" else "mean"}
-        if any(
-            names_source(name, code) for code in settings.stay_end
-        ):  # Or the discharge alone would take it.
-            variables[name] = {"role": "unused", "aggregation": "count", "source": name}
-    try:
-        return load_settings(None, **dict(settings) | {"variables": variables}), added
-    except InputError as error:
-        raise InputError(f"The {' or '.join(added)} needs an entry under [variables]: {error}") from None
-
-
-def _check_columns(cohort: Cohort, absent: dict[str, str]) -> None:
-    for use, name in absent.items():
-        other = " For a function, write FILE.py:FUNCTION." if use == "reward" else ""
-        names = (each.name for each in cohort.summary.variables if each.name not in absent.values())
-        raise InputError(
-            f"The {use} {printable(name)} is no column or code in the files, and none of the variables "
-            f"({listed(names, 40)}). Correct the name.{other}"
-        )
 
 
 def _stacked(

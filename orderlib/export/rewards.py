@@ -1,5 +1,7 @@
 """The reward of each transition: the glucose reward, a user's function, or a column of the data."""
 
+import importlib
+import runpy
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,6 +13,7 @@ from orderlib.cohort.step_table import Trajectories
 from orderlib.cohort.variables import GLUCOSE
 from orderlib.errors import InputError
 from orderlib.phrases import listed
+from orderlib.settings import is_code
 
 #: For each variable's name, its values in all transitions.
 Columns = Mapping[str, np.ndarray]
@@ -27,6 +30,26 @@ def glucose_reward(state: Columns, action: Columns, next_state: Columns) -> np.n
 def column_reward(name: str) -> Reward:
     """A variable's value in the step after the action; of an action, the one that was taken."""
     return lambda state, action, next_state: action[name] if name in action else next_state[name]
+
+
+def named_reward(name: str | None) -> Reward | str | None:
+    """A column's name stays as it is. FILE.py:FUNCTION or MODULE:FUNCTION is loaded, which runs its code."""
+    if name is None or not is_code(name):
+        return name
+    home, _, function = name.rpartition(":")
+    if not home or not function.isidentifier():
+        raise InputError(f"--reward {name} names no function. Write FILE.py:FUNCTION or MODULE:FUNCTION.")
+    try:
+        names = runpy.run_path(home) if home.endswith(".py") else vars(importlib.import_module(home))
+    except Exception as error:
+        hint = "" if home.endswith(".py") else " For a file, write its name with .py."
+        raise InputError(
+            f"The reward's {home} cannot be loaded: {type(error).__name__}: {error}.{hint}"
+        ) from error
+    if not callable(names.get(function)):
+        raise InputError(f"{home} has no function called {function}. Correct the name after --reward.")
+    reward: Reward = names[function]
+    return reward
 
 
 def check_glucose(cohort: CohortSummary, series: Trajectories) -> None:

@@ -9,7 +9,6 @@ import numpy as np
 from orderlib.errors import InputError
 from orderlib.panel.words import code_column, not_numeric
 
-_SINGULAR = {"states": "state", "actions": "action", "context": "context"}
 _SHAPES = "an array (N, T, p), or a list with one array (T, p) or data frame per patient"
 
 
@@ -57,7 +56,7 @@ def read_series(given: Any, role: str, names: Sequence[str] | None, like: Series
     lengths = tuple(len(array) for array in arrays)
     if like is not None:
         _check_lengths(lengths, like.lengths, role)
-    numbered = [f"{_SINGULAR[role]} {j + 1}" for j in range(width)]
+    numbered = [f"{role.removesuffix('s')} {j + 1}" for j in range(width)]
     named = tuple(map(str, names or labels or numbered))
 
     values, doubts, words = np.vstack(arrays), {}, {}

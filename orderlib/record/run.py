@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import ConfigDict, Field
 
 from orderlib.cohort.counts import CohortSummary
+from orderlib.decisions.result import DecisionResult
 from orderlib.estimate.advice import Markov
 from orderlib.estimate.result import OrderResult
 from orderlib.estimate.settings import EstimatorSettings
@@ -112,6 +113,7 @@ class RunRecord(Saved):
     rivals: tuple[MethodResult, ...]
     cohort: CohortSummary
     state: StateSection | None = None
+    decisions: DecisionResult | None = None
     #: The estimate itself, which holds the Γ table. A record that was loaded from result.json lacks it.
     result: OrderResult | None = Field(default=None, exclude=True)
 

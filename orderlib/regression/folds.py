@@ -34,16 +34,20 @@ def patient_folds(panel: Panel, seed: int) -> np.ndarray:
 
 
 def deal(panel: Panel, parts: int, rng: np.random.Generator, turn: bool = False) -> np.ndarray:
-    """Deal the patients, in random order, to whichever part has the fewest steps so far.
+    return deal_rows(panel.patient, parts, rng, turn)
+
+
+def deal_rows(patients: np.ndarray, parts: int, rng: np.random.Generator, turn: bool = False) -> np.ndarray:
+    """Deal the rows' patients, in random order, to whichever part has the fewest steps so far.
 
     A cohort with too few patients, or one that a patient dominates, is cut in time instead. With `turn`,
     the cuts start at a random step, so that repeated splits differ.
     """
-    part = _deal_whole(panel.patient, parts, rng)
-    if np.bincount(part, minlength=parts).min() >= _LEAST_SHARE * panel.steps / parts:
+    part, steps = _deal_whole(patients, parts, rng), len(patients)
+    if np.bincount(part, minlength=parts).min() >= _LEAST_SHARE * steps / parts:
         return part
-    start = int(rng.integers(panel.steps)) if turn else 0
-    return (np.arange(panel.steps) + start) % panel.steps * parts // panel.steps
+    start = int(rng.integers(steps)) if turn else 0
+    return (np.arange(steps) + start) % steps * parts // steps
 
 
 def person_folds(persons: np.ndarray, seed: int) -> np.ndarray:

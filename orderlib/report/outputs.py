@@ -11,6 +11,7 @@ from orderlib.record.step_rows import StepRow, steps_frame
 from orderlib.report.page import render_report
 from orderlib.report.steps_figure import steps_figure
 from orderlib.saved import load_result
+from orderlib.state.frozen import STATE_FILE
 
 RESULT, GAMMA, FIGURE, REPORT = "result.json", "gamma.parquet", "omega.png", "report.html"
 STEPS_TABLE, STEPS_FIGURE = "steps.csv", "steps.png"
@@ -24,7 +25,10 @@ def write_outputs(record: RunRecord, folder: Path) -> list[Path]:
         contents[GAMMA] = table.getvalue()
     for section in record.sections().values():
         contents |= section.files()
-    return write_together(folder, contents | _views(record))
+    written = write_together(folder, contents | _views(record))
+    if record.state is None:
+        (folder / STATE_FILE).unlink(missing_ok=True)  # It would be an earlier run's.
+    return written
 
 
 def write_comparison(rows: Sequence[StepRow], tolerance: float, simulated: bool, folder: Path) -> list[Path]:

@@ -8,6 +8,7 @@ from markupsafe import Markup
 
 from orderlib import phrases
 from orderlib.figures.curves import curves_figure, inline_svg
+from orderlib.figures.gains import gains_figure
 from orderlib.figures.left_out import PENS
 from orderlib.phrases import percent
 from orderlib.record import wording
@@ -52,6 +53,7 @@ def render_report(record: RunRecord) -> str:
         more_warnings=data_warnings[FIRST_WARNINGS:],
         late_links=[link for link in diagnostics.links if use and link.lag > use],
         curves=Markup(inline_svg(figure, "curves")),
+        gains=_gains(record),
         tau=tables.Strip(record.firmness.tau, record.evidence.tau, order, logarithmic=False),
         ridge=tables.Strip(record.firmness.ridge, ridge_factor, order, logarithmic=True),
         maps=tables.memory_maps(diagnostics),
@@ -62,6 +64,13 @@ def render_report(record: RunRecord) -> str:
         refusals=refusals(record.rivals),
         causes=tables.causes(record.cohort),
     )
+
+
+def _gains(record: RunRecord) -> Markup | None:
+    if record.decisions is None or not (rows := record.decisions.rows()):
+        return None
+    gains = [(gain.gain, gain.low, gain.high) for _, gain, _, _ in rows]
+    return Markup(inline_svg(gains_figure([row[0] for row in rows], gains, record.decisions.steps), "gains"))
 
 
 @cache

@@ -151,7 +151,10 @@ class State(Saved):
 
     def check(self, cohort: Cohort, settings: CohortSettings) -> None:
         """Refuse a cohort with another step or timing than the state's."""
-        if self.step not in (None, settings.step):
+        if self.step not in (None, settings.step) and (
+            settings.counts_steps
+            or settings.model_copy(update={"step": self.step}).step_length != settings.step_length
+        ):
             raise InputError(
                 f"The state counts steps of {self.step}, and these data have step = {settings.step!r}. Read "
                 f"them with step = {self.step!r}."
@@ -163,7 +166,8 @@ class State(Saved):
                     "The state has another timing than these data: it was selected with shift = "
                     f"{each.shift} for {each.name}. Read them with that shift."
                 )
-        if early := [name for name in cohort.early_actions if name in self.lags and name not in self.moved]:
+        chosen = {each.name for each in self.variables if each.role == "action" and not each.lasting}
+        if early := [name for name in cohort.early_actions if name in chosen and name not in self.moved]:
             raise InputError(
                 "The state has another timing than these data: here a step holds readings taken after its "
                 f"{joined(early)}, "

@@ -11,7 +11,7 @@ from orderlib.regression.trees import Learner
 from orderlib.saved import Saved, Section
 from orderlib.state.frozen import STATE_FILE, State
 from orderlib.state.recorded import Recorded
-from orderlib.state.selection import Selection, Timing, freeze
+from orderlib.state.selection import Selection, stacked_state
 
 #: Of a longer outcome, the first so many states are scored.
 _MOST_SCORED = 4
@@ -122,20 +122,14 @@ def _error(table: np.ndarray, target: np.ndarray, held_out: np.ndarray) -> float
 
 
 def score_state(
-    selection: Selection, advised: int | None, horizon: int, seed: int, runner: Runner
+    selection: Selection, advised: int | None, longest_lag: int, seed: int, runner: Runner
 ) -> StateSection:
     state, recorded = selection.state, selection.recorded
     numeric = (name for name in state.outcome if name not in (*recorded.labels, *recorded.lasting))
-    scored, timing = tuple(numeric)[:_MOST_SCORED], Timing(state.step, state.moved)
-
-    def stacked(steps: int, with_summaries: bool = False) -> State:
-        summaries = [(each.adjustment, each.variable) for each in state.summaries if with_summaries]
-        lags = dict.fromkeys((*recorded.states, *recorded.actions), steps) | dict.fromkeys(
-            recorded.context, 1
-        )
-        return freeze(recorded, state.outcome, lags, summaries, timing)
-
-    states = [stacked(1), state, stacked(horizon, True), *([stacked(advised)] if advised else [])]
+    scored = tuple(numeric)[:_MOST_SCORED]
+    summaries = [(each.adjustment, each.variable) for each in state.summaries]
+    states = [stacked_state(recorded, 1), state, stacked_state(recorded, longest_lag, summaries)]
+    states += [stacked_state(recorded, advised)] if advised else []
     jobs = [ScoreJob(each.model_dump_json(), scored, seed, selection.held_out) for each in states]
     one_step, selected, whole_history, *plain = runner.run(recorded, jobs)
     return StateSection(

@@ -39,7 +39,11 @@ class Timing:
     @classmethod
     def of(cls, cohort: Cohort, settings: CohortSettings) -> "Timing":
         shifts = tuple((each.name, each.shift) for each in settings.all_variables())
-        return cls(settings.step, cohort.early_actions, shifts)
+        # An action that lasts is part of the state, where its next value would be a leak.
+        chosen = {
+            each.name for each in cohort.summary.variables if each.used and not (each.carry or each.static)
+        }
+        return cls(settings.step, tuple(name for name in cohort.early_actions if name in chosen), shifts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +152,14 @@ def freeze(
         variables=tuple(variables),
         summaries=tuple(StateSummary(adjustment=adjustment, variable=name) for adjustment, name in summaries),
     )
+
+
+def stacked_state(
+    recorded: Recorded, steps: int, summaries: Sequence[tuple[Adjustment, str | None]] = ()
+) -> State:
+    """The last steps of every state and action, with the present context."""
+    lags = dict.fromkeys((*recorded.states, *recorded.actions), steps) | dict.fromkeys(recorded.context, 1)
+    return freeze(recorded, recorded.states, lags, summaries, Timing())
 
 
 def _held_out(recorded: Recorded, panel: Panel, kept_back: np.ndarray) -> tuple[Recorded, np.ndarray]:

@@ -21,7 +21,9 @@ METRIC_OF_STATISTIC = {"Ω": "omega", "p-value": "p_value", "BIC": "bic"}
 
 def estimator_code() -> str:
     """A digest of all that lies between the files and the order. The report is no part of it."""
-    return code_digest("orderlib.analysis", "orderlib.cohort", "orderlib.state", *ESTIMATOR)
+    return code_digest(
+        "orderlib.analysis", "orderlib.cohort", "orderlib.state", "orderlib.decisions", *ESTIMATOR
+    )
 
 
 def cohort_id(path: Path) -> str:

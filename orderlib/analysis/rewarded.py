@@ -1,0 +1,28 @@
+"""A cohort's decisions, with the timing, the reward and the true ends of the export."""
+
+from orderlib.cohort.events import Events
+from orderlib.cohort.step_table import Cohort
+from orderlib.decisions.logged import Logged
+from orderlib.errors import InputError
+from orderlib.export.decisions import decisions_of
+from orderlib.export.pairing import pair
+from orderlib.export.rewards import Reward, named_reward
+from orderlib.settings import Settings
+from orderlib.state.recorded import Recorded
+
+
+def logged_decisions(
+    events: list[Events], cohort: Cohort, settings: Settings, reward: Reward | str | None = None
+) -> Logged:
+    """`reward` is by default the setting of that name."""
+    paired = pair(cohort, settings)
+    if not paired.series.action_names:
+        raise InputError(
+            "The cohort has no action that varies, so there are no decisions to compare. Give a variable "
+            'role = "action".'
+        )
+    found = decisions_of(events, paired, reward or named_reward(settings.reward))
+    recorded = Recorded.of_cohort(cohort.paired(paired.moved), settings)
+    return Logged.of(
+        recorded, found.rewards, found.terminals, settings.horizon, settings.discount, settings.seed
+    )

@@ -1,0 +1,129 @@
+"""A treatment rule, learned by the R-learner of Nie and Wager (2021) from one set of columns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from orderlib.decisions.logged import Logged
+from orderlib.regression.threads import one_thread
+from orderlib.regression.trees import Learner
+from orderlib.state.frozen import State
+
+_MOST_TERMS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """What was fitted without each decision's own fold. Arrays by action are (levels, decisions)."""
+
+    propensity: np.ndarray  #: the probability of each action under the observed practice
+    value: np.ndarray  #: the expected return under that practice
+    advantage: np.ndarray  #: what each action adds to it
+    action: np.ndarray  #: the rule's choice
+    second_action: np.ndarray  #: the choice of the rule that was learned without another fold
+
+
+@dataclass(frozen=True)
+class RuleJob:
+    definitions: tuple[str, ...]  #: the states whose columns the rule sees, as JSON
+    seed: int
+    label = "learn a rule"
+
+    def run(self, logged: Logged) -> Rule:
+        states = (State.model_validate_json(each) for each in self.definitions)
+        table = np.hstack([state.observe(logged.recorded)[logged.rows] for state in states])
+        table = np.clip(table, *np.quantile(table[:: len(table) // 5000 + 1], [0.001, 0.999], axis=0))
+        table = ((table - table.mean(axis=0)) / (table.std(axis=0) + 1e-12)).astype(np.float32)
+        learner, folds = Learner(table), logged.folds(self.seed)
+        with one_thread():
+            fits = [_fit(table, learner, logged, folds != fold) for fold in range(3)]
+        rows = np.arange(len(folds))
+        propensity, value, advantage, action = (np.array(part) for part in zip(*fits, strict=True))
+        return Rule(
+            propensity[folds, :, rows].T,
+            value[folds, rows],
+            advantage[folds, :, rows].T,
+            action[folds, rows],
+            action[(folds + 1) % 3, rows],
+        )
+
+
+def least_propensity(levels: int) -> float:
+    """An action that the clinicians take less often than this cannot be judged."""
+    return min(0.05, 0.5 / levels)
+
+
+def _fit(table: np.ndarray, learner: Learner, logged: Logged, training: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each part is a few linear terms, and then LightGBM on what they leave."""
+    ones, least = np.ones((1, len(table))), least_propensity(logged.levels)
+
+    def trees(errors: np.ndarray) -> np.ndarray:
+        return learner.predict(errors.astype(np.float32), training, table)
+
+    def summing_to_zero(errors: np.ndarray) -> np.ndarray:
+        found = trees(errors[1:])
+        return np.vstack([-found.sum(axis=0), found])
+
+    def linear(target: np.ndarray) -> np.ndarray:
+        mean = target[training].mean()
+        return np.asarray(mean + forward_selection(table, ones, target - mean, training)[0])
+
+    taken = (logged.actions == np.arange(logged.levels)[:, None]).astype(float)
+    propensity = np.clip([linear(each) for each in taken], 0, 1)
+    propensity = np.maximum(propensity + summing_to_zero(taken - propensity), least / 10)
+    propensity /= propensity.sum(axis=0)
+
+    scale = logged.returns[training].std() or 1.0
+    returns = logged.returns / scale
+    value = linear(returns)
+    value = value + trees((returns - value)[None])[0]
+
+    surprise = taken - propensity
+    effect = forward_selection(table, surprise, returns - value, training)
+    errors = returns - value - np.sum(surprise * effect, axis=0)
+    # The mean of errors × surprise is the propensity times the advantage that is left.
+    effect = effect + summing_to_zero(errors * surprise) / np.maximum(propensity, least)
+    advantage = effect - np.sum(propensity * effect, axis=0)
+    # Where no action is seen to be better, the rule takes the usual one.
+    action = np.argmax(np.where(propensity >= least, advantage + 1e-6 * propensity, -np.inf), axis=0)
+    return propensity, scale * value, scale * advantage, action
+
+
+def forward_selection(
+    table: np.ndarray, weights: np.ndarray, target: np.ndarray, training: np.ndarray
+) -> np.ndarray:
+    """Fit target = Σ weights[a] × f[a], where each f[a] is linear in a few columns, and give f in all rows.
+
+    A term enters while its t² exceeds twice the logarithm of the number of candidates (Foster and George,
+    1994). If any does, every f[a] also gets a constant.
+    """
+    table = np.column_stack([np.ones(len(table), np.float32), table])
+    x, w, errors = table[training], weights[:, training].astype(np.float32), target[training]
+    squares = x**2
+    norms = (w**2 @ squares).astype(float) + 1e-12
+    # A column that is large where the target varies most needs more evidence.
+    spread = np.maximum(
+        (w**2 * errors**2).astype(np.float32) @ squares / norms / (np.mean(errors**2) + 1e-30), 1
+    )
+    left, basis, terms = norms.copy(), np.empty((0, len(x))), list[tuple[int, int]]()
+    while len(terms) < _MOST_TERMS:
+        products = (w * errors).astype(np.float32) @ x
+        scores = np.where(left > 1e-3 * norms, products**2 / np.maximum(left, 1e-12) / spread, 0)
+        a, j = divmod(int(np.argmax(scores)), x.shape[1])
+        if scores[a, j] <= 2 * np.log(scores.size + 1) * (np.mean(errors**2) + 1e-9):
+            break
+        column = (w[a] * x[:, j]).astype(float)
+        column -= basis.T @ (basis @ column)
+        column /= np.linalg.norm(column)
+        basis, errors = np.vstack([basis, column]), errors - column * (column @ errors)
+        left -= ((w * column).astype(np.float32) @ x) ** 2
+        terms.append((a, j))
+    found = np.zeros(weights.shape)
+    if terms:
+        terms = list(dict.fromkeys([*terms, *((a, 0) for a in range(len(w)))]))
+        design = np.column_stack([w[a] * x[:, j] for a, j in terms]).astype(float)
+        for (a, j), slope in zip(
+            terms, np.linalg.lstsq(design, target[training], rcond=1e-5)[0], strict=True
+        ):
+            found[a] += slope * table[:, j]
+    return found

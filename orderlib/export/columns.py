@@ -1,0 +1,45 @@
+"""The columns of a reward and of true ends, which are read though the settings may not name them."""
+
+from orderlib.cohort.events import Events
+from orderlib.cohort.step_table import Cohort
+from orderlib.cohort.variables import names_source
+from orderlib.errors import InputError
+from orderlib.phrases import listed, printable
+from orderlib.settings import Settings, load_settings
+
+
+def with_columns(
+    settings: Settings, reward: str | None, terminal: str | None
+) -> tuple[Settings, dict[str, str]]:
+    """The settings with an unused variable for each wanted column that they lack, and those columns."""
+    wanted = {"reward": reward, "terminal": terminal}
+    known = {each.name for each in settings.all_variables()}
+    added = {use: name for use, name in wanted.items() if name is not None and name not in known}
+    if not added:
+        return settings, added
+    variables: dict[str, object] = dict(settings.variables)
+    for use, name in added.items():
+        variables[name] = {"role": "unused", "aggregation": "sum" if use == "terminal" else "mean"}
+        if any(
+            names_source(name, code) for code in settings.stay_end
+        ):  # Or the discharge alone would take it.
+            variables[name] = {"role": "unused", "aggregation": "count", "source": name}
+    try:
+        return load_settings(None, **dict(settings) | {"variables": variables}), added
+    except InputError as error:
+        raise InputError(f"The {' or '.join(added)} needs an entry under [variables]: {error}") from None
+
+
+def check_columns(parts: list[Events], cohort: Cohort, added: dict[str, str]) -> None:
+    """Refuse an added column that no file holds."""
+    if not added:
+        return
+    read = {name for part in parts if part.format for name in part.table["variable"].unique()}
+    absent = {use: name for use, name in added.items() if name not in read}
+    for use, name in absent.items():
+        other = " For a function, write FILE.py:FUNCTION." if use == "reward" else ""
+        names = (each.name for each in cohort.summary.variables if each.name not in absent.values())
+        raise InputError(
+            f"The {use} {printable(name)} is no column or code in the files, and none of the variables "
+            f"({listed(names, 40)}). Correct the name.{other}"
+        )
