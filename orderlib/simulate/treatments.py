@@ -32,7 +32,7 @@ def treat(
     seed: int,
     burn_in: int = 0,
 ) -> Treated:
-    """`policy` gives probabilities (N, levels). The last action that `transition` gets is the present."""
+    """`policy` gives probabilities (N, levels).
 
     The last action that `transition` gets is the present one.
     """
