@@ -16,7 +16,10 @@ if TYPE_CHECKING:
 
 def present(record: "RunRecord", warnings: Sequence[str], out: Path | None) -> None:
     """Print the answer, the tables and where to find the rest."""
-    for warning in warnings:
+    from orderlib.record.answers import by_bearing
+
+    first, others = by_bearing(warnings, record.cohort.warnings)
+    for warning in (*first, *others):
         warn(warning)
     show(f"\n{record.summary()}\n")
     if out:

@@ -1,5 +1,6 @@
 """What the comparison of rules found, and the words for it."""
 
+import math
 from typing import Annotated
 
 import numpy as np
@@ -26,7 +27,11 @@ class Gain(Saved):
     high: float
 
     def __str__(self) -> str:
-        return f"{figure(self.gain)} ({figure(self.low)} to {figure(self.high)})"
+        # All three are rounded to two digits of the interval's width.
+        digits = max(0, 1 - math.floor(math.log10(self.high - self.low or 1)))
+        return "{1:z,.{0}f} ({2:z,.{0}f} to {3:z,.{0}f})".format(
+            digits, self.gain, self.low, self.high
+        ).replace("-", "−")
 
 
 class DecisionResult(Section):
@@ -69,7 +74,7 @@ class DecisionResult(Section):
         if not self.return_deviation:
             return "Nothing can be told about decisions: the reward never varies."
         steps, longest = counted(self.not_worse, "step"), len(self.gain)
-        loss = f"a loss of {figure(self.loss_bound)} in discounted reward a decision cannot be ruled out"
+        loss = f"a loss of {figure(self.loss_bound)} in a decision's discounted reward cannot be ruled out"
         fewer = f"A rule with fewer than {steps} did worse. " if self.not_worse > 1 else ""
         if self.steps is None:
             return (
@@ -122,7 +127,7 @@ class DecisionResult(Section):
         heading = ("Rule sees", "Gain over practice (95%)", f"Differs from {len(self.gain)}", "From its twin")
         rows = [heading, *self.rows()] if self.rows() else []
         table = [f"{a:<10}{b!s:>32}{c:>16}{d:>15}".rstrip() for a, b, c, d in rows]
-        return "\n".join([self.verdict, *table, self.basis()])
+        return "\n".join([*table, self.basis()])
 
     def metrics(self) -> dict[str, float | tuple[float | None, ...] | None]:
         curves = {"gain": self.gain, "gain_low": self.gain_low, "gain_high": self.gain_high}
@@ -138,6 +143,6 @@ class DecisionResult(Section):
         return isinstance(other, DecisionResult) and self.model_dump() == other.model_dump()
 
     def __repr__(self) -> str:
-        return self.summary()
+        return f"{self.verdict}\n{self.summary()}"
 
     __str__ = __repr__

@@ -1,6 +1,6 @@
-"""The verdict in words: what to give a model, then how sure that is. Every output shows this one text."""
+"""The verdict in words: whether the data are Markov, what to give a model, and what that loses."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from orderlib.estimate.order_test import Ending
 from orderlib.estimate.settings import EstimatorSettings
-from orderlib.phrases import counted, joined, percent, printable
+from orderlib.phrases import joined, percent, printable
 from orderlib.regression.adjustments import Adjustment
 from orderlib.shares.left_out import Shares
 
@@ -51,41 +51,60 @@ class Answer:
     settings: EstimatorSettings
 
 
-def advise(answer: Answer, ending: Ending, lead: Lead | None) -> str:
-    k, order, shares, settings = answer.sufficient_order, answer.order, answer.shares, answer.settings
+@dataclass(frozen=True)
+class Advice:
+    markov: str
+    use: str
+    loss: str
+    evidence: str  #: the order, which bears the advice out and is no advice itself
+
+
+def advise(
+    answer: Answer, ending: Ending, lead: Lead | None, p_value: float, span: Callable[[int], str]
+) -> Advice:
+    """`p_value` is that of order 1 with no adjustment, and `span` puts a number of steps in words."""
+    k, shares, settings = answer.sufficient_order, answer.shares, answer.settings
     beside = f", with {joined([ADJUSTMENT_WORDS[name] for name in answer.given])}" if answer.given else ""
     if k is None:
-        return " ".join(_nothing_suffices(order, beside, ending, shares, lead, settings))
+        use, loss = _nothing_suffices(answer.order, beside, shares, lead, settings, span)
+    else:
+        use = [f"Use {span(k)}{beside}."]
+        if answer.given:
+            needs = span(answer.plain_order) if answer.plain_order else "more steps than could be measured"
+            use.append(f"Stacking the recorded values alone takes {needs}.")
+        loss = [*_loss(answer, k), *_spread(shares, k, answer.order, settings.tolerance)]
+    return Advice(_markov(answer.markov, p_value), " ".join(use), " ".join(loss), _evidence(answer, ending))
+
+
+def _markov(markov: Markov, p_value: float) -> str:
+    sure = "" if np.isnan(p_value) else " (p < 0.001)" if p_value < 0.001 else f" (p = {p_value:.2g})"
+    if markov == "no":
+        return f"The data are not Markov as recorded: older steps tell more than the last one alone{sure}."
+    if markov == "yes":
+        return (
+            "The data are Markov as recorded, as far as can be seen: no memory past one step was "
+            f"found{sure}, "
+            "and the data rule out any above the tolerance."
+        )
+    return "The data are too few to tell whether they are Markov as recorded."
+
+
+def _loss(answer: Answer, k: int) -> list[str]:
+    shares, enough = answer.shares, answer.sufficient_range[1]
     share, interval, name = _worst(shares.level, shares.states, k)
-    sentences = [f"Use {counted(k, 'step')}{beside}."]
     if share < 0.0005:
-        high = float(np.nanmax(shares.level[2, k - 1]))
-        sentences.append(
-            f"Older steps did not improve a forecast (95% interval: up to {percent(high)} of its error)."
-        )
+        high = percent(float(np.nanmax(shares.level[2, k - 1])))
+        found = f"did not improve a forecast (95% interval: up to {high} of its error)"
     else:
+        found = f"would remove about {percent(share)} of a forecast's squared error"
+        found += f" ({name}; 95% interval {interval})"
+    sentences = [f"On held-out patients, older steps {found}."]
+    if enough != k:
+        sure = f"; to rule that out, use {enough} steps" if enough else ""
         sentences.append(
-            f"Older steps would remove {percent(share)} of a forecast error "
-            f"({name}; 95% interval {interval})."
+            f"The loss may be above the tolerance of {100 * answer.settings.tolerance:g}%{sure}."
         )
-    if (enough := answer.sufficient_range[1]) != k:
-        sure = f"; {enough} are enough" if enough else ""
-        sentences.append(f"The data cannot rule out a loss above the tolerance{sure}.")
-    if answer.given:
-        needs = (
-            counted(answer.plain_order, "step") if answer.plain_order else "more steps than could be measured"
-        )
-        sentences.append(f"With no adjustment, it takes {needs}.")
-    sentences += _spread(shares, k, order, settings.tolerance)
-    if settings.method == "plugin":
-        sentences.append(
-            f"The published formula gives order {order}."
-            if order
-            else "The published formula gives no order."
-        )
-    else:
-        sentences.append(_how_it_ends(k, order, answer.exact, ending))
-    return " ".join(sentences)
+    return sentences
 
 
 def _worst(shares: np.ndarray, states: Sequence[str], k: int) -> tuple[float, str, str]:
@@ -112,68 +131,59 @@ def _spread(shares: Shares, k: int, order: int | None, tolerance: float) -> list
     ]
 
 
-def _how_it_ends(k: int, order: int | None, exact: bool, ending: Ending) -> str:
-    if exact and order is not None:
-        if order == k:
-            return f"Memory ends there: the Markov order is {order}."
-        if order > k:
-            return (
-                f"The Markov order is {order}: steps that far back have a real effect, but hardly change "
-                "the expected value."
-            )
-        return f"Memory was seen to end sooner: the Markov order is {order}, and the margin is within noise."
+def _evidence(answer: Answer, ending: Ending) -> str:
+    order = answer.order
+    if answer.settings.method == "plugin":
+        return f"The published formula gives {f'order {order}' if order else 'no order'}."
+    found = f"the order is {order}" if order else "no order was reached"
+    found = f"Given the adjustments, {found}" if answer.given else found.capitalize()
+    if answer.exact:
+        return f"{found}, and memory was seen to end there."
     if ending.kind == "unsearched":
-        return f"The series are too short to tell whether memory ends after {counted(ending.lag, 'step')}."
+        return f"{found}. The series are too short to tell whether memory ends at lag {ending.lag}."
     if ending.kind == "few rows":
-        return "There are too few steps to tell whether memory ends there."
+        return f"{found}. There are too few steps to tell where memory ends."
     if order is None and ending.kind == "outlasts":
-        return f"Some memory remains at lag {ending.lag}, so no order was reached."
-    end = "Memory fades after that, without a clear end."
-    if ending.kind == "ends" or (ending.kind == "unclear" and ending.lag <= k):
-        end = f"No memory was found past lag {ending.lag}, but its end is not certain."
-    if order is None or order == k:
-        return end
-    if order < k:
-        return f"The estimated order is {order}: that holds most of the memory, but not quite enough. {end}"
-    return f"The estimated order is {order}: steps that far back have a small effect. {end}"
+        return f"{found}. Some memory remains at lag {ending.lag}."
+    if ending.kind == "ends" or (ending.kind == "unclear" and ending.lag <= (answer.sufficient_order or 0)):
+        return f"{found}. No memory was found past lag {ending.lag}, but its end is not certain."
+    return f"{found}. Memory fades without a clear end."
 
 
 def _nothing_suffices(
     order: int | None,
     beside: str,
-    ending: Ending,
     shares: Shares,
     lead: Lead | None,
     settings: EstimatorSettings,
-) -> list[str]:
+    span: Callable[[int], str],
+) -> tuple[list[str], list[str]]:
+    """What to use, and what that loses."""
     measured = np.flatnonzero(~np.isnan(shares.level[0]).all(axis=1))
     if not len(measured):
-        use = f"Use at least {counted(order or 1, 'step')}{beside}."
-        return [
-            use,
-            "There are too few steps to measure what that leaves out. Add patients, or use a shorter step.",
+        return [f"Use at least {span(order or 1)}{beside}."], [
+            "There are too few steps to measure what that leaves out. Add patients, or use a shorter step."
         ]
     k = int(measured[-1]) + 1
-    share, _, name = _worst(shares.level, shares.states, k)
-    sentences = [
-        f"No history of up to {counted(k, 'step')} is enough{beside.replace(', with', ', even with', 1)}.",
-        f"Older steps would still remove {percent(share)} of a forecast error ({name}).",
+    share, interval, name = _worst(shares.level, shares.states, k)
+    use = [f"No history of up to {span(k)} is enough{beside.replace(', with', ', even with', 1)}."]
+    loss = [
+        f"On held-out patients, older steps would still remove about {percent(share)} of a forecast's "
+        "squared error "
+        f"({name}; 95% interval {interval})."
     ]
     if lead is not None and lead.lag > k:
         source, target = printable(lead.source, 60), printable(lead.target, 60)
-        sentences.append(
-            f"The strongest memory left is of {source} at lag {lead.lag}, which informs {target}."
-        )
+        loss.append(f"The strongest memory left is of {source} at lag {lead.lag}, which informs {target}.")
     if k < settings.max_order:
         return [
-            *sentences,
+            *use,
             f"The series are too short to measure more: use all their history, at least {k + 1} steps.",
-        ]
-    wanted = max(lead.lag if lead else 0, k + 2)
-    tolerance = np.ceil(share * 100) / 100
-    sentences.append(
+        ], loss
+    wanted, tolerance = max(lead.lag if lead else 0, k + 2), np.ceil(share * 100) / 100
+    use.append(
         f"Try max_order = {wanted} or a longer step, or accept the loss with tolerance = {tolerance:g}."
     )
     if settings.given != "auto":
-        sentences.append('With given = "auto", adjustments such as the patients\' own levels are tried too.')
-    return sentences
+        use.append('With given = "auto", adjustments such as the patients\' own levels are tried too.')
+    return use, loss

@@ -1,18 +1,19 @@
 """What an estimate returns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import polars as pl
 
-from orderlib.estimate.advice import Answer, Lead, Markov, advise
+from orderlib.estimate.advice import Advice, Answer, Lead, Markov, advise
 from orderlib.estimate.cells import SIGNIFICANCE
 from orderlib.estimate.order_test import Ending
 from orderlib.estimate.rule import judge
 from orderlib.estimate.settings import EstimatorSettings, checked
 from orderlib.figures.numbers import Curves, LeftOut
+from orderlib.phrases import counted
 from orderlib.regression.adjustments import Adjustment
 from orderlib.shares.left_out import Shares
 
@@ -82,9 +83,14 @@ class OrderResult(Answer):
 
     @property
     def verdict(self) -> str:
-        """What to use, then how sure that is."""
+        """Whether the data are Markov as recorded, what to use, and what that loses."""
+        advice = self.advice()
+        return f"{advice.markov} {advice.use} {advice.loss}"
+
+    def advice(self, span: Callable[[int], str] = lambda steps: counted(steps, "step")) -> Advice:
         found = self._findings
-        return advise(self, found.ending, found.lead) + " The data have no action." * (not found.has_actions)
+        advice = advise(self, found.ending, found.lead, found.plain_p_value, span)
+        return replace(advice, use=advice.use + " The data have no action." * (not found.has_actions))
 
     def worst_left_out(self) -> tuple[np.ndarray, list[str | None]]:
         """The largest share at each k with its interval, as (3, K), and its variable if it is above 0."""
@@ -92,7 +98,9 @@ class OrderResult(Answer):
 
     def summary(self) -> str:
         """The verdict, a table of the largest share left out with Π and Ω, and any warning."""
-        return self._curves().summary(self.verdict, self.warnings, self.notes)
+        return self._curves().summary(
+            f"{self.verdict}\n\n{self.advice().evidence}", self.warnings, self.notes
+        )
 
     def __repr__(self) -> str:
         return self.summary()

@@ -72,7 +72,8 @@ class Curves:
             )
         lines.append(
             f"Use: the first k that leaves out at most {100 * self.left_out.tolerance:g}%. "
-            f"Order: the last k with Ω ≤ τ = {self.tau:g}."
+            "Π is the memory that k steps miss.\n"
+            f"Order: the last k at which that memory drops sharply, where Ω ≤ τ = {self.tau:g}."
         )
         if (splits := len(self.split_orders)) > 1:
             lines.append(f"{self.split_orders.count(self.order)} of {splits} splits agree on the order.")

@@ -17,6 +17,7 @@ from orderlib.estimate.settings import EstimatorSettings
 from orderlib.figures.numbers import Curves, LeftOut
 from orderlib.panel.build import Panel
 from orderlib.phrases import counted
+from orderlib.record.answers import Reply, replies
 from orderlib.record.firmness import Firmness
 from orderlib.record.forecasts import Diagnostics, Link, with_nulls
 from orderlib.record.methods import methods_paragraph
@@ -103,7 +104,10 @@ class RunRecord(Saved):
     sufficient_range: tuple[int | None, int | None] | None = None
     name: str
     data_digest: str
-    verdict: str
+    verdict: str  #: the answers, as one text
+    #: An older file lacks these two, and its verdict says all.
+    answers: tuple[Reply, ...] = ()
+    order_evidence: str = ""
     warnings: tuple[str, ...]  #: the estimator's, then the cohort's
     notes: tuple[str, ...]
     methods: str
@@ -122,6 +126,14 @@ class RunRecord(Saved):
         """The cohort's name, which says so if the data are simulated."""
         return f"{self.name} (simulated)" if self.cohort.simulated else self.name
 
+    @property
+    def headline(self) -> str:
+        """The answer in a few words, as in the name of the MLflow run."""
+        if self.sufficient_order:
+            return f"use {counted(self.sufficient_order, 'step')}"
+        measured = self.curves().left_out.measured
+        return f"use over {counted(measured, 'step')}" if measured else "too few data"
+
     def sections(self) -> dict[str, Section]:
         """The analyses that followed the order, by their keys."""
         return {key: value for key, value in self if isinstance(value, Section)}
@@ -135,7 +147,9 @@ class RunRecord(Saved):
     def summary(self) -> str:
         """What `mdp-order run` prints, without the warnings."""
         counts = f"{counted(self.counts.patients, 'patient')}, {self.counts.steps:,} usable steps"
-        parts = [f"Cohort {self.title}: {counts}\n{self.curves().summary(self.verdict, (), self.notes)}"]
+        answers = [f"{each.question}\n  {each.answer}" for each in self.answers] or [self.verdict]
+        parts = [f"Cohort {self.title}: {counts}", "\n".join(answers)]
+        parts.append(self.curves().summary(f"The evidence. {self.order_evidence}", (), self.notes))
         parts += [scope(bool(self.exact), self.searched_lag, self.given)] if self.searched_lag else []
         parts += [section.summary() for section in self.sections().values()]
         if self.rivals:
@@ -176,11 +190,12 @@ def build_record(
     data_digest: str,
     panel: Panel,
     rivals: Iterable[MethodResult] = (),
-    **sections: Any,
+    state: StateSection | None = None,
+    decisions: DecisionResult | None = None,
 ) -> RunRecord:
     """Gather a run's findings. `rivals` may include the run's own method."""
     versions = {package: version(package) for package in _PACKAGES} | {"python": platform.python_version()}
-    shares = result.shares
+    shares, answers = result.shares, replies(result, cohort, state, decisions)
     diagnostics = Diagnostics.of(shares, panel, own_baselines="level" in result.given)
     return RunRecord(
         format_version=FORMAT_VERSION,
@@ -210,7 +225,9 @@ def build_record(
         # A folder's name need not be valid Unicode, and JSON must be.
         name=name.encode(errors="replace").decode(),
         data_digest=data_digest,
-        verdict=result.verdict,
+        verdict=" ".join(each.answer for each in answers),
+        answers=answers,
+        order_evidence=result.advice().evidence,
         warnings=tuple(dict.fromkeys((*result.warnings, *cohort.warnings))),
         notes=result.notes,
         methods=methods_paragraph(result, cohort, diagnostics, versions),
@@ -220,5 +237,6 @@ def build_record(
         rivals=tuple(rivals),
         cohort=cohort,
         result=result,
-        **sections,
+        state=state,
+        decisions=decisions,
     )

@@ -15,10 +15,6 @@ _GIVEN = {
     "duration": "the time spent in the present state",
     "spacing": "the time between visits",
 }
-_AT_THE_BEDSIDE = {
-    "level": "the patient's averages so far",
-    "dynamics": "how this patient has responded to earlier values and actions so far",
-}
 
 
 def conditions(given: Sequence[str]) -> str:
@@ -29,12 +25,6 @@ def conditions(given: Sequence[str]) -> str:
 def few(names: Sequence[str], plural: str, most: int = 6) -> str:
     """The names, or their number where they are too many for a sentence."""
     return joined(names) if len(names) <= most else f"{len(names)} {plural}"
-
-
-def beside(context: Sequence[str], given: Sequence[str]) -> list[str]:
-    """What a model needs beside the last steps."""
-    own = list(context) if len(context) <= 4 else [f"the {len(context)} context variables"]
-    return [*own, *((_GIVEN | _AT_THE_BEDSIDE).get(cause, cause) for cause in given)]
 
 
 def scope(exact: bool, searched_lag: int, given: Sequence[str]) -> str:

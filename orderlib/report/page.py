@@ -12,14 +12,13 @@ from orderlib.figures.gains import gains_figure
 from orderlib.figures.left_out import PENS
 from orderlib.phrases import percent
 from orderlib.record import wording
+from orderlib.record.answers import by_bearing
 from orderlib.record.run import RunRecord
 from orderlib.report import page_tables as tables
 from orderlib.rivals.compare import refusals
 
 #: Only so many state variables get a map and a row of errors.
 MOST_PANELS = 12
-#: Warnings about the data that stand beside the verdict. The rest go with the cohort.
-FIRST_WARNINGS = 6
 
 
 def render_report(record: RunRecord) -> str:
@@ -30,8 +29,7 @@ def render_report(record: RunRecord) -> str:
     # An older result has no shares, and its order is all that it can recommend.
     use = record.sufficient_order if record.left_out else order
     ranked = [record.states[j] for j in left_out.ranked()] if left_out else []
-    # Those about data that fakes or hides memory bear most on the order.
-    data_warnings = sorted(record.cohort.warnings, key=lambda text: "memory" not in text)
+    first_warnings, more_warnings = by_bearing(record.warnings, record.cohort.warnings)
     ridge_factor = record.evidence.ridge_factor or record.settings["ridge"]
     template = _templates().get_template("report.html")
     return template.render(
@@ -42,15 +40,13 @@ def render_report(record: RunRecord) -> str:
         use=use,
         left_out=left_out,
         key=[(name, colour, sign) for name, (colour, _, sign) in zip(ranked, PENS, strict=False)],
-        beside=wording.beside(diagnostics.context, record.given),
         rows=tables.error_rows(diagnostics, record.states, ranked)[:MOST_PANELS],
         cohort=record.cohort,
         evidence=record.evidence,
         diagnostics=diagnostics,
         scope=record.searched_lag and wording.scope(bool(record.exact), record.searched_lag, record.given),
-        doubts=[text for text in record.warnings if text not in record.cohort.warnings],
-        first_warnings=data_warnings[:FIRST_WARNINGS],
-        more_warnings=data_warnings[FIRST_WARNINGS:],
+        first_warnings=first_warnings,
+        more_warnings=more_warnings,
         late_links=[link for link in diagnostics.links if use and link.lag > use],
         curves=Markup(inline_svg(figure, "curves")),
         gains=_gains(record),

@@ -91,15 +91,17 @@ def result_log(record: RunRecord, path: Path, name: str | None = None) -> RunLog
         f"{record.counts.steps:,} usable steps of {cohort.step}. Method: {record.settings['method']}."
     )
     paragraphs = [
-        f"**{markdown_text(('Simulated data. ' if cohort.simulated else '') + record.verdict)}**",
+        f"**{markdown_text(('Simulated data. ' if cohort.simulated else '') + record.headline.capitalize())}.**",
+        *(f"**{each.question}** {markdown_text(each.answer)}" for each in record.answers),
+        markdown_text(record.order_evidence or record.verdict),
         markdown_text(facts),
         *(markdown_text(section.summary()) for section in sections),
         *(f"Warning: {markdown_text(warning)}" for warning in warnings[:5]),
         *([f"The report has {counted(len(warnings) - 5, 'more warning')}."] if len(warnings) > 5 else []),
     ]
     return RunLog(
-        # The order comes first, since the runs table cuts long names short.
-        name=f"{_order_words(record.order)}: {name}",
+        # The answer comes first, since the runs table cuts long names short.
+        name=f"{record.headline}: {name}",
         description="\n\n".join(paragraphs),
         tags=tags,
         metrics=_metrics(figures),

@@ -30,7 +30,7 @@ def test_a_renamed_cohort_keeps_its_history_and_every_output_has_the_verdict(mdp
     done = mdp_order("run", cohort, "--out", out)
     first, second = mlflow_runs(workspace)
     saved, tags = json.loads((out / "result.json").read_bytes()), second.data.tags
-    assert (first.info.run_name, second.info.run_name) == ("order 2: ward/raw", "order 2: North <b>")
+    assert (first.info.run_name, second.info.run_name) == ("use 2 steps: ward/raw", "use 2 steps: North <b>")
     assert (saved["name"], tags["cohort"], tags["previous_run"]) == (
         "North <b>",
         "North <b>",

@@ -57,7 +57,7 @@ def test_a_run_gives_the_librarys_numbers_and_logs_them(mdp_order, workspace, tm
 
     (run,) = mlflow_runs(workspace)
     client, run_id = mlflow_client(workspace), run.info.run_id
-    assert (run.info.status, run.info.run_name) == ("FINISHED", "order 2: ward [b] 'A'")
+    assert (run.info.status, run.info.run_name) == ("FINISHED", "use 2 steps: ward [b] 'A'")
     assert run.data.metrics["k_hat"] == 2
     for key, values in (("pi", expected.pi), ("omega", expected.omega)):
         points = sorted((point.step, point.value) for point in client.get_metric_history(run_id, key))
@@ -125,7 +125,7 @@ def test_an_order_that_is_not_reached_has_no_k_hat(mdp_order, workspace, tmp_pat
     monkeypatch.setenv("MDP_ORDER_CACHE_MB", "0")
     done = mdp_order("run", write_cohort(tmp_path / "cohort", lag=3), "--max-order", 2)
     (run,) = mlflow_runs(workspace)
-    assert (done.code, run.info.run_name) == (0, "not reached: cohort")
+    assert (done.code, run.info.run_name) == (0, "use over 2 steps: cohort")
     assert "No history of up to 2 steps" in done.out and "k_hat" not in run.data.metrics
     assert list(workspace.cache.iterdir()) == []
 
@@ -170,7 +170,7 @@ def test_rivals_that_need_more_data_are_reported_as_not_run(mdp_order, workspace
     own, *rivals = json.loads((tmp_path / "out/result.json").read_text())["rivals"]
     assert own["refusal"] is None and all("Too few steps" in rival["refusal"] for rival in rivals)
     runs = {run.info.run_name: run.data.tags for run in mlflow_runs(workspace)}
-    parent = runs.pop("order 1: cohort")
+    parent = runs.pop("use 1 step: cohort")
     assert (parent["exact"], parent["given"]) == ("false", "level")
     assert set(runs) == {f"not run: {rival['name']}" for rival in rivals} and len(runs) == 6
     for text in (done.out, (tmp_path / "out/report.html").read_text(encoding="utf-8")):

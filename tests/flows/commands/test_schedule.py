@@ -168,7 +168,7 @@ def test_a_schedule_waits_for_a_teams_servers(new_workspace, workspace, tmp_path
         with prefect_server(team, with_ui=True):
             printed(log, "Prefect is back", "the runs wait in")
             with mlflow_server(team, sqlite_url(team.mlflow_database)):
-                printed(log, "MLflow is back", "Logged an earlier run (order 2: ward)")
+                printed(log, "MLflow is back", "Logged an earlier run (use 2 steps: ward)")
                 assert ("ward", "FINISHED") in statuses(workspace)
         wait_for(lambda: log.read_text().count("Prefect is down") == 2)
         process.terminate()

@@ -64,15 +64,15 @@ def test_a_reviewer_gets_from_the_runs_table_to_the_report(browse, ui, mdp_order
 
     def steps(tab):
         tab.goto(curves)
-        tab.get_by_text("order 2: ward <b>*A* (omega)").wait_for()
+        tab.get_by_text("use 2 steps: ward <b>*A* (omega)").wait_for()
         tab.goto("about:blank")
         tab.goto(runs)
         tab.get_by_role("columnheader", name="k_hat").first.wait_for()
-        tab.get_by_role("link", name="order 2: ward <b>*A*").click()
+        tab.get_by_role("link", name="use 2 steps: ward <b>*A*").click()
         link = tab.get_by_role("link", name="Open the report").get_attribute("href")
         tab.goto(runs.partition("#")[0] + link)
         report = tab.frame_locator("iframe[sandbox]")
-        assert "order is 2" in report.locator("h1").inner_text()
+        assert "Use 2 steps" in report.locator("h1").inner_text()
         assert "ward <b>*A*" in report.locator("body").inner_text()
         assert report.locator("#verdict").locator("svg, img").first.bounding_box()["height"] > 100
 
