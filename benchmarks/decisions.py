@@ -127,7 +127,7 @@ def icu_sepsis(seed: int) -> dict[str, Any]:
             state = rng.choice(len(start), p=transitions[state, action])
             rows.append(np.r_[centre, action, state == DEATH + 1, state >= DEATH])
         stays.append(np.array(rows))
-    parts = {"states": slice(-3), "actions": -3, "rewards": -2, "terminals": -1}
+    parts: dict[str, Any] = {"states": slice(-3), "actions": -3, "rewards": -2, "terminals": -1}
     return {name: [stay[:, part] for stay in stays] for name, part in parts.items()}
 
 

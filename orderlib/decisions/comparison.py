@@ -23,7 +23,9 @@ _PRACTICE_SHARE = 0.01
 def compare(logged: Logged, state: State | None, settings: Settings, runner: Runner) -> DecisionResult:
     recorded, longest = logged.recorded, settings.max_order
     own = (state.model_dump_json(),) if state else ()
-    views = [(stacked_state(recorded, k).model_dump_json(),) for k in range(1, longest + 1)]
+    views: list[tuple[str, ...]] = [
+        (stacked_state(recorded, k).model_dump_json(),) for k in range(1, longest + 1)
+    ]
     # The evaluator also sees each patient's usual levels, which the clinicians may know.
     numeric = (name for name in recorded.states if name not in (*recorded.labels, *recorded.lasting))
     whole = stacked_state(recorded, longest, [("level", name) for name in numeric])

@@ -92,7 +92,7 @@ def read_rewards(
     """A caller's rewards and true ends, one for each row of the states."""
     if rewards is None:
         raise InputError("Decisions are judged by a reward. Pass rewards, shaped like the actions.")
-    found = []
+    found: list[np.ndarray] = []
     for name, values in (("rewards", rewards), ("terminals", terminals)):
         given = states
         if described.get("data") is not None:

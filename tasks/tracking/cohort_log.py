@@ -91,7 +91,7 @@ def result_log(record: RunRecord, path: Path, name: str | None = None) -> RunLog
         f"{record.counts.steps:,} usable steps of {cohort.step}. Method: {record.settings['method']}."
     )
     paragraphs = [
-        f"**{markdown_text(('Simulated data. ' if cohort.simulated else '') + record.headline.capitalize())}.**",
+        f"**{'Simulated data. ' * cohort.simulated}{record.headline.capitalize()}.**",
         *(f"**{each.question}** {markdown_text(each.answer)}" for each in record.answers),
         markdown_text(record.order_evidence or record.verdict),
         markdown_text(facts),

@@ -79,9 +79,14 @@ def test_the_seven_sections_stand_in_order_and_each_figure_is_explained(page):
 
 
 def test_the_page_opens_with_the_verdict_in_steps_and_in_hours(page, record):
-    for words in (record.verdict, "the last 2 hours:", "--result DIR", "simulated data", "● state"):
+    for words in (
+        *(each.answer for each in record.answers),
+        "Use 2 steps (2 hours)",
+        "simulated data",
+        "● state",
+    ):
         assert words in page.text["verdict"]
-    assert "Doubts" not in page.html and "2 of 2" in page.text["firmness"]
+    assert "could change this answer" not in page.html and "2 of 2" in page.text["firmness"]
     own = next(band for band in record.firmness.tau if band.order == 2)
     assert f"τ from {own.low:.2f} to 1." in page.text["firmness"]
     assert "at lag 2, 2 hours earlier" in page.text["memory"]
@@ -91,14 +96,14 @@ def test_the_page_opens_with_the_verdict_in_steps_and_in_hours(page, record):
 def test_the_advice_follows_the_sufficient_order_and_not_the_order():
     _, record = run_model("model1-p3", tolerance=0.9)
     text = Page(record).text
-    assert "the last 1 hour: the latest value of" in text["verdict"]
+    assert "Use 1 step (1 hour)" in text["verdict"]
     assert "Markov order: 2 (2 hours)" in text["curves"]
 
 
 def test_a_cohort_too_small_for_any_share_says_so():
     result, record = run_panel(model_panel("lag1", patients=2, steps=45))
     assert not record.curves().left_out.measured and len(result.plot().axes) == 2
-    assert "too few to say" in Page(record).text["verdict"] and "nan" not in result.summary()
+    assert "too few steps to measure" in Page(record).text["verdict"] and "nan" not in result.summary()
 
 
 def test_the_page_needs_no_other_file(page):
@@ -120,12 +125,12 @@ def test_an_order_that_is_not_reached_gets_no_advice_to_export():
     _, record = run_model("too-long", reach=4)
     verdict = Page(record).text["verdict"]
     assert record.warnings[0] in verdict
-    assert record.verdict in verdict and "4 hours is not enough" in verdict
+    assert "Use over 4 steps" in verdict and "4 steps (4 hours) is enough" in verdict
     assert "export" not in verdict
 
 
 def test_only_an_exact_order_is_called_the_markov_order(page):
-    assert "Markov order of" in page.text["verdict"]
+    assert "memory was seen to end there" in page.text["verdict"]
     assert "Exact: yes. Searched up to lag 7. Given: nothing." in page.text["curves"]
     short = Page(run_panel(model_panel("lag1", patients=300, steps=4))[1])
     assert "Searched up to lag 3" in short.text["curves"] and "not searched" in short.text["curves"]
@@ -138,7 +143,7 @@ def test_what_an_order_is_given_is_part_of_the_advice():
     _, record = run_panel(model_panel("own-baseline", patients=200, steps=20), given=["level"])
     assert (record.order, record.given, record.warnings) == (1, ("level",), ())
     text = Page(record).text
-    assert "Add the patient's averages so far." in text["verdict"]
+    assert "with each patient's own level." in text["verdict"]
     assert "conditional on each patient's level so far." in text["methods"]
 
 
@@ -230,7 +235,7 @@ def test_a_browser_shows_it_in_a_narrow_frame_and_on_paper(awkward):
         for event in ("request", "console", "dialog"):
             tab.on(event, lambda seen: events.append(seen))
         tab.set_content(render_report(awkward))
-        assert tab.inner_text("h1") == awkward.verdict
+        assert tab.inner_text("h1") == "Use 2 steps (2 hours)"
         assert tab.locator("#verdict svg").bounding_box()["height"] > 180
         assert tab.evaluate("document.documentElement.scrollWidth") == 640
         tab.set_viewport_size({"width": 680, "height": 800})  # A4 within its margins
