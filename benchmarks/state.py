@@ -94,7 +94,7 @@ def compare_exports(path: Path, config: Path | None, outcome: str) -> None:
     for name, each in exports.items():
         episode = np.r_[0, np.cumsum(each.terminals + each.timeouts)[:-1]].astype(int)
         stays = np.array(each.episode_stays or each.episode_patients)[episode]
-        rows[name] = {(stays[i], each.steps[i]): i for i in np.flatnonzero(each.timeouts == 0)}
+        rows[name] = {(stays[i], np.asarray(each.steps)[i]): i for i in np.flatnonzero(each.timeouts == 0)}
     shared = sorted(set.intersection(*map(set, rows.values())))
     print_head("Columns", "Number", "Ridge", "Boosted trees")
     for name, each in exports.items():
@@ -102,7 +102,9 @@ def compare_exports(path: Path, config: Path | None, outcome: str) -> None:
         table = StandardScaler().fit_transform(np.c_[each.observations, each.actions][chosen])
         target, errors = each.rewards[chosen], []
         for learner in (Ridge(), HistGradientBoostingRegressor(random_state=0)):
-            forecast = cross_val_predict(learner, table, target, groups=each.folds[chosen], cv=GroupKFold(5))
+            forecast = cross_val_predict(
+                learner, table, target, groups=np.asarray(each.folds)[chosen], cv=GroupKFold(5)
+            )
             errors.append(f"{np.sqrt(np.mean((target - forecast) ** 2)):.2f}")
         print_row(name, each.observations.shape[1], *errors)
 

@@ -8,7 +8,7 @@ from orderlib.decisions.result import DecisionResult
 from orderlib.estimate.advice import ADJUSTMENT_WORDS
 from orderlib.estimate.result import OrderResult
 from orderlib.phrases import counted, figure, joined, listed, printable
-from orderlib.record.wording import duration
+from orderlib.record.wording import duration, few
 from orderlib.saved import Saved
 from orderlib.state.scores import StateSection
 
@@ -51,12 +51,12 @@ def _state(section: StateSection, step: str) -> str:
     for each in state.variables:
         if each.back:
             names.setdefault(0 if each.lasting or each.role == "context" else len(each.back), []).append(
-                each.name
+                printable(each.name, 60)
             )
     parts = [
-        f"{listed(names[steps])} for the last {duration(step, steps).removeprefix('1 ')}"
+        f"{few(names[steps], 'variables')} for the last {duration(step, steps).removeprefix('1 ')}"
         if steps
-        else f"the latest {listed(names[steps])}"
+        else f"the latest {few(names[steps], 'variables')}"
         for steps in sorted(names, reverse=True)
     ]
     parts += [joined([ADJUSTMENT_WORDS[name] for name in state.given])] if state.given else []

@@ -24,7 +24,7 @@ class StateVariable(Saved):
     #: The longest lag that is kept, counted from the next state; 0 if the variable is dropped.
     lag: int = Field(ge=0, le=200)
     fill: float = Field(allow_inf_nan=False)  #: what a hole holds
-    marked: bool = False  #: whether it had holes in training, so that each of its columns has its own mark
+    marked: bool = False  #: whether it had holes in training, so that its newest value has its own mark
     lasting: Literal["static", "carried"] | None = None
     labels: tuple[str, ...] | None = None  #: of a category
     shift: int = 0  #: steps by which the user moved it
@@ -59,7 +59,7 @@ def build_columns(
         tuple(each.name for each in kept if each.role == "state" and not each.lasting)
     )
     marks: list[Column] = []
-    unmarked: dict[int, list[Column]] = {}
+    shared: dict[str, list[Column]] = {}
     for each in kept:
         latest, age = (
             recorded.latest(values[each.name], each.role == "action")
@@ -76,7 +76,11 @@ def build_columns(
                 np.where(np.isnan(column), each.fill, column),
             )
             mark = f"{each.name} missing{when}", f"missing({text})", np.isnan(column)
-            (marks if each.marked else unmarked.setdefault(back, [])).append(mark)
+            if each.marked and back == each.back[0]:
+                marks.append(mark)
+            else:
+                others = f"others missing{when}"
+                shared.setdefault("older values missing" if each.marked else others, []).append(mark)
         if each.lasting == "carried":
             yield (
                 f"age of {each.name}[t]",
@@ -84,13 +88,9 @@ def build_columns(
                 np.nan_to_num(np.asarray(age)),
             )
     yield from marks
-    for back, shared in sorted(unmarked.items()):
-        name = f"others missing[t-{back}]" if back else "others missing[t]"
-        yield (
-            name,
-            " + ".join(text for _, text, _ in shared),
-            np.sum([mark for _, _, mark in shared], axis=0),
-        )
+    for name, counted_marks in shared.items():
+        _, texts, holes = zip(*counted_marks, strict=True)
+        yield name, " + ".join(texts), np.sum(holes, axis=0)
     constants = {each.name: each.constants for each in kept}
     for summary in summaries:
         name, words = summary.variable or "", words_of(variables, summary.variable)

@@ -24,7 +24,7 @@ from orderlib.state.pruning import PruneJob
 from orderlib.state.recorded import Recorded
 from orderlib.state.summaries import OF_A_STATE, fit_constants
 
-#: A variable with holes in this share of the training steps gets a mark for each of its columns.
+#: A variable with holes in this share of the training steps gets a mark of its own.
 _OFTEN_MISSING = 0.01
 
 
