@@ -1,6 +1,7 @@
 """What reading a cohort found. Counts only: no reading and no date, so it may go to a tracking server."""
 
-from typing import Literal
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict
 
@@ -13,7 +14,7 @@ class VariableSummary(_Frozen):
     """One variable of the table. `used` says whether it enters the estimate.
 
     One that is carried forward or `static`, never changing within a patient, enters as context whatever its
-    role. `holes` counts the usable steps in which it is unknown.
+    role. `holes` counts the usable steps that have no value of their own.
     """
 
     name: str
@@ -26,6 +27,8 @@ class VariableSummary(_Frozen):
     carry: bool = False
     static: bool = False
     holes: int = 0
+    #: Of one that is carried forward, the usable steps with no earlier value to carry.
+    holes_left: int | None = None
     #: Of an action whose values are exactly 0, 1, 2, …, how many there are; else 0.
     codes: int = 0
 
@@ -49,6 +52,24 @@ class PatientSummary(_Frozen):
     person: str | None = None
 
 
+class PersonCounts(_Frozen):
+    """A person's values that were dropped or repaired without being placed in any one stay, by cause."""
+
+    id: str
+    dropped: dict[str, int] = {}
+    repaired: dict[str, int] = {}
+
+
+class Change(NamedTuple):
+    """So many values of a stay or a person, `owner`, met one fate for one cause."""
+
+    owner: str
+    person: str
+    fate: str
+    cause: str
+    values: int
+
+
 class SkippedFile(_Frozen):
     """A file that could not be read, and was passed over because the settings allow it."""
 
@@ -64,6 +85,7 @@ class CohortSummary(_Frozen):
     simulated: bool = False
     variables: tuple[VariableSummary, ...] = ()
     patients: tuple[PatientSummary, ...] = ()
+    unplaced: tuple[PersonCounts, ...] = ()
     skipped_files: tuple[SkippedFile, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -81,6 +103,15 @@ class CohortSummary(_Frozen):
     def persons(self) -> int:
         """How many people enter the estimate: fewer than `included` where some have several stays."""
         return len({patient.person or patient.id for patient in self.included})
+
+    def changes(self) -> Iterator[Change]:
+        """Everything that was dropped or repaired, in a stay or not."""
+        persons = {each.id: each.person for each in self.patients}
+        owners: list[PatientSummary | PersonCounts] = [*self.patients, *self.unplaced]
+        for each in owners:
+            for fate, causes in (("dropped", each.dropped), ("repaired", each.repaired)):
+                for cause, values in causes.items():
+                    yield Change(each.id, persons.get(each.id) or each.id, fate, cause, values)
 
     @property
     def usable_steps(self) -> int:

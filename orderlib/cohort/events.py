@@ -55,6 +55,8 @@ class Ledger:
     unread: set[str] = field(default_factory=set)
     #: How many numbers stand under each of those.
     numbers: Counter[str] = field(default_factory=Counter)
+    #: For each variable, the unit that its values proved to be in.
+    units: dict[str, str] = field(default_factory=dict)
     #: Whether some table has a column of ends, be it empty.
     has_end_column: bool = False
     #: The columns and values of `keep_rows` and `drop_rows` that some row holds.
@@ -94,6 +96,7 @@ class Ledger:
         self.warnings.extend(other.warnings)
         self.unread.update(other.unread)
         self.numbers.update(other.numbers)
+        self.units.update(other.units)
         self.has_end_column |= other.has_end_column
         self.matched.update(other.matched)
 

@@ -16,6 +16,7 @@ from orderlib.cohort.resampling.selection import (
     describe_patients,
     informative,
     static_variables,
+    unplaced_counts,
     usable_steps,
     with_ids_as_read,
 )
@@ -39,6 +40,8 @@ Streams = dict[str, pl.DataFrame]
 _LEVEL_DECIMALS = 6
 #: A state counts as averaged from this many readings in the mean step.
 _SEVERAL_READINGS = 1.5
+#: A warning names so many of the variables that were not read.
+_UNREAD_NAMES = 8
 
 
 def load_cohort(path: Path, settings: CohortSettings) -> Cohort:
@@ -106,10 +109,13 @@ def build_cohort(parts: list[Events], settings: CohortSettings, every_warning: b
         step=settings.step,
         simulated=any(part.simulated for part in read),
         variables=tuple(
-            _described(each, each in used, each.name in static, steps[columns[each.name]])
+            _described(
+                each, each in used, each.name in static, table, columns[each.name], included & usable, ledger
+            )
             for each in variables
         ),
         patients=patients,
+        unplaced=unplaced_counts(ids, ledger),
         skipped_files=skipped,
         warnings=tuple(dict.fromkeys(ledger.warnings)) if every_warning else merged(ledger.warnings, names),
     )
@@ -209,7 +215,9 @@ def _check_sources(
         )
     if found:  # A cell that slipped into the wrong column could be a reading, so only plain names are shown.
         names = [name for name in found if sum(letter.isdigit() for letter in name) < 2]
-        shown = f": {listed(names)}" if names else ""
+        names = names[:_UNREAD_NAMES]
+        rest = f" and {len(found) - len(names):,} more" if len(names) < len(found) else ""
+        shown = f": {listed(names)}{rest}" if names else ""
         ledger.warn(f"Variables that the settings do not name were not read ({len(found):,}){shown}.")
 
 
@@ -331,14 +339,26 @@ def _warn_of_quality(
             quality.warn_of_unknown_actions(steps, columns[variable.name], variable.name, ledger)
 
 
-def _described(variable: Variable, used: bool, static: bool, values: pl.Series) -> VariableSummary:
-    """`values` are those of the estimate's steps."""
+def _described(
+    variable: Variable,
+    used: bool,
+    static: bool,
+    table: pl.DataFrame,
+    column: str,
+    kept: pl.Series,
+    ledger: Ledger,
+) -> VariableSummary:
+    """`kept` picks the estimate's steps from the table."""
+    values, holes_left = table[column].filter(kept), None
+    if used and variable.carry:
+        carried = table.select(pl.col(column).forward_fill().shift().over("patient")).to_series()
+        holes_left = carried.filter(kept).null_count()
     unit = variable.unit.removesuffix("/h") if variable.aggregation == "rate" else variable.unit
     distinct = values.drop_nulls().unique().sort().to_list() if variable.role == "action" else []
     return VariableSummary(
         name=variable.name,
         role=variable.role,
-        unit=unit,
+        unit=unit or ledger.units.get(variable.name, ""),
         aggregation=variable.aggregation,
         levels=variable.levels,
         used=used,
@@ -346,5 +366,6 @@ def _described(variable: Variable, used: bool, static: bool, values: pl.Series) 
         carry=variable.carry,
         static=used and static,
         holes=values.null_count() if used else 0,
+        holes_left=holes_left,
         codes=len(distinct) if distinct == list(range(len(distinct))) else 0,
     )

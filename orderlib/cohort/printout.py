@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from orderlib.cohort.counts import PatientSummary, VariableSummary
+from orderlib.cohort.counts import CohortSummary, PatientSummary, VariableSummary
 from orderlib.cohort.step_table import Cohort
 from orderlib.phrases import counted, listed, printable
 
@@ -27,7 +27,15 @@ def describe(cohort: Cohort, everything: bool = False) -> str:
     spans = cohort.table.group_by("patient").agg(first=stamp.first(), last=stamp.last())
     by_patient = spans.rows_by_key("patient", unique=True)
     patients: list[tuple[str, ...]] = [
-        ("patient", "from", "to", "steps", "usable", "gaps", "in the estimate")
+        (
+            "stay" if summary.has_stays else "patient",
+            "from",
+            "to",
+            "steps",
+            "usable",
+            "gaps",
+            "in the estimate",
+        )
     ]
     shown = summary.patients
     if len(shown) > _MOST_PATIENTS and not everything:
@@ -43,7 +51,7 @@ def describe(cohort: Cohort, everything: bool = False) -> str:
     sections[2:2] = [
         f"The values of {name}: {listed(labels, 12)}" for name, labels in cohort.labels.items() if labels
     ]
-    sections.append(_changes(summary.patients, everything))
+    sections.append(_changes(summary, everything))
     holed = [each for each in summary.variables if each.holes and not (each.carry or each.static)]
     if holed:
         sections.append(_holes(holed, summary.usable_steps))
@@ -101,22 +109,17 @@ def _all_patients(patients: Sequence[PatientSummary], shown: int) -> str:
     return "\n".join(printable(line) for line in lines)
 
 
-def _changes(patients: Sequence[PatientSummary], everything: bool) -> str:
+def _changes(summary: CohortSummary, everything: bool) -> str:
     """A row for each cause, the largest first; or else one for each patient and cause."""
-    changes = [
-        (patient.id, number, outcome, cause)
-        for patient in patients
-        for outcome, counts in (("dropped", patient.dropped), ("repaired", patient.repaired))
-        for cause, number in counts.items()
-    ]
+    changes = list(summary.changes())
     if not changes:
         return "Nothing was dropped or repaired."
     if everything:
-        each = [(who, f"{number:,}", outcome, cause) for who, number, outcome, cause in changes]
-        return _aligned([("patient", "values", "were", "because"), *each], numbers=(1,))
+        lines = [(each.owner, f"{each.values:,}", each.fate, each.cause) for each in changes]
+        return _aligned([("patient", "values", "were", "because"), *lines], numbers=(1,))
     causes: dict[tuple[str, str], Counter[str]] = defaultdict(Counter)
-    for who, number, outcome, cause in changes:
-        causes[outcome, cause][who] = number
+    for each in changes:
+        causes[each.fate, each.cause][each.person] += each.values
     rows = [("values", "were", "because", "patients", "most in")]
     for (outcome, cause), counts in sorted(causes.items(), key=lambda item: (-item[1].total(), item[0])):
         worst = (

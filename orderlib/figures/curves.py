@@ -28,23 +28,43 @@ class NotebookFigure(Figure):
         return image.getvalue()
 
 
-def curves_figure(curves: Curves, *, simulated: bool = False, for_page: bool = False) -> Figure:
-    """From the left: the share left out, Ω with τ and k̂, and Π with its noise level. Ω is `axes[0]`.
-
-    A page has room for the first two, and writes the variables' names as text of its own.
-    """
+def curves_figure(curves: Curves, *, simulated: bool = False) -> Figure:
+    """From the left: the share left out, Ω with τ and k̂, and Π with its noise level. Ω is `axes[0]`."""
     first = int(curves.left_out.measured > 0)
-    panels = 2 if for_page else 2 + first
-    size = (9.2, 3.2) if for_page else (4.2 * panels, 3.9)
-    figure = NotebookFigure(figsize=size, layout="constrained", facecolor="white")
-    grid = figure.add_gridspec(1, panels, wspace=0.06)
-    _draw_omega(right := figure.add_subplot(grid[first]), curves)
-    if first + 1 < panels:
-        _draw_pi(right := figure.add_subplot(grid[first + 1]), curves)
+    figure = _blank(4.2 * (2 + first), 3.9)
+    grid = figure.add_gridspec(1, 2 + first, wspace=0.06)
+    _draw_omega(figure.add_subplot(grid[first]), curves)
+    _draw_pi(right := figure.add_subplot(grid[first + 1]), curves)
     if first:
-        draw_left_out(figure.add_subplot(grid[0]), curves.left_out, named=not for_page)
-    for axes in figure.axes:
-        style_axes(axes, len(curves.omega))
+        draw_left_out(figure.add_subplot(grid[0]), curves.left_out, named=True)
+    _finish(figure.axes, len(curves.omega), right if simulated else None)
+    return figure
+
+
+def page_figures(curves: Curves, *, simulated: bool = False) -> list[Figure]:
+    """The first two panels, each a figure of its own, so that a narrow page can stack them.
+
+    The page writes the variables' names as text of its own.
+    """
+    figures = [_blank(4.6, 3.2), _blank(4.6, 3.2)]
+    left, right = (figure.add_subplot() for figure in figures)
+    if curves.left_out.measured:
+        draw_left_out(left, curves.left_out, named=False)
+        _draw_omega(right, curves)
+    else:
+        _draw_omega(left, curves)
+        _draw_pi(right, curves)
+    _finish([left, right], len(curves.omega), right if simulated else None)
+    return figures
+
+
+def _blank(width: float, height: float) -> Figure:
+    return NotebookFigure(figsize=(width, height), layout="constrained", facecolor="white")
+
+
+def _finish(panels: list[Axes], max_order: int, marked_simulated: Axes | None) -> None:
+    for axes in panels:
+        style_axes(axes, max_order)
         axes.set_xlabel("k, steps of history", color=GREY)
         axes.legend(
             loc="upper center",
@@ -55,9 +75,8 @@ def curves_figure(curves: Curves, *, simulated: bool = False, for_page: bool = F
             fontsize=9,
             labelcolor=INK,
         )
-    if simulated:
-        right.set_title("simulated data", loc="right", fontsize=10, color=ORANGE)
-    return figure
+    if marked_simulated:
+        marked_simulated.set_title("simulated data", loc="right", fontsize=10, color=ORANGE)
 
 
 def _draw_omega(axes: Axes, curves: Curves) -> None:

@@ -90,7 +90,9 @@ class Pseudonyms:
             )
             for each in cohort.skipped_files
         ]
+        unplaced = [each.model_copy(update={"id": self.name("patient", each.id)}) for each in cohort.unplaced]
         changes = {
+            "unplaced": tuple(sorted(unplaced, key=lambda person: person.id)),
             "patients": tuple(sorted(patients, key=lambda patient: patient.id)),
             "skipped_files": tuple(skipped),
             "warnings": tuple(_put(warning, spellings) for warning in cohort.warnings),

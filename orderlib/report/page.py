@@ -7,13 +7,15 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from orderlib import phrases
-from orderlib.figures.curves import curves_figure, inline_svg
+from orderlib.figures.curves import inline_svg, page_figures
 from orderlib.figures.gains import gains_figure
 from orderlib.figures.left_out import PENS
+from orderlib.figures.numbers import Curves
 from orderlib.phrases import percent
 from orderlib.record import wording
 from orderlib.record.run import RunRecord
 from orderlib.report import page_tables as tables
+from orderlib.report.page_settings import changed_settings
 from orderlib.rivals.compare import refusals
 
 #: Only so many state variables get a map and a row of errors.
@@ -25,7 +27,6 @@ FIRST_WARNINGS = 6
 def render_report(record: RunRecord) -> str:
     order, max_order, diagnostics = record.order, len(record.omega), record.diagnostics
     curves = record.curves()
-    figure = curves_figure(curves, simulated=record.cohort.simulated, for_page=True)
     left_out = curves.left_out if curves.left_out.measured else None
     # An older result has no shares, and its order is all that it can recommend.
     use = record.sufficient_order if record.left_out else order
@@ -33,6 +34,7 @@ def render_report(record: RunRecord) -> str:
     # Those about data that fakes or hides memory bear most on the order.
     data_warnings = sorted(record.cohort.warnings, key=lambda text: "memory" not in text)
     ridge_factor = record.evidence.ridge_factor or record.settings["ridge"]
+    orders = tables.shown_orders(max_order, order, use)
     template = _templates().get_template("report.html")
     return template.render(
         run=record,
@@ -52,18 +54,26 @@ def render_report(record: RunRecord) -> str:
         first_warnings=data_warnings[:FIRST_WARNINGS],
         more_warnings=data_warnings[FIRST_WARNINGS:],
         late_links=[link for link in diagnostics.links if use and link.lag > use],
-        curves=Markup(inline_svg(figure, "curves")),
+        curves=_panels(curves, record.cohort.simulated),
         gains=_gains(record),
         tau=tables.Strip(record.firmness.tau, record.evidence.tau, order, logarithmic=False),
         ridge=tables.Strip(record.firmness.ridge, ridge_factor, order, logarithmic=True),
         maps=tables.memory_maps(diagnostics),
         most_panels=MOST_PANELS,
-        orders=tables.shown_orders(max_order, order, use),
+        orders=orders,
+        narrow_orders=tables.narrow_orders(max_order, use, orders),
+        settings=changed_settings(record.settings),
         units={variable.name: variable.unit for variable in record.cohort.variables},
         patients=tables.shown_patients(record.cohort),
         refusals=refusals(record.rivals),
         causes=tables.causes(record.cohort),
     )
+
+
+def _panels(curves: Curves, simulated: bool) -> Markup:
+    figures = page_figures(curves, simulated=simulated)
+    drawn = "".join(inline_svg(figure, f"curves{place}") for place, figure in enumerate(figures))
+    return Markup(f'<div class="pair">{drawn}</div>')
 
 
 def _gains(record: RunRecord) -> Markup | None:

@@ -1,7 +1,7 @@
 """A record's numbers, arranged as the report shows them. Large ones are cut to what a page can hold."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from orderlib.record.firmness import Band
 from orderlib.record.forecasts import Diagnostics, Forecast, Link
 
 MOST_SOURCES, MOST_LAGS, MOST_ORDERS, MOST_PATIENTS = 8, 8, 8, 40
-MOST_TICKS = 7
+MOST_TICKS, NARROW_ORDERS = 7, 3
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Cause:
     fate: str
     text: str
     values: int
-    patients: int
+    patients: int  #: people, however many stays each has
 
 
 @dataclass(frozen=True)
@@ -124,6 +124,11 @@ def shown_orders(max_order: int, order: int | None, use: int | None = None) -> l
     return _first([max_order, order or 1, use or 1, *spaced], MOST_ORDERS)
 
 
+def narrow_orders(max_order: int, use: int | None, shown: Sequence[int]) -> list[int]:
+    """Those of the `shown` columns that a phone has room for: the k to use, the first and the last."""
+    return _first([use or 1, 1, max_order, *shown], NARROW_ORDERS)
+
+
 def shown_patients(cohort: CohortSummary) -> list[PatientSummary]:
     """Everyone where they fit; otherwise those left out, then those with the least coverage."""
     if len(cohort.patients) <= MOST_PATIENTS:
@@ -134,17 +139,11 @@ def shown_patients(cohort: CohortSummary) -> list[PatientSummary]:
 
 def causes(cohort: CohortSummary) -> list[Cause]:
     """Dropped values, then repaired ones, each with the most frequent cause first."""
-    found = []
-    for fate, tallies in (
-        ("dropped", [patient.dropped for patient in cohort.patients]),
-        ("repaired", [patient.repaired for patient in cohort.patients]),
-    ):
-        values: Counter[str] = Counter()
-        for tally in tallies:
-            values.update(tally)
-        patients = Counter(text for tally in tallies for text in tally)
-        found += [Cause(fate, text, number, patients[text]) for text, number in values.most_common()]
-    return found
+    tallies: dict[tuple[str, str], Counter[str]] = defaultdict(Counter)
+    for each in cohort.changes():
+        tallies[each.fate, each.cause][each.person] += each.values
+    found = [Cause(fate, text, tally.total(), len(tally)) for (fate, text), tally in tallies.items()]
+    return sorted(found, key=lambda cause: (cause.fate, -cause.values))
 
 
 def _first(candidates: Iterable[int], most: int) -> list[int]:

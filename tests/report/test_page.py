@@ -231,7 +231,7 @@ def test_a_browser_shows_it_in_a_narrow_frame_and_on_paper(awkward):
             tab.on(event, lambda seen: events.append(seen))
         tab.set_content(render_report(awkward))
         assert tab.inner_text("h1") == awkward.verdict
-        assert tab.locator("#verdict svg").bounding_box()["height"] > 180
+        assert tab.locator("#verdict svg").first.bounding_box()["height"] > 180
         assert tab.evaluate("document.documentElement.scrollWidth") == 640
         tab.set_viewport_size({"width": 680, "height": 800})  # A4 within its margins
         tab.emulate_media(media="print")

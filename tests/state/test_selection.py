@@ -104,4 +104,4 @@ def test_a_run_saves_the_state_and_shows_its_four_errors(tmp_path, monkeypatch, 
     assert errors["selected"] < errors["one_step"] and 0 < saved["held_out_steps"] < 600
     terminal, page = capsys.readouterr().out, (out / "report.html").read_text()
     for error in errors.values():
-        assert f"{figure(error)} with" in terminal and f"<td>{figure(error)}</td>" in page
+        assert f"{figure(error)} with" in terminal and f">{figure(error)}</td>" in page

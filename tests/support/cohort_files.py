@@ -30,8 +30,8 @@ def xml(body, patient="901"):
 
 def counts(cohort, outcome, words):
     """How many values were dropped or repaired for a cause that holds `words`."""
-    causes = (getattr(patient, outcome).items() for patient in cohort.summary.patients)
-    return sum(number for items in causes for cause, number in items if words in cause)
+    changes = cohort.summary.changes()
+    return sum(each.values for each in changes if each.fate == outcome and words in each.cause)
 
 
 def warned(cohort, *words):

@@ -6,7 +6,7 @@ from collections import defaultdict
 import numpy as np
 import polars as pl
 
-from orderlib.cohort.counts import PatientSummary
+from orderlib.cohort.counts import PatientSummary, PersonCounts
 from orderlib.cohort.events import FLOAT_ID, Ledger
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import Variable
@@ -88,10 +88,7 @@ def describe_patients(
         )
         .rows_by_key("patient", unique=True)
     )
-    counts: dict[tuple[str, str], dict[str, int]] = defaultdict(dict)
-    for (who, outcome, cause), number in sorted(ledger.counts.items()):
-        counts[who, outcome][cause] = number
-
+    counts = _by_owner(ledger)
     patients = []
     for who in ids:
         steps, kept, stretches, lacking = found.get(who, (0, 0, 0, next(iter(needs[0]))))
@@ -111,6 +108,22 @@ def describe_patients(
         )
     _warn_of_exclusions(patients, settings, ledger)
     return tuple(patients)
+
+
+def unplaced_counts(ids: list[str], ledger: Ledger) -> tuple[PersonCounts, ...]:
+    """What was counted against a person with stays, and against none of the stays in `ids`."""
+    counts = _by_owner(ledger)
+    return tuple(
+        PersonCounts(id=who, dropped=counts[who, "dropped"], repaired=counts[who, "repaired"])
+        for who in sorted({who for who, _ in counts} - set(ids))
+    )
+
+
+def _by_owner(ledger: Ledger) -> dict[tuple[str, str], dict[str, int]]:
+    counts: dict[tuple[str, str], dict[str, int]] = defaultdict(dict)
+    for (who, outcome, cause), number in sorted(ledger.counts.items()):
+        counts[who, outcome][cause] = number
+    return counts
 
 
 def _reason(who: str, kept: int, lacking: str, settings: CohortSettings) -> str | None:

@@ -39,7 +39,7 @@ def into_series(
             events = paired(events, variable, stays.holding(events) if stays else None, ledger)
     if stays:
         events, timeless = in_stays(events, stays, ledger), for_each_stay(timeless, stays, ledger)
-        book_to_stays(ledger, stays)
+        book_to_stays(ledger)
     points = None
     if settings.counts_steps:
         events, points = on_counted_clock(events, settings, ledger)
@@ -48,8 +48,9 @@ def into_series(
     variables = tuple(_as_found(each, events, each.name in static, settings) for each in variables)
     if static:
         events = pl.concat([events, timeless.with_columns(time=pl.lit(GRID_ORIGIN, TIME))])
-    counted_for = (who for who, _, _ in ledger.counts)
-    ids = sorted({*events["patient"].unique(), *counted_for, *(stays.persons if stays else ())})
+    persons = stays.persons if stays else {}
+    counted_for = {who for who, _, _ in ledger.counts} - set(persons.values())
+    ids = sorted({*events["patient"].unique(), *counted_for, *persons})
     # An enumeration sorts and joins as a number.
     return Series(events.with_columns(pl.col("patient").cast(pl.Enum(ids))), variables, ids, stays, points)
 

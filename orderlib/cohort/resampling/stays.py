@@ -170,13 +170,12 @@ def for_each_stay(timeless: pl.DataFrame, stays: Stays, ledger: Ledger) -> pl.Da
     return rows.with_columns(patient=stay).drop("person", "stay")
 
 
-def book_to_stays(ledger: Ledger, stays: Stays) -> None:
-    """What was counted against a person, and no one stay, goes to that person's first."""
-    first = dict(stays.spans.select("person", "stay").reverse().iter_rows())
+def book_to_stays(ledger: Ledger) -> None:
+    """What was counted in a row that names its stay goes to that stay. The rest remains the person's."""
     counts = ledger.counts
     ledger.counts = Counter()
     for (who, outcome, cause), number in counts.items():
-        ledger.counts[first.get(who, who.replace(STAY_MARK, "/")), outcome, cause] += number
+        ledger.counts[who.replace(STAY_MARK, "/"), outcome, cause] += number
 
 
 def with_stays_excluded(settings: CohortSettings, stays: Stays) -> CohortSettings:

@@ -63,6 +63,8 @@ def in_own_unit(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> pl.Da
         factors = _factors(rows, variable, ledger)
     elif variable.aggregation != "count":
         rows, unit = _in_one_unit(rows, variable, ledger)
+        if variable.scale == 1 and variable.aggregation != "rate":  # Else the column is in another unit.
+            ledger.units[variable.name] = unit
     declared = variable.conversions.get(variable.declared_unit or "", 1.0)
     factor = pl.col("unit").cast(pl.String).replace_strict(factors, default=declared, return_dtype=pl.Float64)
     rows = rows.with_columns(factor=pl.when(~final).then(factor * variable.scale))
