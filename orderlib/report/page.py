@@ -13,6 +13,7 @@ from orderlib.figures.left_out import PENS
 from orderlib.figures.numbers import Curves
 from orderlib.phrases import percent
 from orderlib.record import wording
+from orderlib.record.answers import by_bearing
 from orderlib.record.run import RunRecord
 from orderlib.report import page_tables as tables
 from orderlib.report.page_settings import changed_settings
@@ -20,8 +21,6 @@ from orderlib.rivals.compare import refusals
 
 #: Only so many state variables get a map and a row of errors.
 MOST_PANELS = 12
-#: Warnings about the data that stand beside the verdict. The rest go with the cohort.
-FIRST_WARNINGS = 6
 
 
 def render_report(record: RunRecord) -> str:
@@ -31,8 +30,7 @@ def render_report(record: RunRecord) -> str:
     # An older result has no shares, and its order is all that it can recommend.
     use = record.sufficient_order if record.left_out else order
     ranked = [record.states[j] for j in left_out.ranked()] if left_out else []
-    # Those about data that fakes or hides memory bear most on the order.
-    data_warnings = sorted(record.cohort.warnings, key=lambda text: "memory" not in text)
+    first_warnings, more_warnings = by_bearing(record.warnings, record.cohort.warnings)
     ridge_factor = record.evidence.ridge_factor or record.settings["ridge"]
     orders = tables.shown_orders(max_order, order, use)
     template = _templates().get_template("report.html")
@@ -44,15 +42,13 @@ def render_report(record: RunRecord) -> str:
         use=use,
         left_out=left_out,
         key=[(name, colour, sign) for name, (colour, _, sign) in zip(ranked, PENS, strict=False)],
-        beside=wording.beside(diagnostics.context, record.given),
         rows=tables.error_rows(diagnostics, record.states, ranked)[:MOST_PANELS],
         cohort=record.cohort,
         evidence=record.evidence,
         diagnostics=diagnostics,
         scope=record.searched_lag and wording.scope(bool(record.exact), record.searched_lag, record.given),
-        doubts=[text for text in record.warnings if text not in record.cohort.warnings],
-        first_warnings=data_warnings[:FIRST_WARNINGS],
-        more_warnings=data_warnings[FIRST_WARNINGS:],
+        first_warnings=first_warnings,
+        more_warnings=more_warnings,
         late_links=[link for link in diagnostics.links if use and link.lag > use],
         curves=_panels(curves, record.cohort.simulated),
         gains=_gains(record),
