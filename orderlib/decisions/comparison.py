@@ -35,15 +35,15 @@ def compare(logged: Logged, state: State | None, settings: Settings, runner: Run
     judge = Judge(logged, evaluator)
     scores = [judge.scores(rule.action) for rule in rules]
     gains = [judge.interval(each) for each in scores]
-    level = 1 - 0.025 / max(longest - 1, 1)
+    # Equally good rules differ by the luck of their training, which a test on held-out patients leaves out.
+    level, luck = 1 - 0.025 / max(longest - 1, 1), judge.resolution()
     steps = next(
         k
         for k in range(1, longest + 1)
-        if all(judge.interval(other - scores[k - 1], level).low <= 0 for other in scores[k:longest])
-        and judge.interval(max(scores[:longest], key=np.sum) - scores[k - 1], level).low <= 0
+        if all(judge.interval(other - scores[k - 1], level).low <= luck for other in scores[:longest])
     )
     losses = [judge.interval(other - scores[steps - 1]).high for other in scores[:longest]]
-    loss = max(*losses, _FOUND_AT * judge.resolution())
+    loss = max(*losses, _FOUND_AT * luck)
     best = max(each.gain for each in gains[:longest])
     useful = max(_USEFUL_LOSS * logged.returns.std() * judge.overlap, best / 2)
     confounded = [judge.is_confounded(rule) for rule in rules]
@@ -86,7 +86,7 @@ class Judge:
         self._errors = logged.returns - evaluator.value - evaluator.advantage[logged.actions, self._rows]
         common = evaluator.propensity >= least_propensity(logged.levels)
         #: Whether each action can be judged against another in each decision.
-        self.judged = common & (common.sum(axis=0) > 1)
+        self.judged = common & (common.sum(axis=0) > 1) & ~evaluator.blind
         self.overlap = float(self.judged.any(axis=0).mean())
 
     def scores(self, action: np.ndarray) -> np.ndarray:

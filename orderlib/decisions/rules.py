@@ -10,6 +10,10 @@ from orderlib.regression.trees import Learner
 from orderlib.state.frozen import State
 
 _MOST_TERMS = 40
+#: The linear terms include an indicator for each value of a column with no more values than this.
+_FEW_VALUES = 8
+#: A decision is not judged if its holes may hide this much variance of the clinicians' probabilities.
+_HIDDEN_VARIANCE = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +25,7 @@ class Rule:
     advantage: np.ndarray  #: what each action adds to it
     action: np.ndarray  #: the rule's choice
     second_action: np.ndarray  #: the choice of the rule that was learned without another fold
+    blind: np.ndarray  #: whether a value on which the clinicians rely is a hole, or precedes the series
 
 
 @dataclass(frozen=True)
@@ -30,22 +35,44 @@ class RuleJob:
     label = "learn a rule"
 
     def run(self, logged: Logged) -> Rule:
-        states = (State.model_validate_json(each) for each in self.definitions)
+        states = [State.model_validate_json(each) for each in self.definitions]
         table = np.hstack([state.observe(logged.recorded)[logged.rows] for state in states])
-        table = np.clip(table, *np.quantile(table[:: len(table) // 5000 + 1], [0.001, 0.999], axis=0))
-        table = ((table - table.mean(axis=0)) / (table.std(axis=0) + 1e-12)).astype(np.float32)
+        holes = np.hstack(
+            [np.isnan(_unfilled(state).observe(logged.recorded))[logged.rows] for state in states]
+        )
+        some = table[:: len(table) // 5000 + 1]
+        indicators = [
+            table[:, j] == value
+            for j, values in enumerate(map(np.unique, some.T))
+            if 2 < len(values) <= _FEW_VALUES
+            for value in values
+        ]
+        table = np.clip(table, *np.quantile(some, [0.001, 0.999], axis=0))
+        terms = np.column_stack([table, *indicators])
+        terms = ((terms - terms.mean(axis=0)) / (terms.std(axis=0) + 1e-12)).astype(np.float32)
+        terms = np.column_stack([np.ones(len(terms), np.float32), terms])
         learner, folds = Learner(table), logged.folds(self.seed)
         with one_thread():
-            fits = [_fit(table, learner, logged, folds != fold) for fold in range(3)]
+            fits = [_fit(table, terms, learner, logged, folds != fold) for fold in range(3)]
         rows = np.arange(len(folds))
-        propensity, value, advantage, action = (np.array(part) for part in zip(*fits, strict=True))
+        propensity, value, advantage, action, slopes = (np.array(part) for part in zip(*fits, strict=True))
+        reliance = np.max(slopes.mean(axis=0) ** 2, axis=0)[1 : 1 + table.shape[1]]
         return Rule(
             propensity[folds, :, rows].T,
             value[folds, rows],
             advantage[folds, :, rows].T,
             action[folds, rows],
             action[(folds + 1) % 3, rows],
+            holes @ reliance > _HIDDEN_VARIANCE,
         )
+
+
+def _unfilled(state: State) -> State:
+    """The state with its holes left open. A carried value that is missing was unknown to clinicians too."""
+    variables = (
+        each if each.lasting else each.model_copy(update={"fill": np.nan}) for each in state.variables
+    )
+    return state.model_copy(update={"variables": tuple(variables)})
 
 
 def least_propensity(levels: int) -> float:
@@ -53,7 +80,9 @@ def least_propensity(levels: int) -> float:
     return min(0.05, 0.5 / levels)
 
 
-def _fit(table: np.ndarray, learner: Learner, logged: Logged, training: np.ndarray) -> tuple[np.ndarray, ...]:
+def _fit(
+    table: np.ndarray, terms: np.ndarray, learner: Learner, logged: Logged, training: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Each part is a few linear terms, and then LightGBM on what they leave."""
     ones, least = np.ones((1, len(table))), least_propensity(logged.levels)
 
@@ -66,38 +95,40 @@ def _fit(table: np.ndarray, learner: Learner, logged: Logged, training: np.ndarr
 
     def linear(target: np.ndarray) -> np.ndarray:
         mean = target[training].mean()
-        return np.asarray(mean + forward_selection(table, ones, target - mean, training)[0])
+        slopes = forward_selection(terms, ones, target - mean, training)[0]
+        slopes[0] += mean
+        return np.asarray(slopes)
 
     taken = (logged.actions == np.arange(logged.levels)[:, None]).astype(float)
-    propensity = np.clip([linear(each) for each in taken], 0, 1)
+    slopes = np.array([linear(each) for each in taken])
+    propensity = np.clip(slopes @ terms.T, 0, 1)
     propensity = np.maximum(propensity + summing_to_zero(taken - propensity), least / 10)
     propensity /= propensity.sum(axis=0)
 
     scale = logged.returns[training].std() or 1.0
     returns = logged.returns / scale
-    value = linear(returns)
+    value = terms @ linear(returns)
     value = value + trees((returns - value)[None])[0]
 
     surprise = taken - propensity
-    effect = forward_selection(table, surprise, returns - value, training)
+    effect = forward_selection(terms, surprise, returns - value, training) @ terms.T
     errors = returns - value - np.sum(surprise * effect, axis=0)
     # The mean of errors × surprise is the propensity times the advantage that is left.
     effect = effect + summing_to_zero(errors * surprise) / np.maximum(propensity, least)
     advantage = effect - np.sum(propensity * effect, axis=0)
     # Where no action is seen to be better, the rule takes the usual one.
     action = np.argmax(np.where(propensity >= least, advantage + 1e-6 * propensity, -np.inf), axis=0)
-    return propensity, scale * value, scale * advantage, action
+    return propensity, scale * value, scale * advantage, action, slopes
 
 
 def forward_selection(
     table: np.ndarray, weights: np.ndarray, target: np.ndarray, training: np.ndarray
 ) -> np.ndarray:
-    """Fit target = Σ weights[a] × f[a], where each f[a] is linear in a few columns, and give f in all rows.
+    """Fit target = Σ weights[a] × f[a], where each f[a] is linear in a few columns, and give their slopes.
 
     A term enters while its t² exceeds twice the logarithm of the number of candidates (Foster and George,
-    1994). If any does, every f[a] also gets a constant.
+    1994). The first column is the constant, which every f[a] gets if any term enters.
     """
-    table = np.column_stack([np.ones(len(table), np.float32), table])
     x, w, errors = table[training], weights[:, training].astype(np.float32), target[training]
     squares = x**2
     norms = (w**2 @ squares).astype(float) + 1e-12
@@ -118,12 +149,12 @@ def forward_selection(
         basis, errors = np.vstack([basis, column]), errors - column * (column @ errors)
         left -= ((w * column).astype(np.float32) @ x) ** 2
         terms.append((a, j))
-    found = np.zeros(weights.shape)
+    found = np.zeros(norms.shape, np.float32)
     if terms:
         terms = list(dict.fromkeys([*terms, *((a, 0) for a in range(len(w)))]))
         design = np.column_stack([w[a] * x[:, j] for a, j in terms]).astype(float)
         for (a, j), slope in zip(
             terms, np.linalg.lstsq(design, target[training], rcond=1e-5)[0], strict=True
         ):
-            found[a] += slope * table[:, j]
+            found[a, j] = slope
     return found

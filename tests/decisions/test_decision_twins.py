@@ -36,7 +36,7 @@ def test_the_gain_is_the_textbook_doubly_robust_estimate():
     n = len(logged.rows)
     chance, q, rule = rng.dirichlet(np.ones(4), n).T, rng.normal(size=(4, n)), rng.integers(4, size=n)
     value = np.sum(chance * q, axis=0)
-    judge = Judge(logged, Rule(chance, value, q - value, rule, rule))
+    judge = Judge(logged, Rule(chance, value, q - value, rule, rule, np.zeros(n, bool)))
     plain = np.zeros(n)
     for i, (a, taken, observed) in enumerate(zip(rule, logged.actions, logged.returns, strict=True)):
         if chance[a, i] >= 0.05 and np.sum(chance[:, i] >= 0.05) > 1:
@@ -53,8 +53,9 @@ def test_forward_selection_is_least_squares_on_the_terms_that_matter():
     design = np.column_stack([weights[0] * table[:, 1], weights[1] * table[:, 2], *weights])
     target, training = design @ [1, -2, 0.5, 0] + rng.normal(size=3000), np.arange(3000) < 2000
     slopes = np.linalg.lstsq(design[training], target[training])[0]
-    plain = [slopes[0] * table[:, 1] + slopes[2], slopes[1] * table[:, 2] + slopes[3]]
-    np.testing.assert_allclose(forward_selection(table, weights, target, training), plain, atol=0.1)
+    plain = [[slopes[2], 0, slopes[0], 0], [slopes[3], 0, 0, slopes[1]]]
+    found = forward_selection(np.c_[np.ones(3000, "f"), table], weights, target, training)
+    np.testing.assert_allclose(found, plain, atol=0.05)
 
 
 def test_a_patients_rule_does_not_depend_on_the_rewards_of_their_own_fold():
