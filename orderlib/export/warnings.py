@@ -31,11 +31,6 @@ def timing_warnings(cohort: Cohort, paired: Paired) -> list[str]:
             f"The settings shift {listed(cohort.leaking_shifts)} later, so the state holds readings taken "
             "after the action. Remove that shift before you learn a policy."
         )
-    if carried := [each.name for each in cohort.summary.variables if each.carry and each.role == "action"]:
-        found.append(
-            f"With carry = true, {listed(carried)} is part of the state, and no action that a policy can "
-            "choose. Remove carry to export it as an action."
-        )
     return found
 
 

@@ -26,10 +26,16 @@ class Patients:
     clock: list[np.ndarray] | None  #: (T, 2) hour and weekday, where the times are dates or times of day
     spacing: list[np.ndarray] | None = None  #: (T,) the time since the row before, where times are irregular
     notes: tuple[str, ...] = ()
+    grid: float | None = None  #: the step, in days or in the unit of times that are numbers; 0 for visits
 
 
-def split_frame(data: Any, roles: tuple[Any, ...], patient: Any, time: Any) -> Patients:
-    """`roles` has the column names of the states, the actions and the context."""
+def split_frame(
+    data: Any, roles: tuple[Any, ...], patient: Any, time: Any, grid: float | None = None
+) -> Patients:
+    """`roles` has the column names of the states, the actions and the context.
+
+    `grid` is that of an earlier frame, which a few rows could not show. By default the times decide it.
+    """
     if not (isinstance(data, pl.DataFrame) or (is_frame(data) and is_pandas(data))):
         raise InputError(f"data must be a pandas or polars frame; got a {type(data).__name__}.")
     names = [_column_names(role, "states, actions and context") for role in roles]
@@ -58,8 +64,9 @@ def split_frame(data: Any, roles: tuple[Any, ...], patient: Any, time: Any) -> P
     if times:
         place = f"The {'index level' if level else 'column'} {' with '.join(map(repr, times))}"
         series = [each.sort("time") for each in series]
-        if (marked := _mark_gaps(series, place)) is not None:
-            series = marked
+        distances = [_since_last(each["time"])[1:] for each in series]
+        if grid := _grid(np.concatenate(distances), grid, place):
+            series = _mark_gaps(series, distances, grid)
         elif len(times) == 1:
             spacing = [_since_last(each["time"]) for each in series]
             notes.append(
@@ -74,7 +81,12 @@ def split_frame(data: Any, roles: tuple[Any, ...], patient: Any, time: Any) -> P
     ]
     shown = np.concatenate([each["time"].is_not_null() if times else [True] * len(each) for each in series])
     return Patients(
-        by_role, shown, _clock([each["time"] for each in series]) if times else None, spacing, tuple(notes)
+        by_role,
+        shown,
+        _clock([each["time"] for each in series]) if times else None,
+        spacing,
+        tuple(notes),
+        grid if times else None,
     )
 
 
@@ -192,23 +204,30 @@ def _since_last(times: pl.Series) -> np.ndarray:
     )
 
 
-def _mark_gaps(series: list[pl.DataFrame], place: str) -> list[pl.DataFrame] | None:
-    """The step is the usual short distance between rows, give or take a quarter; a longer one is a gap.
-
-    None where some distance is shorter, so that the times lie on no grid.
-    """
-    distances = [np.diff(each["time"].to_physical().to_numpy()).astype(float) for each in series]
-    pooled = np.concatenate(distances)
-    if not len(pooled):
-        return series
-    step = np.quantile(pooled, 0.25, method="lower")
-    if pooled.min() <= 0:
+def _grid(distances: np.ndarray, known: float | None, place: str) -> float:
+    """The usual short distance between rows, give or take a quarter; 0 where some distance is shorter."""
+    if not len(distances):
+        return 1.0 if known is None else known
+    if distances.min() <= 0:
         raise InputError(
             f"{place} repeats a time within a patient. "
             "Name the patient column, and keep one row per patient and time."
         )
-    if pooled.min() <= 0.75 * step:
-        return None
+    if known is None:
+        step = float(np.quantile(distances, 0.25, method="lower"))
+        return step if distances.min() > 0.75 * step else 0.0
+    if known and (
+        distances.min() <= 0.75 * known or (len(distances) >= 10 and distances.min() > 1.25 * known)
+    ):
+        raise InputError(
+            f"{place} has another step than the state's own frame: {distances.min():g} for "
+            f"{known:g}, in days if they are dates. Resample it to that step."
+        )
+    return known
+
+
+def _mark_gaps(series: list[pl.DataFrame], distances: list[np.ndarray], step: float) -> list[pl.DataFrame]:
+    pooled = np.concatenate(distances)
     gaps = int(np.sum(pooled > 1.25 * step))
     most = np.clip(_MOST_EMPTY_ROWS // max(gaps, 1), 1, _LONGEST_GAP)
     marked = []

@@ -35,6 +35,8 @@ class State(Saved):
     format_version: Literal[1]
     outcome: tuple[str, ...]
     step: str | None  #: the length of a step; None if the data were arrays or a frame
+    #: The step of a frame with times, in days or in their own unit; 0 if its rows were irregular visits.
+    grid: float | None = Field(default=None, ge=0)
     timing: Literal["decision"]
     moved: tuple[str, ...]  #: the actions that are paired with the step before their own
     variables: tuple[StateVariable, ...] = Field(min_length=1)
@@ -124,7 +126,10 @@ class State(Saved):
         if not isinstance(states, LoadedCohort):
             described = {name: data.get(name) for name in _KEYWORDS}
             shift = self._shift(data.get("shift"))
-            recorded, late = Recorded.of_arrays(states, actions, shift=shift, **described), False
+            recorded, late = (
+                Recorded.of_arrays(states, actions, shift=shift, grid=self.grid, **described),
+                False,
+            )
         elif extra := [name for name, value in ({"actions": actions} | data).items() if value is not None]:
             raise InputError(
                 f"{extra[0]} has no effect on a cohort, whose settings say what its columns are. "

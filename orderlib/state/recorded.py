@@ -41,6 +41,7 @@ class Recorded:
     spacing: np.ndarray | None = None  #: (n,) the time since the visit before
     #: Why a column of text may be no category. That bars selecting a state, but not applying one.
     doubts: Mapping[str, str] = field(default_factory=dict)
+    grid: float | None = None  #: of a frame with times
 
     @classmethod
     def of_arrays(
@@ -55,11 +56,12 @@ class Recorded:
         data: Any = None,
         patient: Any = None,
         time: Any = None,
+        grid: float | None = None,
     ) -> "Recorded":
         """From the arguments of `estimate_order`."""
         frame = None
         if data is not None:
-            frame = split_frame(data, (states, actions, context), patient, time)
+            frame = split_frame(data, (states, actions, context), patient, time, grid)
             states, actions, context = frame.roles
         elif patient is not None or time is not None:
             raise InputError("patient and time name columns of data. Pass the frame as data=.")
@@ -99,6 +101,7 @@ class Recorded:
             carry=tuple(held),
             clock=np.vstack(frame.clock) if frame and frame.clock else None,
             spacing=np.concatenate(frame.spacing) if frame and frame.spacing else None,
+            grid=frame.grid if frame else None,
             doubts={name: why for part in parts for name, why in part.doubts.items() if name not in named},
         )
 

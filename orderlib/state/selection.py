@@ -147,6 +147,7 @@ def freeze(
         format_version=1,
         outcome=outcome,
         step=timing.step,
+        grid=recorded.grid,
         timing="decision",
         moved=timing.moved,
         variables=tuple(variables),

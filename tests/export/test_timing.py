@@ -149,7 +149,7 @@ def test_decisions_need_no_observations(ward):
 def test_a_carried_action_is_pointed_out_and_never_moved(ward):
     path = ward(*((who, hour + 0.1, "drip", hour) for who in "ab" for hour in range(4)))
     config = WARD | {"variables": WARD["variables"] | {"drip": {"role": "action", "carry": True}}}
-    with pytest.warns(OrderWarning, match="carry = true, drip is part of the state"):
+    with pytest.warns(OrderWarning, match="carry = true, the action drip becomes context"):
         found = export_transitions(path, 1, config=config, reward="pressure")
     assert found.observations[:4, found.observation_names.index("drip[t]")].tolist() == [0, 1, 2, 3]
 

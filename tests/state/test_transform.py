@@ -102,9 +102,6 @@ def test_first_rows_are_the_same_alone_or_among_others(adjustment, seed):
             assert alone.tobytes() == whole[:t].tobytes()
 
 
-@pytest.mark.xfail(
-    strict=True, reason="A state does not record the grid of the frame that it was selected on"
-)
 @pytest.mark.parametrize("kind", ["visits", "skipped step"])
 def test_two_rows_of_a_frame_are_read_on_the_grid_of_the_training_frame(kind):
     frame = irregular(visits()) if kind == "visits" else visits().filter(pl.int_range(90) != 1)

@@ -37,6 +37,11 @@ def check_idle_settings(read: Sequence[Events], settings: CohortSettings, ledger
             _refuse_endless_rates(read, settings)
     for key, cause in idle.items():
         ledger.warn(f"The setting {key} has no effect, as {cause}. Correct it, or remove it.")
+    if carried := [each.name for each in settings.all_variables() if each.carry and each.role == "action"]:
+        ledger.warn(
+            f"With carry = true, the action {listed(carried)} becomes context, which is part of the state: "
+            'no policy can choose it. Remove carry. If no entry means 0, set empty = "zero".'
+        )
     _warn_of_unmatched_values(settings, ledger)
 
 
