@@ -7,7 +7,7 @@ from orderlib.cohort.counts import CohortSummary
 from orderlib.decisions.result import DecisionResult
 from orderlib.estimate.advice import ADJUSTMENT_WORDS
 from orderlib.estimate.result import OrderResult
-from orderlib.phrases import counted, figure, joined, listed, printable
+from orderlib.phrases import counted, figure, joined, printable
 from orderlib.record.wording import duration, few
 from orderlib.saved import Saved
 from orderlib.state.scores import StateSection
@@ -61,7 +61,7 @@ def _state(section: StateSection, step: str) -> str:
     ]
     parts += [joined([ADJUSTMENT_WORDS[name] for name in state.given])] if state.given else []
     return (
-        f"The selected state keeps only what the next {listed(state.outcome)} needs, in "
+        f"The selected state keeps only what is needed to forecast {few(state.outcome, 'states')}, in "
         f"{counted(len(section.columns), 'column')}: {'; '.join(parts)}."
     )
 
