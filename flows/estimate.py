@@ -25,6 +25,7 @@ from orderlib.tasks.runtime.stage import Outage
 from orderlib.tasks.saving import report
 from orderlib.tasks.tracking import cohort_log
 from orderlib.tasks.tracking.outbox import Receipt
+from orderlib.tasks.tracking.patients import values_tag
 from orderlib.tasks.tracking.runlog import Dataset, RunLog
 from orderlib.tasks.tracking.store import cohort_experiment
 from orderlib.tasks.tracking.tracked_run import TrackedRun, tracked_run
@@ -83,6 +84,9 @@ def estimate_cohort(
         record = analyse_cohort(path, settings, runner)
         get_run_logger().info("%s", record.verdict)
         report(record, run.files)
+        run.note(
+            RunLog(name=record.name, tags=values_tag(record.cohort, runner.checksums, settings.pseudonyms))
+        )
         return Outcome(
             record, cohort_log.dataset(record, path), run.finish(cohort_log.result_log(record, path), out)
         )

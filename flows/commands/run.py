@@ -46,9 +46,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     with loading():
-        from orderlib.cohort.sources import find_sources
         from orderlib.flows.execution.parallel import check_dask
-        from orderlib.record.pseudonyms import Pseudonyms, privacy_advice
+        from orderlib.record.pseudonyms import Pseudonyms
         from orderlib.settings import find_config, load_settings
 
     # Whatever can be refused at once is refused before a server starts.
@@ -60,8 +59,7 @@ def run(args: argparse.Namespace) -> int:
     settings = load_settings(config, **flags)
     if args.reward and not settings.decisions:
         raise InputError("--reward has no effect without --decisions. Add that flag.")
-    for advice in privacy_advice(find_sources(args.path, settings), settings):
-        warn(advice)
+    _look_at_files(args, settings)
     check_out(args.out)
     check_dask(args.dask)
     if config and not args.config:
@@ -79,6 +77,22 @@ def run(args: argparse.Namespace) -> int:
     if args.no_servers:
         return _without_servers(args, path, steps, settings)
     return _in_flow(args, path, steps, (config, flags, out, args.force))
+
+
+def _look_at_files(args: argparse.Namespace, settings: "Settings") -> None:
+    """Refuse a path with nothing in it. Faulty files are left to the flow, which logs a failed run."""
+    with loading():
+        from orderlib.cohort.sources import find_sources
+        from orderlib.record.pseudonyms import privacy_advice
+
+    try:
+        sources = find_sources(args.path, settings)
+    except InputError:
+        if args.no_servers or not (args.path.is_file() or any(args.path.glob("*"))):
+            raise
+    else:
+        for advice in privacy_advice(sources, settings):
+            warn(advice)
 
 
 def _steps(args: argparse.Namespace) -> list[str]:
@@ -104,7 +118,7 @@ def _in_flow(args: argparse.Namespace, path: Path, steps: list[str], options: tu
 
             comparison = compare_steps.with_options(task_runner=task_runner(args.dask))(path, steps, *options)
         present_steps(comparison, args.out)
-        return show_links(comparison.logged, with_report=False)
+        return show_links(comparison.logged)
 
     with session(flow="orderlib.flows.estimate"):
         from orderlib.flows.estimate import estimate_cohort

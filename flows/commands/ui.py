@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
 def open_mlflow(workspace: "Workspace", stack: ExitStack, port: int | None = None) -> list["Server"]:
     """Print the links into MLflow. The UI runs as long as `stack` does, unless a team has its own."""
     from orderlib.flows.servers.launch import mlflow_server
-    from orderlib.tasks.tracking.links import run_links, runs_link, team_ui
+    from orderlib.tasks.tracking.links import REPORT, REPORT_TAG, curves_link, run_links, runs_link, team_ui
     from orderlib.tasks.tracking.store import Store, cohort_experiment
 
     if team := team_ui():
@@ -62,8 +62,14 @@ def open_mlflow(workspace: "Workspace", stack: ExitStack, port: int | None = Non
         servers = [stack.enter_context(mlflow_server(workspace, store.uri, port))]
         if port and servers[0].port != port:
             tell(f"Port {port} is taken, so MLflow uses {servers[0].port}.")
-    runs = runs_link(workspace, experiment_id)
-    show(f"MLflow runs    {runs}\nΩ curves       {runs}&compareRunsMode=CHART")
-    if latest := store.latest(experiment_id, "attributes.status = 'FINISHED'", "tags.cohort LIKE '%'"):
-        show(f"Latest report  {run_links(workspace, experiment_id, latest.info.run_id).report}")
+    show(f"MLflow runs    {runs_link(workspace, experiment_id)}")
+    show(f"Ω curves       {curves_link(workspace, experiment_id)}")
+    finished = ("attributes.status = 'FINISHED'", "tags.cohort LIKE '%'")
+    # An older comparison of steps has neither tag, and no report.
+    found = (
+        store.latest(experiment_id, *finished, f"tags.`{tag}` LIKE '%'") for tag in ("order", REPORT_TAG)
+    )
+    if latest := max(filter(None, found), key=lambda run: run.info.start_time, default=None):
+        report = latest.data.tags.get(REPORT_TAG, REPORT)
+        show(f"Latest report  {run_links(workspace, experiment_id, latest.info.run_id, report).report}")
     return servers

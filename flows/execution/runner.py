@@ -1,5 +1,6 @@
 """The runner of the commands: cached work, as Prefect's tasks within a flow and on threads outside one."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, ParamSpec, TypeVar
@@ -16,6 +17,7 @@ from orderlib.tasks.jobs import fit, job_code, job_key
 from orderlib.tasks.reading import Batch, Packed, batch_key, in_batches, read, reading_code
 from orderlib.tasks.runtime.failures import EXIT_INPUT, Failure
 from orderlib.tasks.runtime.stage import stage
+from orderlib.tasks.tracking.patients import checksums
 from orderlib.tasks.workspace.cache import Cache
 
 P = ParamSpec("P")
@@ -29,6 +31,8 @@ class CachedRunner(CohortRunner):
         super().__init__(workers())
         self._cache = cache
         self._shared: dict[str, Shared] = {}
+        #: Of each person's events, as they were last read.
+        self.checksums: Counter[str] = Counter()
 
     @contextmanager
     def progress(self, label: str) -> Iterator[None]:
@@ -58,6 +62,9 @@ class CachedRunner(CohortRunner):
                 self._cache.put(key, packed)
                 found[key] = packed
                 tally.advance(len(batches[key]))
+        self.checksums = Counter()
+        for packed in found.values():
+            self.checksums.update(checksums(packed.table))
         return [events for packed in found.values() for events in packed.unpack()]
 
 

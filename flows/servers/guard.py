@@ -2,9 +2,10 @@
 
 import asyncio
 import re
+from collections.abc import Mapping
 
 from starlette.datastructures import Headers, MutableHeaders
-from starlette.responses import PlainTextResponse
+from starlette.responses import JSONResponse, PlainTextResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from orderlib.flows.servers.peers import Endpoint, is_own
@@ -23,12 +24,19 @@ REMEMBERED_CONNECTIONS = 1024
 class Guard:
     """ASGI middleware. The server must report the true peer, not one from X-Forwarded-For.
 
-    Paths that start with the pattern `withheld` are refused to the owner too.
+    Paths that start with the pattern `withheld` are refused to the owner too. A GET of an address in
+    `stand_ins` gets the JSON given there, and never reaches the application.
     """
 
-    def __init__(self, app: ASGIApp, withheld: re.Pattern[str] | None = None) -> None:
+    def __init__(
+        self,
+        app: ASGIApp,
+        withheld: re.Pattern[str] | None = None,
+        stand_ins: Mapping[str, object] | None = None,
+    ) -> None:
         self.app = app
         self.withheld = withheld
+        self.stand_ins = stand_ins or {}
         self._verdicts: dict[Endpoint, tuple[Endpoint, bool]] = {}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -40,8 +48,15 @@ class Guard:
 
         if scope["type"] != "lifespan" and (reason := await self._refusal(scope)):
             await PlainTextResponse(f"Refused: {reason}\n", 403)(scope, receive, send_isolated)
+        elif (content := self._stand_in(scope)) is not None:
+            await JSONResponse(content)(scope, receive, send_isolated)
         else:
             await self.app(scope, receive, send_isolated)
+
+    def _stand_in(self, scope: Scope) -> object | None:
+        if scope.get("method") != "GET":
+            return None
+        return self.stand_ins.get(f"{scope['path']}?{scope['query_string'].decode('latin-1')}")
 
     async def _refusal(self, scope: Scope) -> str | None:
         if not await self._from_owner(scope):
@@ -54,6 +69,8 @@ class Guard:
             return "this server answers only to the names 127.0.0.1 and localhost."
         if _from_another_site(scope, headers, host):
             return "a page of another site may not use this server. Open the link in a tab of its own."
+        if self._stand_in(scope) is not None:
+            return None
         if self.withheld and self.withheld.match(re.sub("/+", "/", scope["path"])):
             return "mdp-order does not serve this route, since it can run commands or call other servers."
         return None

@@ -57,9 +57,15 @@ def bound_log() -> None:
 
 def guarded_application(kind: str, workspace: Workspace) -> Guard:
     if kind == "mlflow":
-        from orderlib.tasks.tracking.mlflow_internals import WITHHELD_ROUTES, server_application
+        from orderlib.flows.servers.first_visit import with_defaults
+        from orderlib.tasks.tracking.mlflow_internals import (
+            STAND_INS,
+            WITHHELD_ROUTES,
+            index_page,
+            server_application,
+        )
 
-        return Guard(server_application(workspace), WITHHELD_ROUTES)
+        return Guard(with_defaults(server_application(workspace), index_page()), WITHHELD_ROUTES, STAND_INS)
     # Here and not in the starting command, which would have to import Prefect's server as well.
     workspace.prepared(
         workspace.prefect_home / "prefect.db",

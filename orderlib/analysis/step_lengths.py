@@ -48,7 +48,9 @@ class Trials:
 
     def save(self, folder: Path) -> list[Path]:
         rows = [trial.row for trial in self.trials]
-        return write_comparison(rows, self.trials[0].settings.tolerance, self.first.cohort.simulated, folder)
+        return write_comparison(
+            self.name, rows, self.trials[0].settings.tolerance, self.first.cohort.simulated, folder
+        )
 
 
 def try_steps(path: Path, steps: Sequence[str], settings: Settings, runner: CohortRunner) -> Trials:

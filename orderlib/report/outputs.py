@@ -10,11 +10,12 @@ from orderlib.record.run import RunRecord
 from orderlib.record.step_rows import StepRow, steps_frame
 from orderlib.report.page import render_report
 from orderlib.report.steps_figure import steps_figure
+from orderlib.report.steps_page import render_steps
 from orderlib.saved import load_result
 from orderlib.state.frozen import STATE_FILE
 
 RESULT, GAMMA, FIGURE, REPORT = "result.json", "gamma.parquet", "omega.png", "report.html"
-STEPS_TABLE, STEPS_FIGURE = "steps.csv", "steps.png"
+STEPS_TABLE, STEPS_FIGURE, STEPS_REPORT = "steps.csv", "steps.png", "steps.html"
 
 
 def write_outputs(record: RunRecord, folder: Path) -> list[Path]:
@@ -31,11 +32,18 @@ def write_outputs(record: RunRecord, folder: Path) -> list[Path]:
     return written
 
 
-def write_comparison(rows: Sequence[StepRow], tolerance: float, simulated: bool, folder: Path) -> list[Path]:
-    """The table and the figure of `run --steps`."""
+def write_comparison(
+    name: str, rows: Sequence[StepRow], tolerance: float, simulated: bool, folder: Path
+) -> list[Path]:
+    """The table, the figure and the report of `run --steps`."""
     steps_figure(rows, tolerance, simulated).savefig(image := io.BytesIO(), format="png", dpi=150)
     return write_together(
-        folder, {STEPS_TABLE: steps_frame(rows).write_csv().encode(), STEPS_FIGURE: image.getvalue()}
+        folder,
+        {
+            STEPS_TABLE: steps_frame(rows).write_csv().encode(),
+            STEPS_FIGURE: image.getvalue(),
+            STEPS_REPORT: render_steps(name, rows, tolerance, simulated).encode(),
+        },
     )
 
 

@@ -61,6 +61,7 @@ def result_log(record: RunRecord, path: Path, name: str | None = None) -> RunLog
     figures = {
         "k_hat": record.order,
         "sufficient_order": enough,
+        **_advised_loss(record),
         **dict(zip(("left_out", "left_out_low", "left_out_high"), map(tuple, worst), strict=True)),
         "plain_order": record.plain_order,
         "p_value": record.p_values,
@@ -106,6 +107,15 @@ def result_log(record: RunRecord, path: Path, name: str | None = None) -> RunLog
         dataset=dataset(record, path),
         children=tuple(_rival_log(name, rival) for rival in record.rivals[1:]),
     )
+
+
+def _advised_loss(record: RunRecord) -> dict[str, float | None]:
+    """The share left out at the steps to use. Of a curve, MLflow's tables show only the end."""
+    if record.sufficient_order is None:
+        return {}
+    shares = with_nulls(record.curves().left_out.worst()[0])
+    keys = ("advised_left_out", "advised_left_out_low", "advised_left_out_high")
+    return {key: by_order[record.sufficient_order - 1] for key, by_order in zip(keys, shares, strict=True)}
 
 
 def _rival_log(name: str, rival: MethodResult) -> RunLog:

@@ -1,6 +1,5 @@
 """What has changed since a cohort's last finished run. MLflow is the record, so a team shares one history."""
 
-import json
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,8 +7,9 @@ from pathlib import Path
 from mlflow.entities import Run
 from mlflow.exceptions import MlflowException
 
-from orderlib.phrases import listed
+from orderlib.tasks.tracking.answers import moves
 from orderlib.tasks.tracking.links import VIEW
+from orderlib.tasks.tracking.patients import Roster, patient_changes
 from orderlib.tasks.tracking.runlog import Entry, RunLog, markdown_text
 from orderlib.tasks.tracking.store import LONGEST_PARAMETER, Store
 
@@ -34,7 +34,9 @@ def with_history(
     if previous is None:
         return entry, ()
 
-    patients = list(_patient_changes(_earlier_patients(store, previous), _patients(files / "result.json")))
+    before, after = _earlier_roster(store, previous), Roster.read(files / "result.json", log.tags)
+    new_data = previous.data.tags.get("data_digest") != log.tags["data_digest"]
+    patients = list(patient_changes(before, after, new_data)) if before and after else []
     changes = "; ".join([*patients, *_other_changes(previous, log, explained=bool(patients))]) or "nothing"
     tags = {"previous_run": previous.info.run_id, "changes": changes}
     link = f"#/experiments/{experiment_id}/runs/{previous.info.run_id}?{VIEW}"
@@ -42,34 +44,14 @@ def with_history(
     paragraphs = log.description.split("\n\n")
     paragraphs.insert(1, f"Changed since [the previous run]({link}): {markdown_text(changes)}.")
     warnings: tuple[str, ...] = ()
-    before, after = previous.data.tags.get("order"), log.tags["order"]
-    if before not in (None, after):
-        tags["order_changed"] = f"{before} to {after}"
-        warnings = (f"The order of {log.tags['cohort']} went from {before} to {after}. Changed: {changes}.",)
-        paragraphs.insert(1, f"**Warning: the order went from {markdown_text(tags['order_changed'])}.**")
-    before, now = previous.data.tags.get("sufficient_order"), log.tags.get("sufficient_order")
-    if before and now and before != now:
-        tags["sufficient_order_changed"] = change = f"{before} to {now}"
-        if not warnings:
-            warnings = (f"The steps to use for {log.tags['cohort']} went from {change}. Changed: {changes}.",)
-            paragraphs.insert(1, f"**Warning: the steps to use went from {markdown_text(change)}.**")
+    if moved := moves(previous.data.tags, log.tags):
+        tags |= {f"{move.tag}_changed": move.change for move in moved}
+        tags["answer_changed"] = "; ".join(map(str, moved))
+        told = " ".join(move.sentence(log.tags["cohort"]) for move in moved)
+        warnings = (f"{told} Changed: {changes}.",)
+        paragraphs.insert(1, f"**Warning: {markdown_text(told)}**")
     log = log.model_copy(update={"tags": log.tags | tags, "description": "\n\n".join(paragraphs)})
     return entry.model_copy(update={"log": log}), warnings
-
-
-def _patient_changes(before: dict[str, bool] | None, after: dict[str, bool] | None) -> Iterator[str]:
-    if before is None or after is None:
-        return
-    both = before.keys() & after.keys()
-    groups = {
-        "added": after.keys() - both,
-        "removed": before.keys() - both,
-        "now included": {patient for patient in both if after[patient] and not before[patient]},
-        "now left out": {patient for patient in both if before[patient] and not after[patient]},
-    }
-    for change, patients in groups.items():
-        if patients:
-            yield f"patients {change}: {listed(sorted(patients))}"
 
 
 def _other_changes(previous: Run, log: RunLog, explained: bool) -> Iterator[str]:
@@ -87,18 +69,10 @@ def _other_changes(previous: Run, log: RunLog, explained: bool) -> Iterator[str]
         yield "estimator code or numerical packages"
 
 
-def _earlier_patients(store: Store, run: Run) -> dict[str, bool] | None:
+def _earlier_roster(store: Store, run: Run) -> Roster | None:
     with tempfile.TemporaryDirectory(dir=store.workspace.state) as folder:
         try:
-            return _patients(Path(store.client.download_artifacts(run.info.run_id, "result.json", folder)))
+            file = store.client.download_artifacts(run.info.run_id, "result.json", folder)
+            return Roster.read(Path(file), run.data.tags)
         except (MlflowException, OSError):
             return None
-
-
-def _patients(result_file: Path) -> dict[str, bool] | None:
-    """Whether each patient was included, or None if the file does not say."""
-    try:
-        patients = json.loads(result_file.read_bytes())["cohort"]["patients"]
-        return {patient["id"]: patient["included"] for patient in patients}
-    except (ValueError, LookupError, TypeError):
-        return None

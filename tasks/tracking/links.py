@@ -11,6 +11,8 @@ from orderlib.tasks.workspace.folder import Workspace
 #: Without this, a new browser opens MLflow's pages for language models, which show no runs.
 VIEW = "workflowType=machine_learning"
 REPORT = "report.html"
+#: Names a run's report, where that is not `REPORT`.
+REPORT_TAG = "mlflow.mdp_order.report"
 
 
 @dataclass(frozen=True)
@@ -33,9 +35,14 @@ def runs_link(workspace: Workspace, experiment_id: str) -> str:
     return f"{_runs(workspace, experiment_id)}?{VIEW}&viewStateShareKey={overview.KEY}"
 
 
-def run_links(workspace: Workspace, experiment_id: str, run_id: str) -> RunLinks:
+def curves_link(workspace: Workspace, experiment_id: str) -> str:
+    view = f"viewStateShareKey={overview.CURVES_KEY}&compareRunsMode=CHART"
+    return f"{_runs(workspace, experiment_id)}?{VIEW}&{view}"
+
+
+def run_links(workspace: Workspace, experiment_id: str, run_id: str, report: str = REPORT) -> RunLinks:
     run = f"{_runs(workspace, experiment_id)}/{run_id}"
-    return RunLinks(run_id, f"{run}?{VIEW}", f"{run}/artifacts/{REPORT}?{VIEW}", local=not team_ui())
+    return RunLinks(run_id, f"{run}?{VIEW}", f"{run}/artifacts/{report}?{VIEW}", local=not team_ui())
 
 
 def _runs(workspace: Workspace, experiment_id: str) -> str:

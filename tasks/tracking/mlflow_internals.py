@@ -1,6 +1,6 @@
 """The uses of MLflow's internals and tables, each with its reason. Check them before raising MLflow's bound.
 
-Check the saved view of `overview` then too, since the UI's format for it is not documented.
+Check `overview` and the servers' `first_visit` then too, since the UI's formats are not documented.
 """
 
 import os
@@ -37,6 +37,10 @@ WITHHELD_ROUTES = re.compile(
     r"/gateway\b|/(ajax-)?api/[^/]+/"
     r"(jobs\b|mlflow/(assistant\b|gateway\b|jobs\b|runs/create-promptlab-run|(scorer|issues|genai/\w+)/invoke))"
 )
+#: The runs table asks for the gateway's endpoints, and would show a refusal as an error. There are none.
+STAND_INS: dict[str, object] = {
+    "/ajax-api/2.0/mlflow/gateway-proxy?gateway_path=api%2F2.0%2Fendpoints%2F": {"endpoints": []}
+}
 
 
 class Database:
@@ -150,6 +154,11 @@ def server_application(workspace: Workspace) -> ASGIApp:
     from mlflow.server.fastapi_app import app
 
     return app
+
+
+def index_page() -> str:
+    """The UI's one page. MLflow has no setting for what a new browser shows first."""
+    return (Path(mlflow.__file__).parent / "server/js/build/index.html").read_text(encoding="utf-8")
 
 
 def _engine(url: URL) -> Engine:

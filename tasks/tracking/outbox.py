@@ -4,6 +4,7 @@ A run's folder is made when it starts and removed once MLflow holds all of it. W
 leaves there, a later run delivers.
 """
 
+import os
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +14,7 @@ from pydantic import ValidationError
 from orderlib.tasks.tracking.artifacts import NAME_A_ROOT
 from orderlib.tasks.tracking.faults import SetUpFault
 from orderlib.tasks.tracking.history import with_history
-from orderlib.tasks.tracking.links import REPORT, RunLinks, run_links
+from orderlib.tasks.tracking.links import REPORT, REPORT_TAG, RunLinks, run_links
 from orderlib.tasks.tracking.runlog import Entry, RunLog, Status, markdown_text
 from orderlib.tasks.tracking.store import Store, is_deleted, store_digest
 from orderlib.tasks.workspace.claims import abandoned, discard
@@ -61,8 +62,10 @@ class Parcel:
 
     def give_up(self, status: Status, reason: str) -> None:
         """End a run that has no result."""
-        name = f"{status.lower()}: {self.read().log.name}"
-        self.update(RunLog(name=name, description=markdown_text(reason), tags={"reason": reason}), status)
+        log = self.read().log
+        tags = {"reason": _without_path(reason, log.tags.get("mlflow.source.name", ""))}
+        name = f"{status.lower()}: {log.name}"
+        self.update(RunLog(name=name, description=markdown_text(reason), tags=tags), status)
 
     def deliver(self) -> Receipt:
         """Bring the MLflow run up to date. If it has ended, the folder has then done its job."""
@@ -71,7 +74,8 @@ class Parcel:
         run = store.open_run(entry.experiment, self.folder.name, entry.log.name, entry.started)
         if entry.store is None:
             self.write(entry.model_copy(update={"store": store_digest(self.workspace)}))
-        links = run_links(self.workspace, run.experiment_id, run.run_id)
+        report = entry.log.tags.get(REPORT_TAG, REPORT)
+        links = run_links(self.workspace, run.experiment_id, run.run_id, report)
         if is_deleted(run):
             if entry.status != "RUNNING":
                 discard(self.folder)
@@ -81,7 +85,7 @@ class Parcel:
             entry, warnings = with_history(store, run.experiment_id, entry, self.files)
         elif entry.status == "RUNNING" and store.hides_artifacts(run):
             warnings = (HIDDEN,)
-        if entry.status == "FINISHED" and (self.files / REPORT).exists():
+        if entry.status == "FINISHED" and (self.files / report).exists():
             entry = _with_report_link(entry, links)
         files = self.files if entry.status == "FINISHED" else None
         store.write(run, self.folder.name, entry, files)
@@ -142,10 +146,19 @@ def now() -> int:
     return time.time_ns() // 1_000_000
 
 
+def _without_path(reason: str, cohort: str) -> str:
+    """The reason without the cohort's path at its start, which would fill a cell of the runs table."""
+    if not cohort or not reason.startswith(cohort):
+        return reason
+    rest = reason.removeprefix(cohort)
+    if rest.startswith((os.sep, ": ")):
+        return rest[1:].lstrip()
+    return Path(cohort).name + rest
+
+
 def _with_report_link(entry: Entry, links: RunLinks) -> Entry:
-    """The link goes in the first line, as the UI folds a long description. It holds on any host and port."""
-    verdict, gap, rest = entry.log.description.partition("\n\n")
-    description = f"{verdict} [Open the report](#{links.report.partition('#')[2]}){gap}{rest}"
+    """The link comes first, as the UI fades a long description. It holds on any host and port."""
+    description = f"[Open the report](#{links.report.partition('#')[2]}) · {entry.log.description}"
     return entry.model_copy(update={"log": entry.log.model_copy(update={"description": description})})
 
 

@@ -7,13 +7,21 @@ import json
 
 KEY = "overview"
 TAG = f"mlflow.sharedViewState.{KEY}"
+CURVES_KEY = "curves"
+CURVES_TAG = f"mlflow.sharedViewState.{CURVES_KEY}"
+#: Ω is never negative, and child runs have no cohort.
+WITH_CURVES = "metrics.omega >= 0 and tags.cohort LIKE '%'"
 
-#: Each column's width in pixels.
+#: Each column's width in pixels. Those up to `reason` fit a window of 1440.
 COLUMNS = {
-    "attributes.`Run Name`": 300,
-    "attributes.`Created`": 150,
-    "metrics.`sufficient_order`": 140,
-    "tags.`history`": 100,
+    "attributes.`Run Name`": 230,
+    "attributes.`Created`": 135,
+    "metrics.`sufficient_order`": 130,
+    "tags.`history`": 90,
+    "tags.`answer_changed`": 160,
+    "tags.`changes`": 165,
+    "tags.`reason`": 195,
+    "metrics.`advised_left_out`": 145,
     "metrics.`k_hat`": 80,
     "tags.`exact`": 75,
     "tags.`given`": 120,
@@ -22,11 +30,9 @@ COLUMNS = {
     "metrics.`patients`": 95,
     "metrics.`steps`": 85,
     "tags.`order_changed`": 135,
-    "tags.`changes`": 220,
-    "tags.`reason`": 400,
 }
-#: Each chart's metric and axis. One large Ω would otherwise flatten the dips of all the others.
-CHARTS = {"left_out": {}, "omega": {"yMin": -0.05, "yMax": 1.25}, "pi": {}}
+#: Each chart's metric and axis. One large value would otherwise flatten the part that decides.
+CHARTS = {"left_out": {"yMin": -0.005, "yMax": 0.1}, "omega": {"yMin": -0.05, "yMax": 1.25}, "pi": {}}
 SECTION = "The share left out, Ω and Π against the order k (Step)"
 
 
@@ -45,7 +51,12 @@ def is_due(saved: str | None) -> bool:
         return False
 
 
-def saved_view() -> str:
+def curves_view() -> str:
+    """The Overview, of the runs that have curves. A filter in a link would switch the saved view off."""
+    return saved_view("Curves", searchFilter=WITH_CURVES, isAccordionReordered=True)
+
+
+def saved_view(name: str = "Overview", **more: object) -> str:
     charts = [
         {
             "uuid": metric,
@@ -64,7 +75,7 @@ def saved_view() -> str:
         "selectedColumns": list(COLUMNS),
         "columnOrder": list(COLUMNS),
         "columnWidths": COLUMNS,
-        "compareRunSections": [{"uuid": "curves", "name": SECTION, "display": True, "columns": 3}],
+        "compareRunSections": [{"uuid": "curves", "name": SECTION, "display": True, "columns": 2}],
         "compareRunCharts": charts,
     }
-    return json.dumps({"name": "Overview", "createdAt": 0, "state": json.dumps(state)})
+    return json.dumps({"name": name, "createdAt": 0, "state": json.dumps(state | more)})

@@ -7,8 +7,10 @@ from orderlib.analysis.step_lengths import Trial, Trials
 from orderlib.phrases import percent
 from orderlib.record.pseudonyms import recorded_settings
 from orderlib.record.step_rows import LEGEND, StepRow, steps_cells
+from orderlib.report.outputs import STEPS_REPORT
 from orderlib.tasks.tracking import cohort_log
 from orderlib.tasks.tracking.history import COHORT_TAG
+from orderlib.tasks.tracking.links import REPORT_TAG
 from orderlib.tasks.tracking.runlog import Point, RunLog, markdown_text
 
 _METRICS = ("usable_steps", "order", "order_hours", "sufficient_order", "sufficient_hours", "left_out")
@@ -42,19 +44,35 @@ def _child_log(name: str, trial: Trial, path: Path) -> RunLog:
 
 
 def comparison_log(found: Trials, path: Path) -> RunLog:
-    """Its metrics are curves over the step's length in minutes."""
+    """Its metrics are curves over the step's length in minutes, and each step's values under its name."""
     name, rows, tolerance = found.name, [each.row for each in found.trials], found.first.settings["tolerance"]
     dataset = cohort_log.dataset(found.first, path)
-    header, *lines = ([markdown_text(cell) for cell in line] for line in steps_cells(rows))
-    table = "\n".join(f"| {' | '.join(line)} |" for line in (header, ["---"] * len(header), *lines))
-    points = (point for row in rows for point in _points(row, _METRICS, round(60 * row.step_hours)))
+    header, *lines = steps_cells(rows)
+    items = "\n".join(f"- {markdown_text(_in_words(header, line))}" for line in lines)
+    legend = markdown_text(LEGEND.format(tolerance=percent(tolerance)))
+    points = [
+        point.model_copy(update={"key": f"{group}/{point.key}"})
+        for row in rows
+        for group, step in (("by_step", round(60 * row.step_hours)), (f"at_{row.step}", 0))
+        for point in _points(row, _METRICS, step)
+    ]
     return RunLog(
         name=f"steps {' '.join(row.step for row in rows)}: {name}",
-        description=f"{table}\n\n{markdown_text(LEGEND.format(tolerance=percent(tolerance)))}",
-        tags={"data_digest": dataset.digest},
-        metrics=tuple(point.model_copy(update={"key": f"by_step/{point.key}"}) for point in points),
+        description=f"The cohort at each length of step:\n\n{items}\n\n{legend}",
+        tags={"data_digest": dataset.digest, REPORT_TAG: STEPS_REPORT},
+        metrics=tuple(sorted(points, key=lambda point: point.key.startswith("by_step/"))),
         dataset=dataset,
         children=tuple(_child_log(name, trial, path) for trial in found.trials),
+    )
+
+
+def _in_words(header: Sequence[str], cells: Sequence[str]) -> str:
+    """A row of the table as a line of text, since MLflow draws a table's cells with no room between them."""
+    step, *rest = cells
+    if len(cells) < len(header):
+        return f"At {step}, {rest[0]}"
+    return f"At {step}. " + " ".join(
+        f"{title}: {cell}." for title, cell in zip(header[1:], rest, strict=True)
     )
 
 

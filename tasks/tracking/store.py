@@ -119,6 +119,12 @@ class Store:
         due = name == cohort_experiment() and overview.is_due(experiment.tags.get(overview.TAG))
         if due and not is_deleted(experiment):
             self.client.set_experiment_tag(experiment.experiment_id, overview.TAG, overview.saved_view())
+        if name == cohort_experiment() and not (
+            overview.CURVES_TAG in experiment.tags or is_deleted(experiment)
+        ):
+            self.client.set_experiment_tag(
+                experiment.experiment_id, overview.CURVES_TAG, overview.curves_view()
+            )
         return experiment
 
     def hides_artifacts(self, run: entities.RunInfo) -> bool:

@@ -30,7 +30,15 @@ def test_steps_are_compared_and_one_refusal_sinks_nothing(mdp_order, workspace, 
     parent = runs.pop("5min 15min 1h").info
     assert parent.status == "FINISHED" and set(runs) == {"5min", "15min", "1h"}
     assert {run.data.tags["mlflow.parentRunId"] for run in runs.values()} == {parent.run_id}
-    assert sorted(file.path for file in client.list_artifacts(parent.run_id)) == ["steps.csv", "steps.png"]
+    assert sorted(file.path for file in client.list_artifacts(parent.run_id)) == [
+        "steps.csv",
+        "steps.html",
+        "steps.png",
+    ]
+    page, whole = (out / "steps.html").read_text(), client.get_run(parent.run_id).data
+    assert 'colspan="6">not estimated: ' in page and "2 steps = 2 h" in page and "/steps.html" in done.out
+    assert "- At 5min, not estimated: " in whole.tags["mlflow.note.content"]
+    assert (whole.metrics["at_15min/order"], whole.metrics["at_1h/order"]) == (1, 2)
     hours = client.get_metric_history(parent.run_id, "by_step/order_hours")
     assert sorted((point.step, point.value) for point in hours) == [(15, 0.25), (60, 2.0)]
     assert (runs["1h"].data.metrics["k_hat"], runs["5min"].data.tags["order"]) == (2, "not estimated")

@@ -62,6 +62,9 @@ def test_a_run_gives_the_librarys_numbers_and_logs_them(mdp_order, workspace, tm
     for key, values in (("pi", expected.pi), ("omega", expected.omega)):
         points = sorted((point.step, point.value) for point in client.get_metric_history(run_id, key))
         assert points == list(enumerate(values, start=1))
+    for key in ("left_out", "left_out_low", "left_out_high"):
+        by_order = {point.step: point.value for point in client.get_metric_history(run_id, key)}
+        assert run.data.metrics[f"advised_{key}"] == by_order[expected.sufficient_order]
     saved = json.loads((tmp_path / "out/result.json").read_text())
     assert (saved["exact"], saved["searched_lag"], saved["given"]) == (True, 5, [])
     assert (run.data.tags["exact"], run.data.tags["given"]) == ("true", "nothing")
@@ -104,7 +107,7 @@ def test_work_is_reused_by_content(mdp_order, workspace, tmp_path):
     write_cohort(cohort, lag=1)
     changed = mdp_order("run", cohort, "--out", out)
     assert (work_done(changed), numbers(out)[0]) == ((4, jobs_of(cohort)), 1)
-    assert "Warning: The order of cohort went from 2 to 1" in changed.err
+    assert "The order of cohort went from 2 to 1" in changed.err
     assert mlflow_runs(workspace)[-1].data.tags["order_changed"] == "2 to 1"
 
 
@@ -140,9 +143,33 @@ def test_bad_data_gets_one_message_and_a_failed_run(fault, mdp_order, workspace,
     assert (done.code, done.out, done.err.count("Error")) == (2, "", 1)
     assert words in done.err and "Traceback" not in done.err
     (run,) = mlflow_runs(workspace)
-    assert run.info.status == "FAILED" and words in run.data.tags["reason"]
+    assert run.info.status == "FAILED" and words.removeprefix(f"{cohort}: ") in run.data.tags["reason"]
+    assert str(cohort) not in run.data.tags["reason"]
     assert prefect_run(run)[0].state.is_failed()
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [("a.csv", b""), ("a.csv", bytes(500)), ("a.parquet", b"PAR1\x15\x04"), ("a.xlsx", b"PK\x03\x04cut")],
+    ids=["empty", "NUL", "parquet", "workbook"],
+)
+def test_a_file_that_cannot_be_opened_gets_a_failed_run(name, content, mdp_order, workspace, tmp_path):
+    (tmp_path / "ward").mkdir()
+    (tmp_path / "ward" / name).write_bytes(content)
+    done = mdp_order("run", tmp_path / "ward")
+    (run,) = mlflow_runs(workspace)
+    assert (done.code, done.err.count("Error"), run.info.status) == (2, 1, "FAILED")
+    assert name in run.data.tags["reason"] and str(tmp_path) not in run.data.tags["reason"]
+
+
+def test_added_patients_do_not_hide_changed_values(mdp_order, workspace, tmp_path):
+    cohort = write_cohort(tmp_path / "cohort", lag=1, hours=100)
+    assert mdp_order("run", cohort).code == 0
+    write_patient(cohort, 900, lag=1, hours=100)
+    write_patient(cohort, 902, lag=2, hours=100)
+    assert mdp_order("run", cohort).code == 0
+    assert mlflow_runs(workspace)[-1].data.tags["changes"] == "patients added: 900; values changed for: 902"
 
 
 def test_compare_prints_a_table_and_logs_child_runs(mdp_order, workspace, tmp_path):

@@ -67,7 +67,7 @@ def test_a_reviewer_gets_from_the_runs_table_to_the_report(browse, ui, mdp_order
         tab.get_by_text("order 2: ward <b>*A* (omega)").wait_for()
         tab.goto("about:blank")
         tab.goto(runs)
-        tab.get_by_role("columnheader", name="k_hat").first.wait_for()
+        tab.get_by_role("columnheader", name="sufficient_order").first.wait_for()
         tab.get_by_role("link", name="order 2: ward <b>*A*").click()
         link = tab.get_by_role("link", name="Open the report").get_attribute("href")
         tab.goto(runs.partition("#")[0] + link)
@@ -75,6 +75,39 @@ def test_a_reviewer_gets_from_the_runs_table_to_the_report(browse, ui, mdp_order
         assert "order is 2" in report.locator("h1").inner_text()
         assert "ward <b>*A*" in report.locator("body").inner_text()
         assert report.locator("#verdict").locator("svg, img").first.bounding_box()["height"] > 100
+
+    browse(steps)
+
+
+@pytest.mark.slow
+def test_a_new_browser_shows_what_matters_and_finds_its_way_back(
+    browse, ui, mdp_order, tmp_path, monkeypatch
+):
+    workspace, (runs, curves) = ui
+    monkeypatch.setenv("MDP_ORDER_HOME", str(workspace.root))
+    cohort = write_cohort(tmp_path / "east")
+    assert mdp_order("run", cohort).code == 0
+    write_patient(cohort, 905)
+    assert mdp_order("run", cohort).code == 0
+    (tmp_path / "west.csv").touch()
+    assert mdp_order("run", tmp_path / "west.csv").code == 2
+
+    def steps(tab):
+        tab.set_viewport_size({"width": 1440, "height": 900})
+        tab.goto(runs)
+        reason = tab.get_by_role("columnheader", name="reason").first
+        box = reason.bounding_box()
+        assert box["x"] + box["width"] <= 1440
+        tab.wait_for_timeout(1000)  # An error would be shown by now, and is gone after a few seconds.
+        assert not tab.get_by_text("Refused").count()
+        tab.get_by_role("link", name=re.compile(": east")).first.click()
+        tab.get_by_role("link", name="Open the report").click(trial=True)
+        tab.get_by_role("link", name="Runs", exact=True).last.click()
+        reason.wait_for()
+        tab.goto("about:blank")
+        tab.goto(curves)
+        tab.get_by_text(": east (omega)").first.wait_for()
+        assert not tab.get_by_text("failed: west").count()
 
     browse(steps)
 

@@ -136,6 +136,7 @@ def test_another_account_gets_no_websocket(prefect_api):
         "/ajax-api/3.0/mlflow/%61ssistant/config",
         "/ajax-api/3.0//jobs/search",
         "/ajax-api/2.0/mlflow/gateway-proxy",
+        "/ajax-api/2.0/mlflow/gateway-proxy?gateway_path=gateway%2Fa%2Finvocations",
         "/ajax-api/3.0/mlflow/scorer/invoke",
         "/gateway/mlflow/v1/chat/completions",
     ],
@@ -143,6 +144,12 @@ def test_another_account_gets_no_websocket(prefect_api):
 def test_what_runs_commands_is_not_served(mlflow, path):
     answer = httpx.get(mlflow + path)
     assert answer.status_code == 403 and "does not serve" in answer.text
+
+
+def test_the_runs_table_is_told_that_the_gateway_is_empty(mlflow):
+    address = mlflow + "/ajax-api/2.0/mlflow/gateway-proxy?gateway_path=api%2F2.0%2Fendpoints%2F"
+    assert httpx.get(address).json() == {"endpoints": []}
+    assert httpx.post(address).status_code == 403
 
 
 @both_ways

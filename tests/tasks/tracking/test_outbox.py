@@ -102,6 +102,24 @@ def test_history_names_each_kind_of_change(workspace):
     assert "from 2 to not reached" in warning and "estimator code" in warning
 
 
+def test_a_change_of_step_is_told_in_time_and_both_orders_are_named(workspace):
+    leave(workspace, cohort_log(order="2", sufficient_order="3", history="3 hours")).deliver()
+    halved = cohort_log(order="3", sufficient_order="4", history="120 minutes")
+    (warning,) = leave(workspace, halved).deliver().warnings
+    assert warning.index("3 hours to 2 hours") < warning.index("3 to 4") < warning.index("2 to 3")
+    tags = mlflow_runs(workspace)[-1].data.tags
+    assert tags["answer_changed"] == "3 hours to 2 hours; steps 3 to 4; order 2 to 3"
+
+
+def test_a_second_stay_is_no_new_patient(workspace):
+    for stays in (["a"], ["a/1", "a/2"]):
+        parcel = leave(workspace, cohort_log(data_digest=str(stays)))
+        patients = [{"id": stay, "person": "a", "included": True} for stay in stays]
+        (parcel.files / "result.json").write_text(json.dumps({"cohort": {"patients": patients}}))
+        parcel.deliver()
+    assert mlflow_runs(workspace)[-1].data.tags["changes"] == "stays added for: a"
+
+
 def test_an_experiment_that_was_deleted_takes_new_runs_and_brings_back_none(workspace):
     client = mlflow_client(workspace)
     for name in ("deleted alone", "deleted with the rest"):
