@@ -163,4 +163,4 @@ def test_a_planted_reading_reaches_no_store_and_no_log(mdp_order, workspace, ser
     files = [tmp_path / "output.log", *(path for path in files if path.parent != workspace.cache)]
     assert [path for path in files if holds(path, reading[:8]) or holds(path, bad_time)] == []
     # The search does see into both databases.
-    assert {"mlflow.db", "prefect.db"} <= {path.name[:10] for path in files if holds(path, str(file))}
+    assert {"mlflow.db", "prefect.db"} <= {path.name[:10] for path in files if holds(path, file.name)}
