@@ -201,7 +201,7 @@ class _Scanner:
                 best[term.lag] = z.max(), pair
         return [pair for _, pair in best.values()]
 
-    def _judge(self, pairs: list[_Pair]) -> list[Cell]:
+    def _judge(self, pairs: list[_Pair], refits: int = 10) -> list[Cell]:
         """Each pair's correlation on the rows where both are known, given the window."""
         if not pairs:
             return []
@@ -210,11 +210,11 @@ class _Scanner:
         cells = list(map(self._cell, pairs, older, known))
         # A narrow rejection may come from a misfit of the next state's feature, so that gets a closer fit.
         pair, cell = max(zip(pairs, cells, strict=True), key=lambda each: each[1].gamma / each[1].critical)
-        if cell.rejects and cell.gamma < BEYOND_DOUBT * cell.critical:
+        if refits and cell.rejects and cell.gamma < BEYOND_DOUBT * cell.critical:
             feature, own = self.next.features[pair.feature], self.known[pair.feature]
             if self.window.pursue(feature, feature, own):
                 feature[:] = self.window.basis.residuals(feature[None], own[None])[0]
-                return self._judge(pairs)
+                return self._judge(pairs, refits - 1)
         return cells
 
     def _cell(self, pair: _Pair, v: np.ndarray, known: np.ndarray) -> Cell:

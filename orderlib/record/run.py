@@ -104,7 +104,7 @@ class RunRecord(Saved):
     sufficient_range: tuple[int | None, int | None] | None = None
     name: str
     data_digest: str
-    verdict: str  #: the answers, as one text
+    verdict: str  #: the estimate's own, without hours, the state and the decisions
     #: An older file lacks these two, and its verdict says all.
     answers: tuple[Reply, ...] = ()
     order_evidence: str = ""
@@ -225,7 +225,7 @@ def build_record(
         # A folder's name need not be valid Unicode, and JSON must be.
         name=name.encode(errors="replace").decode(),
         data_digest=data_digest,
-        verdict=" ".join(each.answer for each in answers),
+        verdict=result.verdict,
         answers=answers,
         order_evidence=result.advice().evidence,
         warnings=tuple(dict.fromkeys((*result.warnings, *cohort.warnings))),

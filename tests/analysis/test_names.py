@@ -37,7 +37,9 @@ def test_a_renamed_cohort_keeps_its_history_and_every_output_has_the_verdict(mdp
         first.info.run_id,
     )
 
-    assert saved["verdict"] in done.out and markdown_text(saved["verdict"]) in tags["mlflow.note.content"]
+    assert len(saved["answers"]) == 3
+    for answer in (each["answer"] for each in saved["answers"]):
+        assert answer in done.out and markdown_text(answer) in tags["mlflow.note.content"]
     assert (second.data.metrics["sufficient_order"], tags["history"]) == (2, "2 hours")
     curve = mlflow_client(workspace).get_metric_history(second.info.run_id, "left_out")
     worst = [max(share for share in row if share is not None) for row in saved["left_out"]]

@@ -37,7 +37,7 @@ def test_a_result_plots_prints_and_tabulates_the_same_shares():
     assert list(drawn["tolerance, 2%"].get_ydata()) == [0.02, 0.02]
     assert list(table.left_out) == pytest.approx(result.left_out.max(axis=1), abs=0.0005)
     assert list(table.k[table.sufficient]) == [2]
-    verdict, _, _, first, second, *_ = repr(result).splitlines()
+    verdict, _, _evidence, _, _, first, second, *_ = repr(result).splitlines()
     assert verdict == result.verdict and second.endswith("<- use, order")
     assert f"{table.left_out[0]:.0%}" in first and table.variable[0] in first
 

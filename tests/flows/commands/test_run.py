@@ -85,7 +85,7 @@ def test_a_run_gives_the_librarys_numbers_and_logs_them(mdp_order, workspace, tm
             run_id in link.data for link in prefect.read_artifacts() if link.flow_run_id == flow_run.id
         )
 
-    assert expected.verdict in done.out and "Ω" in done.out and run_id in done.out
+    assert expected.advice().loss in done.out and "Ω" in done.out and run_id in done.out
     assert "Fitting" not in done.out and done.err.count("Fitting") == 1 and "Traceback" not in done.err
     assert list(workspace.outbox.iterdir()) == []
 

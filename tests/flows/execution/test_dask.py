@@ -62,7 +62,8 @@ def test_the_panel_is_sent_once_and_outlasts_its_worker(mdp_order, cohort, tmp_p
         tasks = {transition.key for transition in cluster.scheduler.transition_log}
     assert done.code == 0, done.err
     assert killed and done.err.count("Fitting") == 1
-    assert len([key for key in tasks if key.startswith("loads-")]) == 1 < len(tasks) - 1
+    # The panel, its patients on whom the state is chosen, and the recorded steps on which that is scored.
+    assert len([key for key in tasks if key.startswith("loads-")]) == 3 < len(tasks) - 3
     assert numbers(tmp_path / "dask") == numbers(tmp_path / "threads")
 
 
