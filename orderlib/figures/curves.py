@@ -105,7 +105,7 @@ def _draw_omega(axes: Axes, curves: Curves) -> None:
     if order is None:
         title = f"Order not reached by k = {len(omega)}"
     else:
-        title = f"{'Markov' if curves.exact else 'Estimated'} order {order}"
+        title = f"Order {order}" if curves.exact else f"Estimated order {order}"
         label = f"estimated order, {order}"
         axes.plot(order, omega[order - 1], "o", mec=ORANGE, mfc="none", mew=2, ms=14, zorder=4, label=label)
     axes.set_ylabel("Ω(k), ratio of memory left", color=GREY)

@@ -33,7 +33,7 @@ def draw_left_out(axes: Axes, left_out: LeftOut, *, named: bool) -> None:
     )
     if enough:
         axes.axvspan(enough - 0.3, enough + 0.3, color=ORANGE, alpha=0.12, linewidth=0, label="steps to use")
-        title = f"{counted(enough, 'step')} {'is' if enough == 1 else 'are'} enough"
+        title = f"Use {counted(enough, 'step')}"
     else:
         title = f"Not enough by k = {left_out.measured}"
 

@@ -108,7 +108,8 @@ def _decision(result: OrderResult) -> list[str]:
     if result.order is None:
         outcome = f"No order was assigned, because memory remained at k = {settings.max_order}"
     elif result.exact:
-        outcome = f"The estimated Markov order was {result.order}, where memory was seen to end"
+        name = "order, given the adjustments," if result.given else "Markov order"
+        outcome = f"The estimated {name} was {result.order}, where memory was seen to end"
     else:
         outcome = f"The estimated order was {result.order}, but memory was not seen to end there"
     splits = f"; {result.agreement} of the {settings.splits} splits agreed" if settings.splits > 1 else ""

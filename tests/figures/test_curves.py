@@ -52,7 +52,7 @@ def test_wide_data_shows_the_variables_that_decide_under_names_that_stay_text():
     figure = curves_figure(replace(run_model("model1-p3")[1].curves(), left_out=left_out))
     labels = [text.get_text() for text in figure.axes[2].get_legend().get_texts()]
     assert labels[:4] == [r"\$\frac\$", " _x", "state 4", "c"]
-    assert figure.axes[2].get_title("left") == "3 steps are enough (worst 4 of 6)"
+    assert figure.axes[2].get_title("left") == "Use 3 steps (worst 4 of 6)"
     assert figure._repr_png_()
 
 
