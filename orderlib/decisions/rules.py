@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from sklearn.isotonic import IsotonicRegression
 
 from orderlib.decisions.logged import Logged
 from orderlib.regression.threads import one_thread
@@ -58,13 +59,22 @@ class RuleJob:
         propensity, value, advantage, action, slopes = (np.array(part) for part in zip(*fits, strict=True))
         reliance = np.max(slopes.mean(axis=0) ** 2, axis=0)[1 : 1 + table.shape[1]]
         return Rule(
-            propensity[folds, :, rows].T,
+            _calibrated(propensity[folds, :, rows].T, logged),
             value[folds, rows],
             advantage[folds, :, rows].T,
             action[folds, rows],
             action[(folds + 1) % 3, rows],
             holes @ reliance > _HIDDEN_VARIANCE,
         )
+
+
+def _calibrated(propensity: np.ndarray, logged: Logged) -> np.ndarray:
+    """Isotonic calibration. Boosting that stops early overrates rare actions, which overstates a gain."""
+    isotonic = IsotonicRegression(y_min=least_propensity(logged.levels) / 10, out_of_bounds="clip")
+    found = np.array(
+        [isotonic.fit_transform(p, 1.0 * (logged.actions == a)) for a, p in enumerate(propensity)]
+    )
+    return np.asarray(found / found.sum(axis=0))
 
 
 def _unfilled(state: State) -> State:
