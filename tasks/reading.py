@@ -9,7 +9,8 @@ from itertools import accumulate
 import polars as pl
 
 from orderlib.cohort.events import Events, no_events
-from orderlib.cohort.sources import Source, read_sources
+from orderlib.cohort.reading import read_sources
+from orderlib.cohort.sources import Source
 from orderlib.errors import InputError
 from orderlib.record.pseudonyms import discreet
 from orderlib.settings import Settings

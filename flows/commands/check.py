@@ -26,7 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from orderlib.cohort.pipeline import build_cohort
     from orderlib.cohort.printout import describe
-    from orderlib.cohort.sources import find_sources, read_sources
+    from orderlib.cohort.reading import read_sources
+    from orderlib.cohort.sources import find_sources
     from orderlib.record.pseudonyms import Pseudonyms, privacy_advice
     from orderlib.settings import find_config, idle_settings, load_settings
 

@@ -11,8 +11,9 @@ from orderlib.analysis.rewarded import logged_decisions
 from orderlib.cohort.counts import CohortSummary
 from orderlib.cohort.events import Events
 from orderlib.cohort.pipeline import build_cohort
+from orderlib.cohort.reading import read_sources
 from orderlib.cohort.settings import variable_key
-from orderlib.cohort.sources import Source, files_digest, find_sources, read_sources
+from orderlib.cohort.sources import Source, files_digest, find_sources
 from orderlib.cohort.step_table import Cohort
 from orderlib.decisions.comparison import compare
 from orderlib.decisions.logged import Logged

@@ -1,13 +1,15 @@
-"""The event table that every reader yields, and the count of what was dropped or repaired."""
+"""The table of events that every reader yields."""
 
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
-from typing import Any, Literal
+from typing import Any
 
 import polars as pl
 
 from orderlib.cohort.counts import SkippedFile
+from orderlib.cohort.notes import Notes
 
 TIME = pl.Datetime("us")
 #: Steps are counted from this Monday, and so are times that a file gives as elapsed.
@@ -42,72 +44,39 @@ STAY_MARK = "\x1f"
 #: A whole number saved as a float, as pandas does in a column with blanks. The id is the first group.
 FLOAT_ID = r"^(-?(?:0|[1-9][0-9]*))[.,]0+$"
 
-Outcome = Literal["dropped", "repaired"]
 
+@dataclass(frozen=True)
+class Seen:
+    """What tables hold beside their events. It shows which settings found nothing to act on."""
 
-@dataclass
-class Ledger:
-    """Counts by patient and cause, and warnings. Neither may quote a reading or a date."""
-
-    counts: Counter[tuple[str, Outcome, str]] = field(default_factory=Counter)
-    warnings: list[str] = field(default_factory=list)
-    #: Names and codes in long tables that stand for no variable.
-    unread: set[str] = field(default_factory=set)
-    #: How many numbers stand under each of those.
-    numbers: Counter[str] = field(default_factory=Counter)
-    #: For each variable, the unit that its values proved to be in.
-    units: dict[str, str] = field(default_factory=dict)
+    #: The names and codes in long tables that stand for no variable, each with how many numbers it has.
+    unread: Mapping[str, int] = field(default_factory=dict)
+    #: The columns and values of `keep_rows` and `drop_rows` that some row holds.
+    matched: frozenset[tuple[str, str]] = frozenset()
+    #: For each file whose rows those settings select, how many they leave in.
+    selected: Mapping[str, int] = field(default_factory=dict)
     #: Whether some table has a column of ends, be it empty.
     has_end_column: bool = False
-    #: The columns and values of `keep_rows` and `drop_rows` that some row holds.
-    matched: set[tuple[str, str]] = field(default_factory=set)
 
-    def count(self, rows: pl.DataFrame, outcome: Outcome, cause: str) -> None:
-        """Count each of `rows` against its patient and variable."""
-        if not rows.is_empty():
-            for patient, variable, number in rows.group_by("patient", "variable").len().iter_rows():
-                self.counts[patient, outcome, f"{variable}: {cause}"] += number
-
-    def drop(self, rows: pl.DataFrame, where: pl.Expr, cause: str) -> pl.DataFrame:
-        """The rows without those that `where` picks, which are counted."""
-        picked = rows.select(where.fill_null(False)).to_series()
-        if not picked.any():
-            return rows
-        self.count(rows.filter(picked), "dropped", cause)
-        return rows.filter(~picked)
-
-    def note_unread(self, rows: pl.DataFrame, is_number: pl.Expr) -> None:
-        """Note the `code` of rows that stand for no variable, and how many of them hold a number."""
-        for code, numbers in rows.group_by("code").agg(is_number.sum()).iter_rows():
-            self.unread.add(code)
-            if numbers:
-                self.numbers[code] += numbers
-
-    def note_matched(self, rows: pl.DataFrame, column: str, value: str) -> None:
-        """Note that these rows, if there are any, hold a value that selects rows."""
-        if not rows.is_empty():
-            self.matched.add((column, value))
-
-    def warn(self, message: str) -> None:
-        self.warnings.append(message)
-
-    def add(self, other: "Ledger") -> None:
-        self.counts.update(other.counts)
-        self.warnings.extend(other.warnings)
-        self.unread.update(other.unread)
-        self.numbers.update(other.numbers)
-        self.units.update(other.units)
-        self.has_end_column |= other.has_end_column
-        self.matched.update(other.matched)
+    @classmethod
+    def total(cls, parts: Sequence["Seen"]) -> "Seen":
+        unread: Counter[str] = Counter()
+        selected: Counter[str] = Counter()
+        for part in parts:
+            unread.update(part.unread)
+            selected.update(part.selected)
+        matched = frozenset(pair for part in parts for pair in part.matched)
+        return cls(unread, matched, selected, any(part.has_end_column for part in parts))
 
 
 @dataclass(frozen=True)
 class Events:
-    """What one source holds."""
+    """What one batch of rows holds. Without a `format`, nothing was read and there are only notes."""
 
-    format: str
-    table: pl.DataFrame
-    ledger: Ledger
+    format: str = ""
+    table: pl.DataFrame = field(default_factory=lambda: no_events())
+    notes: Notes = field(default_factory=Notes)
+    seen: Seen = field(default_factory=Seen)
     files: tuple[str, ...] = ()
     skipped: tuple[SkippedFile, ...] = ()
     simulated: bool = False
@@ -115,6 +84,12 @@ class Events:
     max_silence: timedelta | None = None
     #: Variables that this format measures without pause, so that no entry means unknown.
     measured: tuple[str, ...] = ()
+
+
+def readable(parts: Sequence[Events]) -> list[Events]:
+    """The batches with events. A large file may prove unreadable after its first batches, which then go."""
+    skipped = {file.name for part in parts for file in part.skipped}
+    return [part for part in parts if part.format and skipped.isdisjoint(part.files)]
 
 
 def as_events(rows: pl.DataFrame) -> pl.DataFrame:

@@ -6,42 +6,33 @@ from pathlib import Path
 import polars as pl
 
 from orderlib.cohort.counts import CohortSummary, VariableSummary
-from orderlib.cohort.events import Events, Ledger, no_events
-from orderlib.cohort.layouts.advice import code_lines
+from orderlib.cohort.events import Events, Seen, readable
 from orderlib.cohort.layouts.columns import PATIENTS
+from orderlib.cohort.notes import Notes, total, warning
+from orderlib.cohort.reading import read_sources
+from orderlib.cohort.resampling import selection
 from orderlib.cohort.resampling.categories import code_categories
-from orderlib.cohort.resampling.clean import clean_streams, observed_periods
-from orderlib.cohort.resampling.resample import Grid, make_grid, resample
-from orderlib.cohort.resampling.selection import (
-    describe_patients,
-    informative,
-    static_variables,
-    unplaced_counts,
-    usable_steps,
-    with_ids_as_read,
-)
+from orderlib.cohort.resampling.clean import clean_streams
+from orderlib.cohort.resampling.resample import Grid
 from orderlib.cohort.resampling.series import into_series
 from orderlib.cohort.resampling.stays import with_stays_excluded
+from orderlib.cohort.resampling.tabulate import anchors, grid_of, tabulate, with_levels
 from orderlib.cohort.resampling.timing import followed_by_readings
 from orderlib.cohort.settings import CohortSettings
-from orderlib.cohort.sources import find_sources, read_sources
+from orderlib.cohort.sources import find_sources
 from orderlib.cohort.step_table import Cohort
-from orderlib.cohort.variables import DIABETES, LONG_ACTING, Variable
-from orderlib.cohort.warnings import quality
-from orderlib.cohort.warnings.filled import warn_of_filled_stretches
-from orderlib.cohort.warnings.idle import check_idle_settings
+from orderlib.cohort.variables import LONG_ACTING, Variable
+from orderlib.cohort.warnings import absent, quality
+from orderlib.cohort.warnings.filled import filled_stretches
+from orderlib.cohort.warnings.idle import idle_reading_settings
 from orderlib.cohort.warnings.merged import merged
 from orderlib.cohort.warnings.wild import with_wild_values
 from orderlib.errors import InputError
 from orderlib.phrases import listed
 
 Streams = dict[str, pl.DataFrame]
-#: Doses are rounded before they are put in levels, so that 0.1 added forty times is not above 4.
-_LEVEL_DECIMALS = 6
 #: A state counts as averaged from this many readings in the mean step.
 _SEVERAL_READINGS = 1.5
-#: A warning names so many of the variables that were not read.
-_UNREAD_NAMES = 8
 
 
 def load_cohort(path: Path, settings: CohortSettings) -> Cohort:
@@ -51,88 +42,130 @@ def load_cohort(path: Path, settings: CohortSettings) -> Cohort:
 
 def build_cohort(parts: list[Events], settings: CohortSettings, every_warning: bool = False) -> Cohort:
     """The cohort that the sources' events make together, however they were cut into files."""
-    ledger = Ledger()
-    for part in parts:
-        ledger.add(part.ledger)
-    skipped = tuple(file for part in parts for file in part.skipped)
-    ledger.warnings += [f"Skipped {file.name}: {file.reason}" for file in skipped]
-    read = [part for part in parts if part.format]
-    if not read:
-        raise InputError("No file could be read.\n" + "\n".join(ledger.warnings[-10:]))
-    check_idle_settings(read, settings, ledger)
-    events = pl.concat([no_events(), *(part.table for part in read)], rechunk=True)
-    events, variables, labels = code_categories(events, _variables(read, events, settings))
-    series = into_series(events, variables, settings, ledger)
-    events, variables, ids, stays = series.events, series.variables, series.ids, series.stays
+    read = _together(parts, settings)
+    events, variables, labels = code_categories(read.table, _variables(read, settings))
+    series = into_series(replace(read, table=events), variables, settings)
+    variables, ids, stays = series.variables, series.ids, series.stays
     persons = stays.persons if stays else {}
-    settings = with_ids_as_read(settings, {*ids, *persons.values()})
+    settings = selection.with_ids_as_read(settings, {*ids, *persons.values()})
     if stays:
         settings = with_stays_excluded(settings, stays)
-    streams = clean_streams(events, variables, settings, ledger)
-    _check_sources(streams, variables, [name for part in read for name in part.files], settings, ledger)
-    grid = _grid(streams, variables, settings, ledger)
-    by_day = series.points and series.points.per_day > 1 and not settings.overnight
-    days = grid.rows["step"] // series.points.per_day if series.points and by_day else grid.rows["step"] * 0
-    table, entered = _table(streams, variables, grid, days, read[0], settings, ledger)
-    if series.points:
-        table = table.with_columns(time=series.points.written_times(table))
-    table, columns = _with_levels(table, variables, settings)
+    cleaned = clean_streams(series.events, variables, settings)
+    streams, notes = cleaned.events, series.notes + cleaned.notes
+    recorded = {name for name, stream in streams.items() if stream.height}
+    counted = {cause.partition(":")[0] for _, _, cause in notes.counts}
+    absent.refuse_absent_sources(read, variables, recorded | counted, settings)
+    if not (observed := anchors(streams, variables)):
+        raise absent.no_readings(read, variables, notes, settings)
+    grid, strays = grid_of(streams, variables, settings)
+    steps = tabulate(streams, series, grid, settings.silence_length or read.max_silence, settings)
+    table, columns = with_levels(steps.table, variables, settings)
 
     wanted = [variable for variable in variables if variable.role != "unused"]
-    used = [
-        variable
-        for variable in wanted
-        if informative(table, variable, columns[variable.name], streams[variable.name].height > 0, ledger)
+    idle = [
+        selection.why_uninformative(table[columns[each.name]], each, each.name in recorded) for each in wanted
     ]
-    needed = {variable.name: columns[variable.name] for variable in used or _anchors(streams, variables)}
-    static = static_variables(table.filter(~pl.col("patient").is_in(settings.exclude_patients)), needed)
+    notes = total(
+        [notes, absent.unread_variables(read), strays, steps.notes, *map(warning, filter(None, idle))]
+    )
+    used = [variable for variable, reason in zip(wanted, idle, strict=True) if not reason]
+    needed = {variable.name: columns[variable.name] for variable in used or observed}
+    static = selection.static_variables(
+        table.filter(~pl.col("patient").is_in(settings.exclude_patients)), needed
+    )
     moving = [variable for variable in used if not variable.carry and variable.name not in static]
-    states = [variable for variable in moving if variable.role == "state"] or _anchors(streams, variables)
+    states = [variable for variable in moving if variable.role == "state"] or observed
     actions = [variable for variable in moving if variable.role == "action"]
-    usable = usable_steps(table, entered, states)
+    usable = selection.usable_steps(table, steps.entered, states)
     needs = [{each.name: columns[each.name] for each in group} for group in (states, actions)]
-    patients = describe_patients(table, usable, ids, persons, needs, settings, ledger)
+    patients = selection.describe_patients(table, usable, ids, persons, needs, settings, notes)
 
     included = table["patient"].is_in([each.id for each in patients if each.included])
-    steps = table.filter(included & usable)
-    quality.warn_of_few_steps(steps.height, int(included.sum()), list(needs[0]), ledger)
-    _warn_of_quality(steps, streams, used, static, needed, ledger)
-    quality.warn_of_similar_ids(sorted({persons.get(who, who) for who in ids}), ledger)
-
-    formats = sorted({part.format for part in read})
-    if len(set(formats) - {PATIENTS}) > 1 and not settings.tables:
-        ledger.warn(f"Files of several layouts ({listed(formats)}) were read as one cohort.")
-
-    names = [*ids, *(name for part in parts for name in part.files)]
+    kept = table.filter(included & usable)
+    notes += total(
+        [
+            selection.exclusions(patients, settings),
+            quality.few_steps(kept.height, int(included.sum()), list(needs[0])),
+            *(
+                _quality(kept, streams[each.name], each, each.name in static, needed[each.name])
+                for each in used
+            ),
+            quality.similar_ids(sorted({persons.get(who, who) for who in ids})),
+        ]
+    )
     summary = CohortSummary(
-        format=" and ".join(formats),
+        format=read.format,
         step=settings.step,
-        simulated=any(part.simulated for part in read),
+        simulated=read.simulated,
         variables=tuple(
             _described(
-                each, each in used, each.name in static, table, columns[each.name], included & usable, ledger
+                each,
+                each in used,
+                each.name in static,
+                table,
+                columns[each.name],
+                included & usable,
+                cleaned.units,
             )
             for each in variables
         ),
         patients=patients,
-        unplaced=unplaced_counts(ids, ledger),
-        skipped_files=skipped,
-        warnings=tuple(dict.fromkeys(ledger.warnings)) if every_warning else merged(ledger.warnings, names),
+        unplaced=selection.unplaced_counts(ids, notes),
+        skipped_files=read.skipped,
+        warnings=tuple(notes.warnings) if every_warning else merged(notes.warnings, [*ids, *read.files]),
     )
     summary, wild = with_wild_values(summary, table, needed, usable)
     last = {
-        each.name: _last_readings(streams[each.name], each, grid, days, table[each.name])
+        each.name: steps.last[each.name]
         for each in states
-        if each in moving and _is_averaged(each, steps)
+        if each in moving
+        and _is_averaged(each, kept)
+        and not _is_same(steps.last[each.name], table[each.name])
     }
-    last = {name: values for name, values in last.items() if not _is_same(values, table[name])}
     timed = _timed_actions(streams, variables, grid, settings)
+    by_day = series.points and series.points.per_day > 1 and not settings.overnight
     return replace(
-        Cohort(table, summary, needed, usable, labels, last, stays, days if by_day else None, wild),
+        Cohort(table, summary, needed, usable, labels, last, stays, steps.days if by_day else None, wild),
         all_columns=columns,
         basal_in_action=settings.basal_in_action,
         early_actions=tuple(each.name for each in timed if not each.shift),
         leaking_shifts=tuple(each.name for each in timed if each.shift > 0),
+    )
+
+
+def _together(parts: list[Events], settings: CohortSettings) -> Events:
+    """The batches as one. Nothing in it depends on how the files were dealt into batches."""
+    read = readable(parts)
+    skipped = tuple(sorted((file for part in parts for file in part.skipped), key=lambda file: file.name))
+    of_files = total(part.notes for part in read)
+    notes = total(
+        [
+            *(part.notes for part in parts if not part.format),
+            Notes(of_files.counts, tuple(sorted(of_files.findings, key=lambda finding: finding.text))),
+            *(warning(f"Skipped {file.name}: {file.reason}") for file in skipped),
+        ]
+    )
+    if not read:
+        raise InputError("No file could be read.\n" + "\n".join(notes.warnings[-10:]))
+    formats = sorted({part.format for part in read})
+    if len({part.measured for part in read}) > 1:
+        raise InputError(
+            f"The folder mixes cohorts that cannot be pooled ({listed(formats)}): they record exercise on "
+            "different scales. Give the folder of one cohort."
+        )
+    seen = Seen.total([part.seen for part in read])
+    notes += idle_reading_settings(read, seen, notes, settings)
+    if len(set(formats) - {PATIENTS}) > 1 and not settings.tables:
+        notes += warning(f"Files of several layouts ({listed(formats)}) were read as one cohort.")
+    return replace(
+        read[0],
+        format=" and ".join(formats),
+        table=pl.concat([part.table for part in read], rechunk=True),
+        notes=notes,
+        seen=seen,
+        files=tuple(sorted({name for part in parts for name in part.files})),
+        skipped=skipped,
+        simulated=any(part.simulated for part in read),
     )
 
 
@@ -150,127 +183,18 @@ def _timed_actions(
     return [each for each in actions if each.name in followed]
 
 
-def _variables(read: list[Events], events: pl.DataFrame, settings: CohortSettings) -> tuple[Variable, ...]:
+def _variables(read: Events, settings: CohortSettings) -> tuple[Variable, ...]:
     """The settings' variables, with what the format knows of them."""
-    if len({part.measured for part in read}) > 1:
-        formats = listed(sorted({part.format for part in read}))
-        raise InputError(
-            f"The folder mixes cohorts that cannot be pooled ({formats}): they record exercise on different "
-            "scales. Give the folder of one cohort."
-        )
     variables = []
     for variable in settings.all_variables():
         if variable.is_mark:
             continue
-        if variable == LONG_ACTING and not (events["variable"] == variable.name).any():
+        if variable == LONG_ACTING and not (read.table["variable"] == variable.name).any():
             continue
         entry = settings.variables.get(variable.name)
-        measured = variable.name in read[0].measured and not (entry and entry.empty)
+        measured = variable.name in read.measured and not (entry and entry.empty)
         variables.append(replace(variable, empty="unknown", secondary=True) if measured else variable)
     return tuple(variables)
-
-
-def _anchors(streams: Streams, variables: tuple[Variable, ...]) -> list[Variable]:
-    """The variables whose entries show when a patient was observed, and so where the rows begin and end."""
-    states = [variable for variable in variables if variable.role == "state"]
-    measured = [variable for variable in states if variable.is_measured_state]
-    return [each for each in measured or states if streams[each.name]["value"].count()]
-
-
-def _check_sources(
-    streams: Streams,
-    variables: tuple[Variable, ...],
-    files: list[str],
-    settings: CohortSettings,
-    ledger: Ledger,
-) -> None:
-    """Refuse a cohort without states, and settings that name what no file has."""
-    found = sorted(ledger.unread, key=lambda name: (-ledger.numbers[name], name))
-    seen = {cause.partition(":")[0] for _, _, cause in ledger.counts}
-    for variable in variables:
-        sources = settings.sources_in_tables(variable.name) or variable.sources
-        if sources and streams[variable.name].is_empty() and variable.name not in seen:
-            message = f"No file has values under {listed(sources)}, the source of {variable.name}."
-            others = f" The files also have: {listed(found, 40)}." if found else ""
-            raise InputError(f"{message} Correct variables.{variable.name}.source.{others}", safe=message)
-    if not _anchors(streams, variables):
-        states = [each.name for each in variables if each.is_measured_state] or ["any state variable"]
-        message = f"There are no usable readings of {listed(states)} in {listed(files, 3)}."
-        if found:
-            if not settings.variables:
-                message = f"No settings say which variables to read from {listed(files, 3)}."
-            advice = (
-                f"Its variables are, those with the most numbers first: {listed(found, 40)}\n"
-                "Save these lines as settings.toml, correct them, and add --config settings.toml:\n\n"
-                + "\n".join(code_lines(found, ledger.numbers))
-            )
-        else:
-            advice = " ".join(dict.fromkeys(ledger.warnings))
-            if settings.preset == "diabetes":
-                advice += (
-                    ' Name its column in variables.glucose.source, or set preset = "none" for other data.'
-                )
-        raise InputError(
-            f"{message} {advice.strip()}".strip(), safe=f"{message} Run `mdp-order check` on it."
-        )
-    if found:  # A cell that slipped into the wrong column could be a reading, so only plain names are shown.
-        names = [name for name in found if sum(letter.isdigit() for letter in name) < 2]
-        names = names[:_UNREAD_NAMES]
-        rest = f" and {len(found) - len(names):,} more" if len(names) < len(found) else ""
-        shown = f": {listed(names)}{rest}" if names else ""
-        ledger.warn(f"Variables that the settings do not name were not read ({len(found):,}){shown}.")
-
-
-def _grid(
-    streams: Streams, variables: tuple[Variable, ...], settings: CohortSettings, ledger: Ledger
-) -> Grid:
-    anchors = _anchors(streams, variables)
-    stamps = pl.concat(streams[each.name].drop_nulls("value").select("patient", "time") for each in anchors)
-    return make_grid(observed_periods(stamps, settings.step_length, ledger), settings.step_length)
-
-
-def _table(
-    streams: Streams,
-    variables: tuple[Variable, ...],
-    grid: Grid,
-    days: pl.Series,
-    sample: Events,
-    settings: CohortSettings,
-    ledger: Ledger,
-) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The table, and whether each variable has an entry in each of its rows.
-
-    The table has `patient`, `time`, each variable, and the count of readings of each measured state.
-    `days` changes at each night that no lag may cross.
-    """
-    silence = settings.silence_length or sample.max_silence
-    values, counts, entered = {}, {}, {}
-    for variable in variables:
-        steps = resample(streams[variable.name], variable, grid, silence, ledger)
-        if variable.is_measured_state:
-            sparse = pl.col("readings").is_between(1, settings.min_readings - 1)
-            thin = steps.with_columns(grid.rows["patient"], variable=pl.lit(variable.name)).filter(sparse)
-            ledger.count(thin, "dropped", "step with fewer readings than min_readings")
-            steps = steps.with_columns(value=pl.when(~sparse).then("value"))
-        if variable.shift:
-            steps = _shifted(steps, variable, grid, days, ledger)
-        if variable.is_measured_state:
-            counts[f"{variable.name}_readings"] = steps["readings"].fill_null(0)
-        values[variable.name] = steps["value"]
-        spread = (steps["value"] != 0) & (variable.aggregation != "rate")
-        entered[variable.name] = steps["value"].is_not_null() & ((steps["readings"] > 0) | spread)
-    keys = {"patient": grid.rows["patient"].cast(pl.String), "time": grid.times}
-    return pl.DataFrame(keys | values | counts), pl.DataFrame(entered)
-
-
-def _shifted(
-    steps: pl.DataFrame, variable: Variable, grid: Grid, days: pl.Series, ledger: Ledger
-) -> pl.DataFrame:
-    """One variable's rows, moved later within each patient. Those that it leaves are unknown."""
-    rows = steps.with_columns(grid.rows["patient"], day=days, variable=pl.lit(variable.name))
-    leaves = pl.col("variable").shift(-variable.shift).over("patient", "day").is_null()
-    ledger.count(rows.filter(leaves, pl.col("readings") > 0), "dropped", "shifted outside the patient's rows")
-    return rows.select(pl.col("value", "readings").shift(variable.shift).over("patient", "day"))
 
 
 def _is_averaged(variable: Variable, steps: pl.DataFrame) -> bool:
@@ -285,58 +209,18 @@ def _is_same(last: pl.Series, means: pl.Series) -> bool:
     return bool(((last - means).abs() <= 1e-9 * means.abs()).all())
 
 
-def _last_readings(
-    stream: pl.DataFrame, variable: Variable, grid: Grid, days: pl.Series, means: pl.Series
-) -> pl.Series:
-    last = resample(stream, replace(variable, aggregation="last"), grid, None, Ledger())
-    if variable.shift:
-        last = _shifted(last, variable, grid, days, Ledger())
-    return last.select(pl.when(means.is_not_null()).then("value")).to_series()
-
-
-def _with_levels(
-    table: pl.DataFrame, variables: tuple[Variable, ...], settings: CohortSettings
-) -> tuple[pl.DataFrame, dict[str, str]]:
-    """The table with the actions' levels, and the column that the estimate takes for each variable."""
-    if settings.basal_in_action and not table["basal"].count():
-        raise InputError("basal_in_action is set, and no patient has a known basal rate. Remove the setting.")
-    columns = {variable.name: variable.name for variable in variables}
-    added: dict[str, pl.Expr] = {}
-    for variable in variables:
-        amount = pl.col(variable.name)
-        with_basal = settings.basal_in_action and variable.name == "bolus"
-        if with_basal:
-            amount += pl.col("basal")
-        if variable.levels:
-            above = (amount.round(_LEVEL_DECIMALS) > level for level in variable.levels)
-            amount = pl.sum_horizontal(above, ignore_nulls=False).cast(pl.Int32)
-        if variable.levels or with_basal:
-            columns[variable.name] = f"{variable.name}_level" if added else "action"
-            added[columns[variable.name]] = amount
-    table = table.with_columns(**added)
-    leading = [each.name for each in (DIABETES if settings.preset == "diabetes" else variables)]
-    return table.select(
-        "patient", "time", *leading, *added, pl.exclude("patient", "time", *leading, *added)
-    ), columns
-
-
-def _warn_of_quality(
-    steps: pl.DataFrame,
-    streams: Streams,
-    used: list[Variable],
-    static: set[str],
-    columns: dict[str, str],
-    ledger: Ledger,
-) -> None:
-    for variable in used:
-        if not variable.category and variable.name not in static:
-            quality.warn_of_other_scales(steps, variable, ledger)
-            quality.warn_of_zeros(streams[variable.name], variable, ledger)
-            if variable.is_measured_state:
-                warn_of_filled_stretches(streams[variable.name], variable, ledger)
-        if variable.role == "action" and not variable.carry:
-            quality.warn_of_fixed_actions(steps, columns[variable.name], variable.name, ledger)
-            quality.warn_of_unknown_actions(steps, columns[variable.name], variable.name, ledger)
+def _quality(
+    steps: pl.DataFrame, stream: pl.DataFrame, variable: Variable, static: bool, column: str
+) -> Notes:
+    notes = Notes()
+    if not variable.category and not static:
+        notes += quality.other_scales(steps, variable) + quality.stretches_of_zeros(stream, variable)
+        if variable.is_measured_state:
+            notes += filled_stretches(stream, variable)
+    if variable.role == "action" and not variable.carry:
+        notes += quality.fixed_actions(steps, column, variable.name)
+        notes += quality.unknown_actions(steps, column, variable.name)
+    return notes
 
 
 def _described(
@@ -346,7 +230,7 @@ def _described(
     table: pl.DataFrame,
     column: str,
     kept: pl.Series,
-    ledger: Ledger,
+    units: dict[str, str],
 ) -> VariableSummary:
     """`kept` picks the estimate's steps from the table."""
     values, holes_left = table[column].filter(kept), None
@@ -358,7 +242,7 @@ def _described(
     return VariableSummary(
         name=variable.name,
         role=variable.role,
-        unit=unit or ledger.units.get(variable.name, ""),
+        unit=unit or units.get(variable.name, ""),
         aggregation=variable.aggregation,
         levels=variable.levels,
         used=used,

@@ -1,28 +1,18 @@
-"""Finds what a path holds, and reads it into events, source by source."""
+"""Finds what a path holds: the sources of a cohort, each the smallest set of files that belong together."""
 
 import hashlib
 import json
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import polars as pl
-
 from orderlib.cohort.counts import SkippedFile
-from orderlib.cohort.events import Events, Ledger, no_events
 from orderlib.cohort.files.datafile import DataFile
-from orderlib.cohort.files.joined import SmallTable
-from orderlib.cohort.files.search import FORMATS, Search, as_skipped
-from orderlib.cohort.layouts.plans import Likeness, Plans, Table
-from orderlib.cohort.layouts.recognise import Kind, group_files, read_file
-from orderlib.cohort.layouts.together import model_of, read_together
+from orderlib.cohort.files.search import FORMATS, Search
+from orderlib.cohort.layouts.recognise import Kind, group_files
 from orderlib.cohort.settings import CohortSettings
 from orderlib.errors import InputError
 from orderlib.phrases import listed
-
-#: How much is read together.
-_BATCH_BYTES, _BATCH_FILES = 4 << 20, 1_000
 
 
 @dataclass(frozen=True)
@@ -74,51 +64,3 @@ def find_sources(path: Path, settings: CohortSettings) -> list[Source]:
         notes = [f"Not read, as no patient data of a known kind: {listed(search.passed_over)}.", *notes]
     sources[0] = replace(sources[0], notes=tuple(notes), skipped=tuple(search.skipped))
     return sources
-
-
-def read_sources(sources: Sequence[Source], settings: CohortSettings) -> Iterator[Events]:
-    """Each source's events, in order and as `read_source` gives them. Small tables are read together."""
-    plans = Plans(settings)
-    models: dict[Likeness, Table | None] = {}
-    waiting: list[Source] = []
-    alike: dict[Likeness, dict[int, SmallTable]] = defaultdict(dict)
-    size = 0
-    for number, source in enumerate(sources):
-        # The first is read alone, so that a fault which all share shows at once.
-        may_join = number > 0 and source.kind == "table" and not (source.notes or source.skipped)
-        if may_join and (small := plans.small_table(source.files[0])):
-            alike[small[0]][len(waiting)] = small[1]
-            size += len(small[1].body)
-        waiting.append(source)
-        if alike and size < _BATCH_BYTES and len(waiting) < _BATCH_FILES and number + 1 < len(sources):
-            continue
-        found: dict[int, Events | None] = {}
-        for likeness, tables in alike.items():
-            if len(tables) > 1 and likeness not in models:
-                models[likeness] = model_of(next(iter(tables.values())).file, plans)
-            if model := models.get(likeness):
-                found.update(zip(tables, read_together(list(tables.values()), model, settings), strict=True))
-        for at, each in enumerate(waiting):
-            yield found.get(at) or read_source(each, settings)
-        waiting, alike, size = [], defaultdict(dict), 0
-
-
-def read_source(source: Source, settings: CohortSettings) -> Events:
-    """The events in a source's files. An unreadable file raises InputError, unless the settings skip it."""
-    ledger, skipped = Ledger(warnings=list(source.notes)), list(source.skipped)
-    result, frames = Events("", no_events(), ledger), [no_events()]
-    for file in source.files:
-        try:
-            result = read_file(source.kind, source.label, file, settings)
-        except InputError as fault:
-            if not settings.skip_unreadable:
-                raise
-            skipped.append(as_skipped(file, fault))
-            continue
-        ledger.add(result.ledger)
-        sheet = pl.col("file").cast(pl.String).fill_null("")
-        frames.append(result.table.with_columns(file=(file.name + sheet).cast(pl.Categorical)))
-    names = tuple(file.name for file in source.files)
-    return replace(
-        result, files=names, table=pl.concat(frames, rechunk=True), ledger=ledger, skipped=tuple(skipped)
-    )

@@ -1,6 +1,6 @@
 """The columns of a reward and of true ends, which are read though the settings may not name them."""
 
-from orderlib.cohort.events import Events
+from orderlib.cohort.events import Events, readable
 from orderlib.cohort.step_table import Cohort
 from orderlib.cohort.variables import names_source
 from orderlib.errors import InputError
@@ -34,7 +34,7 @@ def check_columns(parts: list[Events], cohort: Cohort, added: dict[str, str]) ->
     """Refuse an added column that no file holds."""
     if not added:
         return
-    read = {name for part in parts if part.format for name in part.table["variable"].unique()}
+    read = {name for part in readable(parts) for name in part.table["variable"].unique()}
     absent = {use: name for use, name in added.items() if name not in read}
     for use, name in absent.items():
         other = " For a function, write FILE.py:FUNCTION." if use == "reward" else ""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from orderlib.cohort.events import STAY_MARK, Events, Ledger, no_events
+from orderlib.cohort.events import STAY_MARK, Events, no_events, readable
 from orderlib.cohort.resampling.categories import code_categories
 from orderlib.cohort.resampling.clean import clean_streams, on_one_clock
 from orderlib.cohort.resampling.stays import Stays
@@ -93,12 +93,12 @@ def _stream(
 
     Where none has a time, they take their series' time in `lasts`, if that is given.
     """
-    events = pl.concat([no_events(), *(part.table for part in parts if part.format)])
+    events = pl.concat([no_events(), *(part.table for part in readable(parts))])
     events = events.filter(pl.col("variable") == variable.name, pl.col("unrecorded").is_null())
     if lasts is not None and not events["time"].count():
         events = _at_last_steps(events, stays, lasts)
     else:
-        events = on_one_clock(events.drop_nulls("time"), settings, Ledger())
+        events, _ = on_one_clock(events.drop_nulls("time"), settings)
         if stays:
             events = events.with_columns(stays.leading_to(events)).drop_nulls("patient")
     if events.is_empty():
@@ -113,7 +113,7 @@ def _stream(
         )
     if not events["value"].count():
         events = events.with_columns(value=pl.lit(1.0))
-    stream = clean_streams(events, (variable,), settings, Ledger())[variable.name]
+    stream = clean_streams(events, (variable,), settings).events[variable.name]
     return stream.select(pl.col("patient").cast(pl.String), "time", "value")
 
 

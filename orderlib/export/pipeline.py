@@ -11,7 +11,8 @@ import numpy as np
 import polars as pl
 
 from orderlib.cohort.pipeline import build_cohort
-from orderlib.cohort.sources import files_digest, find_sources, read_sources
+from orderlib.cohort.reading import read_sources
+from orderlib.cohort.sources import files_digest, find_sources
 from orderlib.errors import InputError, OrderWarning
 from orderlib.export.columns import check_columns, with_columns
 from orderlib.export.decisions import decisions_of

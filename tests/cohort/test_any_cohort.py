@@ -25,7 +25,8 @@ from polars.testing import assert_frame_equal
 from orderlib import InputError, estimate_order
 from orderlib.cohort.demo import write_demo
 from orderlib.cohort.pipeline import load_cohort
-from orderlib.cohort.sources import find_sources, read_source
+from orderlib.cohort.reading import read_sources
+from orderlib.cohort.sources import find_sources
 from orderlib.settings import Settings, load_settings
 
 ROOT = Path(__file__).parents[2]
@@ -43,7 +44,7 @@ def test_the_demo_has_order_2_in_every_layout(tmp_path):
     assert (demo.summary.simulated, len(demo.summary.included), demo.summary.warnings) == (True, 12, ())
     assert order_of(demo, settings) == 2
 
-    parts = [read_source(source, settings).table for source in find_sources(tmp_path / "ohio", settings)]
+    parts = [each.table for each in read_sources(find_sources(tmp_path / "ohio", settings), settings)]
     events = pl.concat(parts).filter(pl.col("variable") != "basal")
     # A table's exercise stands for its whole hour, and the demo's lasts half of one.
     halved = pl.when(variable="exercise").then(pl.col("value") / 2).otherwise("value")

@@ -105,7 +105,7 @@ def zipped(name, content):
 
 
 def test_files_that_unpack_out_of_all_proportion(files):
-    blank = b"\n" * (40 << 20)
+    blank = b" " * (40 << 20)
     for name, content in (
         ("a.zip", zipped("a.csv", blank)),
         ("a.csv.gz", gzip.compress(HEADER.encode() + blank, 3)),

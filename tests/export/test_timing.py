@@ -9,7 +9,8 @@ from scipy.special import softmax
 
 from orderlib import InputError, OrderWarning, export_transitions
 from orderlib.cohort.pipeline import build_cohort
-from orderlib.cohort.sources import find_sources, read_sources
+from orderlib.cohort.reading import read_sources
+from orderlib.cohort.sources import find_sources
 from orderlib.export.decisions import NO_STATE, decisions_of
 from orderlib.export.pairing import pair
 from orderlib.flows.cli import main

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from orderlib.cohort.events import FINAL_UNIT, Ledger
-from orderlib.cohort.files.sheet import FILE_NUMBER, Origin
+from orderlib.cohort.events import FINAL_UNIT
+from orderlib.cohort.files.sheet import FILE_NUMBER, Origin, Unproved
+from orderlib.cohort.notes import Noted, Notes, repaired
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import YES_AND_NO, Variable, known_unit
 
@@ -27,8 +28,7 @@ def parse_values(
     variables: dict[str, Variable],
     origin: Origin,
     settings: CohortSettings,
-    ledger: Ledger,
-) -> pl.DataFrame:
+) -> Noted:
     """Add `value` to rows of `patient`, `variable`, `text` and `place`. A missing value gives null.
 
     A unit written after the number goes to `unit`. Raises InputError for a cell that is not a number,
@@ -45,10 +45,12 @@ def parse_values(
     has_words = any(word[-1:].isdigit() for variable in variables.values() for word in variable.words)
     surely_points = decimal == "." or (decimal is None and not origin.semicolons)
     if surely_points and not has_words and rows["value"].null_count() == rows["text"].null_count():
-        return rows
+        return rows, Notes()
 
-    cells = rows.drop_nulls("text").unique(["variable", "text"], keep="first", maintain_order=True)
-    cells = cells.select("variable", "text", "place", word=_lowered(text))
+    spelling = ["file_number", "variable", "text"]
+    rows = rows.with_columns(FILE_NUMBER)
+    cells = rows.drop_nulls("text").unique(spelling, keep="first", maintain_order=True)
+    cells = cells.select(*spelling, "place", word=_lowered(text))
     words = pl.DataFrame(
         [(name, *entry) for name, variable in variables.items() for entry in variable.words.items()],
         schema={"variable": pl.String, "word": pl.String, "meaning": pl.Float64},
@@ -58,15 +60,16 @@ def parse_values(
     cells = cells.filter(pl.col("meaning").is_not_null() | ~pl.col("word").is_in(MISSING))
     cells = _numbers(cells, variables, origin, decimal)
 
-    found = cells.select("variable", "text", "value", "meaning", "bound", "suffix")
-    rows = rows.drop("value").join(found, on=["variable", "text"], how="left", maintain_order="left")
+    found = cells.select(*spelling, "value", "meaning", "bound", "suffix")
+    rows = rows.drop("value").join(found, on=spelling, how="left", maintain_order="left")
     is_word = pl.col("meaning").is_not_null()
-    ledger.count(rows.filter(is_word), "repaired", "word such as High or Low replaced by its number")
-    ledger.count(rows.drop_nulls("bound"), "repaired", "value beyond a limit (< or >) replaced by the limit")
-    return rows.with_columns(
+    notes = repaired(rows.filter(is_word), "word such as High or Low replaced by its number")
+    notes += repaired(rows.drop_nulls("bound"), "value beyond a limit (< or >) replaced by the limit")
+    rows = rows.with_columns(
         value=pl.coalesce("meaning", "value"),
         unit=pl.when(is_word).then(pl.lit(FINAL_UNIT)).otherwise(pl.coalesce("suffix", "unit")),
-    ).drop("meaning", "bound", "suffix")
+    )
+    return rows.drop("meaning", "bound", "suffix", "file_number"), notes
 
 
 def is_listed(text: pl.Expr, words: Sequence[str]) -> pl.Expr:
@@ -119,10 +122,8 @@ def _numbers(
     spelt = pl.when(pl.col("meaning").is_null()).then("word")
     cells = cells.with_columns(parts=spelt.str.extract_groups(_NUMBER)).unnest("parts")
     digits = pl.col("digits").str.strip_chars()
-    mark = decimal or _decimal_mark(cells, origin)
-    group = "," if mark == "." else "."
-    grouped = digits.str.contains(_GROUPED.format(group=group, mark=mark))
-    bare = pl.when(grouped).then(digits.str.replace_all(f"[{group}' ’]", "")).otherwise(digits)
+    has_comma = pl.lit(decimal == ",") if decimal else _has_decimal_comma(cells, origin)
+    bare = pl.when(has_comma).then(_ungrouped(digits, ".", ",")).otherwise(_ungrouped(digits, ",", "."))
     if decimal == ".":
         bare = pl.when(~bare.str.contains(",")).then(bare)
     elif origin.typed:  # A workbook's own numbers arrive with a point, whatever its text cells use.
@@ -151,19 +152,28 @@ def _numbers(
     return cells
 
 
-def _decimal_mark(cells: pl.DataFrame, origin: Origin) -> str:
-    """The mark that the file's numbers prove. Refuses 1,234 where nothing shows what it means."""
+def _ungrouped(digits: pl.Expr, group: str, mark: str) -> pl.Expr:
+    is_grouped = digits.str.contains(_GROUPED.format(group=group, mark=mark))
+    return pl.when(is_grouped).then(digits.str.replace_all(f"[{group}' ’]", "")).otherwise(digits)
+
+
+def _has_decimal_comma(cells: pl.DataFrame, origin: Origin) -> pl.Expr:
+    """Whether a cell's file proves that mark. Refuses 1,234 where its file does not show what it means."""
     digits = pl.col("digits").str.strip_chars()
-    proof = {}
-    for mark in ".,":
-        last = digits.str.contains(rf"^[^{mark}]*[{mark}]\d*(e.*)?$")
-        proof[mark] = cells.filter(last & ~digits.str.contains(_EITHER.format(mark=mark))).height > 0
-    if proof["."] != proof[","]:
-        return "." if proof["."] else ","
-    marks = ".," if (proof[","] and not origin.typed) or (origin.semicolons and not proof["."]) else ","
-    doubtful = cells.filter(digits.str.contains(_EITHER.format(mark=marks)))
+
+    def could_be_either(marks: str) -> pl.Expr:
+        return digits.str.contains(_EITHER.format(mark=marks))
+
+    point, comma = (
+        (digits.str.contains(rf"^[^{mark}]*[{mark}]\d*(e.*)?$") & ~could_be_either(mark))
+        .any()
+        .over("file_number")
+        for mark in ".,"
+    )
+    point_in_doubt = (comma & (not origin.typed)) | (~point & origin.semicolons)
+    doubtful = cells.filter(point == comma, could_be_either(",") | (point_in_doubt & could_be_either(".")))
     if not doubtful.is_empty():
         text, place = doubtful.select("text", "place").row(0)
         cause = '{value} can be read with a decimal or a thousands mark. Set decimal = "," or decimal = ".".'
-        raise origin.error(place, cause, text)
-    return "."
+        raise Unproved.of(origin.error(place, cause, text))
+    return comma & ~point

@@ -7,7 +7,7 @@ import polars as pl
 
 from orderlib.cohort.cells.durations import clock_seconds
 from orderlib.cohort.events import GRID_ORIGIN, TIME
-from orderlib.cohort.files.sheet import Origin
+from orderlib.cohort.files.sheet import Origin, Unproved, by_file
 from orderlib.cohort.settings import ELAPSED_SECONDS
 from orderlib.errors import InputError
 from orderlib.phrases import printable
@@ -47,8 +47,20 @@ def parse_times(
     `day_first` is for a format that fixes the order. Raises InputError for the first cell that is no time.
     """
     rows = pl.DataFrame({"text": cells, "place": places})
-    parsed = _by_format(cells, time_format or _numeric_format(cells) or _iso_format(cells), origin)
-    rows = rows.hstack(parsed)
+    parsed = _by_format(cells, time_format or _unix_format(cells) or _iso_format(cells), origin)
+    if parsed["time"].null_count() == cells.null_count():
+        return parsed
+    return by_file(rows, lambda part: _proved_by_file(part, origin, time_format, day_first))
+
+
+def _proved_by_file(
+    rows: pl.DataFrame, origin: Origin, time_format: str | None, day_first: bool
+) -> pl.DataFrame:
+    """The times of one file, some of which only its other times can explain."""
+    cells = rows["text"]
+    numeric = _unix_format(cells) or _spreadsheet_format(cells)
+    parsed = _by_format(cells, time_format or numeric or _iso_format(cells), origin)
+    rows = rows.select("text", "place").hstack(parsed)
     left = rows.filter(pl.col("time").is_null() & pl.col("text").is_not_null())
     if left.is_empty():
         return parsed
@@ -56,17 +68,6 @@ def parse_times(
     found = _by_spelling(spellings, origin, time_format, day_first)
     rows = rows.join(found, on="text", how="left", suffix="_found", maintain_order="left")
     return rows.select(pl.coalesce(f"{name}_found", name).alias(name) for name in parsed.columns)
-
-
-def plain_times(cells: pl.Series, origin: Origin, time_format: str | None, dates_do: bool) -> pl.Series:
-    """Each cell's time if it is valid and needs no other cell to explain it. A date alone may do."""
-    numeric = _numeric_format(cells.drop_nulls().head(1))
-    if time_format is None and numeric in _UNIX:
-        parsed, plain = _by_format(cells, numeric, origin), cells.str.contains(_UNIX[numeric])
-    else:
-        parsed = _by_format(cells, time_format or _iso_format(cells), origin)
-        plain = ~parsed["dateonly"] | dates_do
-    return parsed.select(pl.when(plain).then("time")).to_series()
 
 
 def looks_like_time(text: str) -> bool:
@@ -84,16 +85,20 @@ def _iso_format(cells: pl.Series) -> str:
     return f"%Y-%m-%d{' ' if ' ' in example else 'T'}%H:%M{seconds}{'%#z' if zones else ''}"
 
 
-def _numeric_format(cells: pl.Series) -> str | None:
-    """The kind of number that all cells are, where their size leaves no doubt."""
+def _unix_format(cells: pl.Series) -> str | None:
+    """The kind of Unix time that all cells are, where their size leaves no doubt."""
+    return next((name for name, pattern in _UNIX.items() if _all_fit(cells, pattern)), None)
+
+
+def _spreadsheet_format(cells: pl.Series) -> str | None:
+    """A spreadsheet counts days from 1900. Whole numbers alone could be anything."""
+    is_serial = _all_fit(cells, r"^[3-6]\d{4}([.,]\d+)?$")
+    return "excel" if is_serial and cells.str.contains(r"[.,]\d*[1-9]").any() else None
+
+
+def _all_fit(cells: pl.Series, pattern: str) -> bool:
     filled = cells.drop_nulls()
-    for name, pattern in _UNIX.items():
-        if filled.head(1).str.contains(pattern).any() and filled.str.contains(pattern).all():
-            return name
-    if filled.head(1).str.contains(r"^[3-6]\d{4}([.,]\d+)?$").any():
-        serial = filled.str.contains(r"^[3-6]\d{4}([.,]\d+)?$").all()
-        return "excel" if serial and filled.str.contains(r"[.,]\d*[1-9]").any() else None
-    return None
+    return filled.head(1).str.contains(pattern).any() and filled.str.contains(pattern).all()
 
 
 def _by_format(cells: pl.Series, time_format: str, origin: Origin) -> pl.DataFrame:
@@ -208,7 +213,7 @@ def _proved_day_first(numeric: pl.DataFrame, origin: Origin) -> bool:
     if open_to_doubt.height and not (proved and _is_compact(numeric, day_first)):
         text, place = open_to_doubt.select("text", "place").row(0)
         cause = "{value} can be read day first or month first, and that is never guessed. "
-        raise origin.error(place, cause + _cure(text, None, False), text)
+        raise Unproved.of(origin.error(place, cause + _cure(text, None, False), text))
     return day_first
 
 

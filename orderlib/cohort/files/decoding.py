@@ -1,6 +1,7 @@
 """Bytes to text, in whatever encoding they were saved."""
 
 import codecs
+import re
 import unicodedata
 
 _MARKS = (
@@ -16,6 +17,7 @@ _LEGACY_LETTERS = {
     0xDC00 + byte: bytes([byte]).decode(LEGACY_ENCODING, errors="ignore") or chr(byte)
     for byte in range(128, 256)
 }
+_SET_ASIDE = re.compile("[\udc80-\udcff]")
 
 
 def marked_encoding(head: bytes) -> str | None:
@@ -31,19 +33,25 @@ def marked_encoding(head: bytes) -> str | None:
     return None
 
 
-def decode(data: bytes, encoding: str | None = None, *, whole: bool = True) -> tuple[str, bool]:
-    """The text with plain line ends, and whether its encoding had to be assumed.
+def decoder_for(head: bytes, encoding: str | None) -> codecs.IncrementalDecoder:
+    """It raises UnicodeError where the bytes contradict their own mark or `encoding`.
 
-    Raises UnicodeError where the bytes contradict their own mark or `encoding`.
+    With neither, bytes that are not UTF-8 are set aside one by one, so that a stray letter spoils no others.
     """
-    stated = marked_encoding(data) or encoding
-    assumed = False
-    try:
-        text = codecs.getincrementaldecoder(stated or "utf-8")().decode(data, final=whole)
-    except UnicodeError:
-        if stated:
-            raise
-        # Byte by byte, so that one stray letter does not spoil the rest of a UTF-8 file.
-        text, assumed = data.decode("utf-8", errors="surrogateescape").translate(_LEGACY_LETTERS), True
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    stated = marked_encoding(head) or encoding
+    return codecs.getincrementaldecoder(stated or "utf-8")("strict" if stated else "surrogateescape")
+
+
+def tidied(text: str) -> tuple[str, bool]:
+    """Decoded text with plain line ends, and whether an encoding had to be assumed for bytes set aside."""
+    assumed = not text.isascii() and _SET_ASIDE.search(text) is not None
+    if assumed:
+        text = text.translate(_LEGACY_LETTERS)
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return unicodedata.normalize("NFC", text.replace("\ufeff", "").rstrip("\x1a")), assumed
+
+
+def decode(data: bytes, encoding: str | None = None) -> tuple[str, bool]:
+    """A whole file's text, and whether its encoding had to be assumed. May raise UnicodeError."""
+    return tidied(decoder_for(data, encoding).decode(data, final=True))

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 from typing import TYPE_CHECKING
@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING
 import polars as pl
 
 from orderlib.cohort.files.datafile import DataFile
-from orderlib.cohort.files.decoding import decode
+from orderlib.cohort.files.pieces import text_pieces
 from orderlib.cohort.files.sheet import (
+    FILE_NUMBER,
     HEADER_ROWS,
     MAX_COLUMNS,
     MAX_SHEETS,
@@ -25,7 +26,6 @@ from orderlib.cohort.files.sheet import (
     make_sheet,
 )
 from orderlib.cohort.files.stacked import find_sections
-from orderlib.cohort.settings import CohortSettings
 
 if TYPE_CHECKING:
     from _csv import Reader
@@ -34,95 +34,102 @@ _SEPARATORS = ",;\t|"
 _WRAPPED_ROW = re.compile(r'"(?=.*[,;\t])(?:[^"]|"")+"')
 _BATCH_ROWS = 100_000
 _LONGEST_HEADER = 100_000
-#: So many are kept in mind, in case the rest of the table shows them to be few.
-_MOST_SHORT_LINES = 1_000_000
 
 
 def _records(text: str, separator: str) -> "Reader":
     return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
 
 
-def read_delimited(file: DataFile, settings: CohortSettings, score: Score, preview: bool) -> list[Sheet]:
-    """The tables in a text file, or their first rows. Where there are several, each has a name."""
-    text, assumed = read_text(file, settings, preview)
-    text = unwrapped(text)
-    separator, titles = separator_and_titles(text, score)
-    origin = Origin(file, separator=separator)
-    sections = find_sections(text, lambda line: header_cells(line, separator), score)
+def delimited_pieces(
+    file: DataFile, encoding: str | None, score: Score, preview: bool
+) -> Iterator[list[Sheet]]:
+    """The tables in each piece of a text file. Where a file has several tables, each has a name."""
+    last: Sheet | None = None
+    top, lines, is_quoted = "", 0, False
+    for text, assumed in text_pieces(file, encoding, preview):
+        is_quoted = is_quoted if last else _has_wrapped_rows(text)
+        if is_quoted:
+            text = _unwrapped(text)
+        # A later piece is read under the header that was in force where the one before it ended.
+        separator, titles = (last.origin.separator, 0) if last else separator_and_titles(text, score)
+        origin = Origin(file, separator=separator)
+        sheets, following = _tables(top + text, origin, titles, lines - top.count("\n"), score, preview)
+        if last:
+            sheets[0] = replace(sheets[0], name=last.name, titles=last.titles)
+        yield [replace(sheet, assumed_encoding=assumed) for sheet in sheets]
+        last, top, lines = sheets[-1], following, lines + text.count("\n")
+
+
+def _tables(
+    text: str, origin: Origin, titles: int, lines: int, score: Score, preview: bool
+) -> tuple[list[Sheet], str]:
+    """The tables in a text that stands below so many `lines` of its file, and the header of the last."""
+    sections = find_sections(text, lambda line: header_cells(line, origin.separator), score)
     if len(sections) > MAX_SHEETS:
-        raise file.error(f"the file holds more than {MAX_SHEETS:,} tables. Cut it into several files.")
+        raise origin.file.error(f"the file holds more than {MAX_SHEETS:,} tables. Cut it into several files.")
     if not sections:
         *above, text = text.split("\n", titles)
-        sheet = _table(text, origin, titles, preview)
-        return [replace(sheet, assumed_encoding=assumed, titles=tuple(above))]
+        sheet, top = _table(text, origin, lines + titles, preview)
+        return [replace(sheet, titles=tuple(above))], top
 
     sheets: dict[str, Sheet] = {}
-    lines = cells = start = 0
+    cells = start = 0
     ends = [*(section.start for section in sections[1:]), len(text)]
     for number, (section, end) in enumerate(zip(sections, ends, strict=True), 1):
         above = text[start : section.header].split("\n")[:-1]
         body = text[section.header : end]
         cells += body.count("\n") * len(section.names)
-        check_cells(file, cells)
-        sheet = _table(body, origin, lines + len(above), preview)
+        check_cells(origin.file, cells)
+        sheet, top = _table(body, origin, lines + len(above), preview)
         name = section.label or f"table {number}"
         name = f"{name} ({number})" if name in sheets else name
-        sheets[name] = replace(sheet, name=name, assumed_encoding=assumed, titles=tuple(above))
+        sheets[name] = replace(sheet, name=name, titles=tuple(above))
         lines += len(above) + body.count("\n")
         start = end
-    return list(sheets.values())
+    return list(sheets.values()), top
 
 
-def _table(text: str, origin: Origin, titles: int, preview: bool) -> Sheet:
-    """The table whose header opens the text, below so many lines of its file."""
-    separator = origin.separator
-    header, lines, text = header_and_body(text, separator)
-    if preview:
-        text = "\n".join(text.split("\n", PREVIEW_ROWS)[:-1] or [text])
-    check_cells(origin.file, max(text.count("\n") * max(len(header), 4), text.count(separator)))
-
-    fields = split_fields(text, origin, titles + lines + 1, strict=not preview)
-    short = ShortLines()
-    places = () if preview else short.among(fields, len(header), origin, ends_whole=text.endswith("\n"))
-    return replace(as_sheet(origin, header, fields), short_lines=places if short.are_few else ())
-
-
-def header_and_body(text: str, separator: str) -> tuple[list[str], int, str]:
-    """The header that opens the text, how many lines it takes, and the text below it."""
-    reader = _records(text[:_LONGEST_HEADER], separator)
+def _table(text: str, origin: Origin, above: int, preview: bool) -> tuple[Sheet, str]:
+    """The table whose header opens the text, below so many lines of its file, and that header as written."""
+    reader = _records(text[:_LONGEST_HEADER], origin.separator)
     header = next(reader, [])
-    return header, reader.line_num, "".join(text.split("\n", reader.line_num)[reader.line_num :])
+    body = "".join(text.split("\n", reader.line_num)[reader.line_num :])
+    top = text[: len(text) - len(body)]
+    if preview:
+        body = "\n".join(body.split("\n", PREVIEW_ROWS)[:-1] or [body])
+    check_cells(origin.file, max(body.count("\n") * max(len(header), 4), body.count(origin.separator)))
+    fields = split_fields(body, origin, above + reader.line_num + 1, strict=not preview)
+    if _has_row_names(header, fields, body.startswith('"'), origin.separator):
+        header = ["", *header]
+    open_ends = [] if body.endswith("\n") else fields["place"].tail(1).to_list()
+    return as_sheet(origin, header, fields, open_ends, strict=not preview), top
 
 
 def header_cells(line: str, separator: str) -> list[str]:
     return next(_records(line[:_LONGEST_HEADER], separator), [])
 
 
-def as_sheet(origin: Origin, header: list[str], fields: pl.DataFrame) -> Sheet:
-    """The sheet of the records that `split_fields` gave."""
+def as_sheet(
+    origin: Origin, header: list[str], fields: pl.DataFrame, open_ends: Sequence[int], strict: bool = True
+) -> Sheet:
+    """The sheet of the records that `split_fields` gave. `open_ends` are last lines without a line end."""
+    short = _short_lines(fields, len(header), origin, open_ends) if strict else ()
     width = min(len(header), MAX_COLUMNS)
     columns = (pl.col("fields").list.get(at, null_on_oob=True).alias(str(at)) for at in range(width))
-    return make_sheet(origin, header, fields.select("place", *columns))
+    return replace(make_sheet(origin, header, fields.select("place", *columns)), short_lines=short)
 
 
-def read_text(file: DataFile, settings: CohortSettings, preview: bool = False) -> tuple[str, bool]:
-    """The file's text or its start, and whether the encoding had to be assumed."""
-    text, assumed = decoded(file, file.head() if preview else file.read(), settings.encoding, not preview)
-    if not text or text.isspace():
-        raise file.error("the file is empty. Copy it again, or remove it.")
-    return text, assumed
-
-
-def decoded(file: DataFile, data: bytes, encoding: str | None, whole: bool = True) -> tuple[str, bool]:
-    """Some of the file's bytes as text, and whether the encoding had to be assumed."""
-    try:
-        text, assumed = decode(data, encoding, whole=whole)
-    except UnicodeError:
-        cause = "the text is damaged or in another encoding. Save it as UTF-8, or set encoding."
-        raise file.error(cause) from None
-    if "\x00" in text:
-        raise file.error("the file is not text, or it is damaged. Copy it again, or save it as CSV.")
-    return text, assumed
+def _has_row_names(header: list[str], fields: pl.DataFrame, is_quoted: bool, separator: str) -> bool:
+    """R's write.table puts a name before each row, and none above them in the header."""
+    cells, width = pl.col("fields"), len(header) + 1
+    if fields.is_empty() or len(fields["fields"][0]) != width:
+        return False
+    rows = fields.filter(cells.list.len() > 1).select(name=cells.list.first(), size=cells.list.len())
+    # An unquoted decimal comma adds a field too, and so does a separator at the end of each row.
+    is_plain = separator != "," and rows["name"].str.contains(r"^\d+(\.\d+)?$").all()
+    has_last = fields.select((cells.list.last() != "").any()).item()
+    is_named = rows["name"].is_unique().all() and (is_plain or (is_quoted and all(header)))
+    return rows.height > 1 and has_last and is_named and (rows["size"] == width).all()
 
 
 def is_wrapped(line: str) -> bool:
@@ -130,12 +137,14 @@ def is_wrapped(line: str) -> bool:
     return _WRAPPED_ROW.fullmatch(line) is not None
 
 
-def unwrapped(text: str) -> str:
+def _has_wrapped_rows(text: str) -> bool:
+    """A spreadsheet that took each row for one cell saves it in quotation marks."""
     lines = list(filter(None, _top_lines(text)))
-    if len(lines) > 1 and all(map(is_wrapped, lines[:-1])):
-        # A spreadsheet that took each row for one cell has saved it in quotation marks.
-        text = re.sub(r'(?m)^"|"$', "", text).replace('""', '"')
-    return text
+    return len(lines) > 1 and all(map(is_wrapped, lines[:-1]))
+
+
+def _unwrapped(text: str) -> str:
+    return re.sub(r'(?m)^"|"$', "", text).replace('""', '"')
 
 
 def _top_lines(text: str) -> list[str]:
@@ -187,31 +196,27 @@ def _quoted_records(
         raise origin.error(line, unclosed) from None
 
 
-class ShortLines:
-    """Finds the lines with too few fields in one table, whose records may come in several pieces."""
-
-    def __init__(self) -> None:
-        self._short = self._records = 0
-
-    @property
-    def are_few(self) -> bool:
-        """Where many lines are short, that is how the table leaves its last cells empty."""
-        return self._short < self._records / 4
-
-    def among(self, fields: pl.DataFrame, width: int, origin: Origin, ends_whole: bool) -> tuple[int, ...]:
-        """Those of the next records. Refuses a line with too many fields, and a file that is cut short."""
-        count = pl.col("fields").list.len()
-        beyond = pl.col("fields").list.slice(width).list.join("").str.strip_chars() != ""
-        long = fields.filter(count > width).filter(beyond)
-        if not long.is_empty():
-            raise origin.error(
-                long["place"][0],
-                f"the row has {len(long['fields'][0])} fields and the header {width}. A decimal comma or a "
-                "separator inside a value needs quotation marks around the value.",
-            )
-        short = fields.filter(count.is_between(2, width - 1))["place"]
-        self._short += len(short)
-        self._records += fields.height
-        if not ends_whole and self._short == len(short) == 1 and short[0] == fields["place"][-1]:
-            raise origin.error(short[0], "the file ends in the middle of a row. Copy it again.")
-        return tuple(short) if self.are_few or self._short <= _MOST_SHORT_LINES else ()
+def _short_lines(
+    fields: pl.DataFrame, width: int, origin: Origin, open_ends: Sequence[int]
+) -> tuple[int, ...]:
+    """The lines with too few fields. Refuses a line with too many, and a file that is cut short."""
+    count = pl.col("fields").list.len()
+    beyond = pl.col("fields").list.slice(width).list.join("").str.strip_chars() != ""
+    long = fields.filter(count > width).filter(beyond)
+    if not long.is_empty():
+        raise origin.error(
+            long["place"][0],
+            f"the row has {len(long['fields'][0])} fields and the header {width}. A decimal comma or a "
+            "separator inside a value needs quotation marks around the value.",
+        )
+    is_short = count.is_between(2, width - 1)
+    if not fields.select(is_short.any()).item():
+        return ()
+    short = fields.select(
+        "place", is_short, short=is_short.sum().over(FILE_NUMBER), rows=pl.len().over(FILE_NUMBER)
+    )
+    short = short.filter("fields")
+    for place in short.filter(pl.col("short") == 1, pl.col("place").is_in(open_ends))["place"]:
+        raise origin.error(place, "the file ends in the middle of a row. Copy it again.")
+    # Where many lines are short, that is how the table leaves its last cells empty.
+    return tuple(short.filter(pl.col("short") < pl.col("rows") / 4)["place"])

@@ -1,14 +1,13 @@
 """Any file that holds tables, as sheets."""
 
 import re
-from dataclasses import replace
+from collections.abc import Iterator
 
 from orderlib.cohort.files.datafile import DataFile
-from orderlib.cohort.files.delimited import read_delimited, read_text
+from orderlib.cohort.files.delimited import delimited_pieces
 from orderlib.cohort.files.parquet import parquet_pieces
-from orderlib.cohort.files.pieces import Select, gathered, read_large_text
 from orderlib.cohort.files.records import read_json
-from orderlib.cohort.files.sheet import Score, Sheet
+from orderlib.cohort.files.sheet import Score, Sheet, as_one_piece
 from orderlib.cohort.files.statistical import STATISTICAL_KINDS, read_statistical, statistical_kind
 from orderlib.cohort.files.workbook import read_workbook
 from orderlib.cohort.settings import CohortSettings
@@ -21,29 +20,32 @@ STATISTICAL_SUFFIXES = tuple(STATISTICAL_KINDS)
 _JSON_START = re.compile(rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"[^"]*"\s*:')
 
 
-def read_sheets(
-    file: DataFile, settings: CohortSettings, score: Score, preview: bool = False, select: Select = replace
-) -> list[Sheet]:
-    """The file's tables, or their first rows. Its content decides its kind, since names often mislead.
+def read_sheets(file: DataFile, settings: CohortSettings, score: Score, preview: bool = False) -> list[Sheet]:
+    """The file's tables whole, or their first rows."""
+    pieces = sheet_pieces(file, settings, score, preview)
+    return next(pieces) if preview else as_one_piece(pieces)
 
-    `select` is applied to each piece of a large table in text or Parquet.
-    """
+
+def sheet_pieces(
+    file: DataFile, settings: CohortSettings, score: Score, preview: bool = False
+) -> Iterator[list[Sheet]]:
+    """The tables in each piece of a file. Its content decides its kind, since names often mislead."""
     head = file.head()
     if head.startswith(b"PAR1"):
-        pieces = parquet_pieces(file, preview)
-        return [next(pieces) if preview else gathered(pieces, select)]
-    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return read_workbook(file, settings, score, preview)
-    if kind := statistical_kind(file, head):
-        return [read_statistical(file, kind, settings, preview)]
-    if file.suffix in PARQUET_SUFFIXES:
+        yield from ([piece] for piece in parquet_pieces(file, preview))
+    elif head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        yield read_workbook(file, settings, score, preview)
+    elif kind := statistical_kind(file, head):
+        yield [read_statistical(file, kind, settings, preview)]
+    elif file.suffix in PARQUET_SUFFIXES:
         raise file.error("the file is not Parquet, or it is damaged. Write it again.")
-    if file.suffix in JSON_SUFFIXES or _JSON_START.match(head):
+    elif file.suffix in JSON_SUFFIXES or _JSON_START.match(head):
         # Even a preview reads it all, since a field may first appear in the last record.
-        text, assumed = read_text(file, settings)
-        sheets = [replace(sheet, assumed_encoding=assumed) for sheet in read_json(file, text)]
-    elif not preview and (large := read_large_text(file, settings.encoding, score, select)):
-        sheets = [large]
+        yield _chosen(read_json(file, settings.encoding), settings)
     else:
-        sheets = read_delimited(file, settings, score, preview)
+        for piece in delimited_pieces(file, settings.encoding, score, preview):
+            yield _chosen(piece, settings)
+
+
+def _chosen(sheets: list[Sheet], settings: CohortSettings) -> list[Sheet]:
     return [sheet for sheet in sheets if sheet.name in settings.sheet] or sheets

@@ -1,15 +1,22 @@
-"""Small text files of one header, as one sheet."""
+"""Small text files of one header, as one batch of rows. Read singly, thousands of them would take minutes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 
 import polars as pl
 
 from orderlib.cohort.files.datafile import CHUNK_BYTES, DataFile
 from orderlib.cohort.files.decoding import decode
-from orderlib.cohort.files.delimited import as_sheet, header_cells, is_wrapped, split_fields
+from orderlib.cohort.files.delimited import (
+    as_sheet,
+    header_cells,
+    is_wrapped,
+    separator_and_titles,
+    split_fields,
+)
 from orderlib.cohort.files.formats import TEXT_SUFFIXES
-from orderlib.cohort.files.sheet import FILE_NUMBER, HEADER_ROWS, PLACES_IN_FILE, Origin, Sheet
+from orderlib.cohort.files.sheet import HEADER_ROWS, PLACES_IN_FILE, Origin, Score, Sheet
 from orderlib.cohort.files.stacked import has_break, has_number
 from orderlib.errors import InputError
 
@@ -21,6 +28,8 @@ class SmallTable:
     file: DataFile
     header: str
     body: str
+    #: Whether the file's last line had no line end, as in a file that is cut short.
+    is_open: bool
 
 
 def small_table(file: DataFile, encoding: str | None) -> SmallTable | None:
@@ -31,28 +40,30 @@ def small_table(file: DataFile, encoding: str | None) -> SmallTable | None:
         data = file.head()
         if len(data) >= CHUNK_BYTES:
             return None
-        text, assumed = decode(data, encoding)
+        written, assumed = decode(data, encoding)
     except (InputError, UnicodeError):
         return None
-    text = text.rstrip("\n") + "\n"
+    text = written.rstrip("\n") + "\n"
     header, _, body = text.partition("\n")
     top = body.split("\n", HEADER_ROWS)[:-1]
-    if assumed or "\x00" in text or is_wrapped(header) or has_break(text) or not all(map(has_number, top)):
-        return None
-    return SmallTable(file, header, body) if top else None
+    is_sound = not (assumed or "\x00" in text or body.count('"') % 2 or is_wrapped(header) or has_break(text))
+    if is_sound and top and all(map(has_number, top)):
+        return SmallTable(file, header, body, not written.endswith("\n"))
+    return None
 
 
-def joined_sheet(tables: Sequence[SmallTable], separator: str) -> Sheet:
-    """The rows of those tables in which every line is one whole row. `FILE_NUMBER` tells them apart."""
+def joined_sheet(tables: Sequence[SmallTable], score: Score) -> Sheet:
+    """The rows of all the tables. `FILE_NUMBER` tells them apart, and an error may name the wrong one."""
+    separator, titles = separator_and_titles(f"{tables[0].header}\n{tables[0].body}", score)
     origin = Origin(tables[0].file, separator=separator)
-    header = header_cells(tables[0].header, separator)
-    lengths = pl.DataFrame({"lines": [table.body.count("\n") for table in tables]})
-    first = pl.int_range(pl.len()) * PLACES_IN_FILE + 2
-    places = lengths.select(place=pl.int_ranges(first, first + pl.col("lines"))).explode("place")
-    fields = split_fields("".join(table.body for table in tables)[:-1], origin, 2, strict=False)
-    if fields.height != places.height:
-        raise origin.file.error("a quoted cell holds a line break.")
-    fields = fields.with_columns(places["place"])
-    ragged = fields.filter(pl.col("fields").list.len() != len(header)).select(FILE_NUMBER).to_series()
-    sheet = as_sheet(origin, header, fields.filter(~FILE_NUMBER.is_in(ragged.unique().implode())))
+    if titles:
+        raise origin.file.error("the first line is no header.")
+    fields = split_fields("".join(table.body for table in tables)[:-1], origin, 0, strict=True)
+    lengths = [table.body.count("\n") for table in tables]
+    starts = pl.Series(list(accumulate(lengths, initial=0)))
+    lines = fields["place"].cast(pl.Int64)
+    number = starts.search_sorted(lines, side="right").cast(pl.Int64) - 1
+    fields = fields.with_columns(place=number * PLACES_IN_FILE + lines - starts.gather(number) + 2)
+    open_ends = [at * PLACES_IN_FILE + lengths[at] + 1 for at, each in enumerate(tables) if each.is_open]
+    sheet = as_sheet(origin, header_cells(tables[0].header, separator), fields, open_ends)
     return replace(sheet, files=tuple(table.file for table in tables))

@@ -1,124 +1,65 @@
-"""A large table, read piece by piece so that only the rows in use are ever held together."""
+"""A text file's content, in pieces of whole rows, so that a large table is never held at once."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
-from itertools import chain, islice
+import codecs
+from collections.abc import Iterator
+from itertools import chain
 
-import polars as pl
+from orderlib.cohort.files.datafile import MAX_FILE_BYTES, MAX_TABLE_BYTES, DataFile
+from orderlib.cohort.files.decoding import decoder_for, tidied
+from orderlib.errors import InputError
 
-from orderlib.cohort.events import Ledger
-from orderlib.cohort.files.datafile import MAX_TABLE_BYTES, DataFile
-from orderlib.cohort.files.decoding import marked_encoding
-from orderlib.cohort.files.delimited import (
-    ShortLines,
-    as_sheet,
-    decoded,
-    header_and_body,
-    header_cells,
-    separator_and_titles,
-    split_fields,
-    unwrapped,
-)
-from orderlib.cohort.files.sheet import MAX_CELLS, Origin, Score, Sheet, check_cells
-from orderlib.cohort.files.stacked import find_sections
-
-PIECE_BYTES = 16 << 20
-
-#: Gives a piece without rows that are not used, and counts those in its `left_out`.
-Select = Callable[[Sheet], Sheet]
+#: Splitting and parsing a piece takes about twenty times its size in memory.
+PIECE_LETTERS = 8 << 20
 
 
-class _NeedsWhole(Exception):
-    """The text is small, or can be understood only as a whole."""
+def text_pieces(file: DataFile, encoding: str | None, preview: bool = False) -> Iterator[tuple[str, bool]]:
+    """Each piece, and whether its encoding had to be assumed. A preview is the first megabyte."""
+    chunks = file.chunks(MAX_TABLE_BYTES)
+    head = next(chunks, b"")
+    decoder = decoder_for(head, encoding)
+    waiting, is_first = "", True
+    for chunk in [head] if preview else chain([head], chunks):
+        waiting += _decoded(file, decoder, chunk)
+        # Some text is left over, so that the last piece is never a few rows that show nothing.
+        while not preview and len(waiting) > 1.25 * PIECE_LETTERS and (end := _last_row_end(waiting)):
+            yield tidied(waiting[:end])
+            waiting, is_first = waiting[end:], False
+        if len(waiting) > MAX_FILE_BYTES:
+            raise file.too_large()
+    text, assumed = tidied(waiting + ("" if preview else _decoded(file, decoder, b"", final=True)))
+    if is_first and (not text or text.isspace()):
+        raise file.error("the file is empty. Copy it again, or remove it.")
+    yield text, assumed
 
 
-def gathered(pieces: Iterable[Sheet], select: Select) -> Sheet:
-    """The selected rows of a table's pieces, as one sheet. A table of one piece stays as it is."""
-    pieces = iter(pieces)
-    opening = list(islice(pieces, 2))
-    if len(opening) == 1:
-        return opening[0]
-    kept: list[Sheet] = []
-    left_out, cells = Ledger(), 0
-    for piece in map(select, chain(opening, pieces)):
-        left_out.add(piece.left_out)
-        cells += piece.cells.height * len(piece.header)
-        if cells > MAX_CELLS:
-            raise piece.origin.file.error(
-                f"the rows that are read have more than {MAX_CELLS:,} cells. Cut the table into several "
-                "files. Rows of unused codes do not count if their times are ISO 8601 or fit time_format."
-            )
-        # A filtered column still holds the text of all its rows, until it is written anew.
-        copied = piece.cells.with_columns(pl.exclude("place") + "")
-        kept.append(replace(piece, cells=copied, left_out=Ledger()))
-    return replace(
-        kept[0],
-        cells=pl.concat(piece.cells for piece in kept),
-        assumed_encoding=any(piece.assumed_encoding for piece in kept),
-        short_lines=tuple(line for piece in kept for line in piece.short_lines),
-        left_out=left_out,
-        clock_signs=tuple(signs for piece in kept for signs in piece.clock_signs),
-    )
+def whole_text(file: DataFile, encoding: str | None, limit: int, too_large: InputError) -> tuple[str, bool]:
+    """All of the file's text, which may have `limit` letters, and whether its encoding had to be assumed."""
+    pieces, letters = [], 0
+    for piece in text_pieces(file, encoding):
+        pieces.append(piece)
+        if (letters := letters + len(piece[0])) > limit:
+            raise too_large
+    return "".join(text for text, _ in pieces), any(assumed for _, assumed in pieces)
 
 
-def read_large_text(file: DataFile, encoding: str | None, score: Score, select: Select) -> Sheet | None:
-    """The selected rows of delimited text. None for a small file, stacked tables, UTF-16 and the like."""
-    short = ShortLines()
+def _decoded(file: DataFile, decoder: codecs.IncrementalDecoder, data: bytes, final: bool = False) -> str:
     try:
-        sheet = gathered(_text_pieces(file, encoding, score, short), select)
-    except _NeedsWhole:
-        return None
-    return sheet if short.are_few else replace(sheet, short_lines=())
+        text = decoder.decode(data, final)
+    except UnicodeError:
+        cause = "the text is damaged or in another encoding. Save it as UTF-8, or set encoding."
+        raise file.error(cause) from None
+    if "\x00" in text:
+        raise file.error("the file is not text, or it is damaged. Copy it again, or save it as CSV.")
+    return text
 
 
-def _text_pieces(file: DataFile, encoding: str | None, score: Score, short: ShortLines) -> Iterator[Sheet]:
-    encoding = marked_encoding(file.head()) or encoding
-    blocks = _blocks(file)
-    data, is_last = next(blocks)
-    if is_last or b"\n".decode(encoding or "utf-8", errors="ignore") != "\n":
-        raise _NeedsWhole
-    text, assumed = decoded(file, data, encoding)
-    separator, titles = separator_and_titles(text, score)
-    if unwrapped(text) != text or _is_stacked(text, separator, score):
-        raise _NeedsWhole
-    origin = Origin(file, separator=separator)
-    *above, text = text.split("\n", titles)
-    header, header_lines, body = header_and_body(text, separator)
-    top, line = text[: len(text) - len(body)], titles + header_lines + 1
-
-    while True:
-        check_cells(file, max(body.count("\n") * max(len(header), 4), body.count(separator)))
-        fields = split_fields(body.removesuffix("\n"), origin, line, strict=True)
-        ends_whole = body.endswith("\n")
-        if not is_last and fields.height:  # A quoted cell of the last record may go on in the next block.
-            held = line + body.count("\n") - fields["place"][-1]
-            body = "\n".join(body.rsplit("\n", held + 1)[-held - 1 :])
-            line, fields = fields["place"][-1], fields.head(-1)
-        places = short.among(fields, len(header), origin, ends_whole)
-        sheet = as_sheet(origin, header, fields)
-        yield replace(sheet, assumed_encoding=assumed, titles=tuple(above), short_lines=places)
-        if is_last:
-            return
-        data, is_last = next(blocks)
-        text, assumed = decoded(file, data, encoding)
-        body += text
-        if _is_stacked(top + body, separator, score):
-            raise _NeedsWhole
-
-
-def _is_stacked(text: str, separator: str, score: Score) -> bool:
-    return bool(find_sections(text, lambda line: header_cells(line, separator), score))
-
-
-def _blocks(file: DataFile) -> Iterator[tuple[bytes, bool]]:
-    """The content in blocks of whole lines, and whether each is the last."""
-    waiting = bytearray()
-    for chunk in file.chunks(MAX_TABLE_BYTES):
-        waiting += chunk
-        while len(waiting) > PIECE_BYTES:
-            end = waiting.rfind(b"\n", 0, PIECE_BYTES) + 1
-            if not end:
-                raise _NeedsWhole
-            yield bytes(waiting[:end]), False
-            del waiting[:end]
-    yield bytes(waiting), True
+def _last_row_end(text: str) -> int:
+    """Where the last row within a piece's length ends, or 0. A line break in quotation marks ends no row."""
+    mark = "\n" if "\n" in text else "\r"
+    last = end = text.rfind(mark, 0, PIECE_LETTERS) + 1 or text.find(mark) + 1
+    quotes = text.count('"', 0, end)
+    while quotes % 2 and end > last // 2:
+        before = text.rfind(mark, 0, text.rfind('"', 0, end)) + 1
+        quotes, end = quotes - text.count('"', before, end), before
+    # No cell is half a piece long, so a mark that is still open is a stray one, as in 5" for inches.
+    return end if end > last // 2 else last

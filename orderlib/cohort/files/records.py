@@ -9,6 +9,7 @@ from typing import Any
 import polars as pl
 
 from orderlib.cohort.files.datafile import DataFile
+from orderlib.cohort.files.pieces import whole_text
 from orderlib.cohort.files.sheet import MAX_COLUMNS, NoTable, Origin, Sheet, check_cells, make_sheet
 from orderlib.phrases import printable
 
@@ -25,10 +26,14 @@ class _RepeatedKey(Exception):
     pass
 
 
-def read_json(file: DataFile, text: str) -> list[Sheet]:
+def read_json(file: DataFile, encoding: str | None) -> list[Sheet]:
     """A sheet for each array of records. A nested field's column is called `outer.inner`."""
-    if len(text) > MAX_JSON_BYTES:
-        raise file.error(f"the JSON is larger than {MAX_JSON_BYTES >> 20} MiB. Cut it up, or save it as CSV.")
+    cause = f"the JSON is larger than {MAX_JSON_BYTES >> 20} MiB. Cut it up, or save it as CSV."
+    text, assumed = whole_text(file, encoding, MAX_JSON_BYTES, file.error(cause))
+    return [replace(sheet, assumed_encoding=assumed) for sheet in _sheets(file, text)]
+
+
+def _sheets(file: DataFile, text: str) -> list[Sheet]:
     lines, values = _parse(file, text)
     if len(values) > 1 and not all(isinstance(value, list) for value in values):
         return [_sheet(Origin(file, typed=True), values, lines)]

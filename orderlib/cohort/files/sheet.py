@@ -1,12 +1,11 @@
 """A table as text cells, whatever file it came from."""
 
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 
 import polars as pl
 
-from orderlib.cohort.events import Ledger
 from orderlib.cohort.files.datafile import DataFile
 from orderlib.errors import InputError
 from orderlib.phrases import printable
@@ -28,6 +27,14 @@ Score = Callable[[Sequence[str]], int]
 
 class NoTable(InputError):
     """A sound file that holds something other than a table."""
+
+
+class Unproved(InputError):
+    """Cells can be read in two ways, and the rows at hand do not show which. More rows of the file may."""
+
+    @classmethod
+    def of(cls, fault: InputError) -> "Unproved":
+        return cls(str(fault), fault.safe)
 
 
 @dataclass(frozen=True)
@@ -77,13 +84,43 @@ class Sheet:
     labels: dict[int, dict[str, str]] = field(default_factory=dict)
     #: The files by their `FILE_NUMBER`, if several are joined.
     files: tuple[DataFile, ...] = ()
-    #: The count of the unused rows that were taken out of a large table while it was read.
-    left_out: Ledger = field(default_factory=Ledger)
-    #: What the times of those rows show of how the table writes midnight.
-    clock_signs: tuple[pl.DataFrame, ...] = ()
 
     def column(self, index: int) -> pl.Series:
         return self.cells[str(index)]
+
+    @property
+    def every_file(self) -> tuple[DataFile, ...]:
+        return self.files or (self.origin.file,)
+
+    def rows_by_file(self, rows: pl.DataFrame) -> list[tuple[str, int]]:
+        """The name of each file that has some of these rows, and how many it has."""
+        found = rows.group_by(FILE_NUMBER).len().sort("file_number")
+        return [(self.every_file[number].name, size) for number, size in found.iter_rows()]
+
+
+def by_file(rows: pl.DataFrame, read: Callable[[pl.DataFrame], pl.DataFrame]) -> pl.DataFrame:
+    """What `read` gives for each row, when it is shown the rows of one file at a time."""
+    parts = rows.with_row_index("(row)").with_columns(FILE_NUMBER).partition_by("file_number")
+    if len(parts) < 2:
+        return read(rows)
+    return pl.concat(read(part).with_columns(part["(row)"]) for part in parts).sort("(row)").drop("(row)")
+
+
+def as_one_piece(pieces: Iterable[Sequence[Sheet]]) -> list[Sheet]:
+    """The sheets of consecutive pieces of a file, with each table's rows together again."""
+    sheets: list[Sheet] = []
+    for piece in pieces:
+        if sheets and piece and (last := sheets[-1]).header == piece[0].header:
+            first, *piece = piece
+            cells = pl.concat([last.cells, first.cells])
+            check_cells(last.origin.file, cells.height * len(last.header))
+            assumed, short = (
+                last.assumed_encoding or first.assumed_encoding,
+                last.short_lines + first.short_lines,
+            )
+            sheets[-1] = replace(last, cells=cells, assumed_encoding=assumed, short_lines=short)
+        sheets += piece
+    return sheets
 
 
 def trimmed(cells: pl.Expr) -> pl.Expr:

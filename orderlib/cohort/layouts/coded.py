@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import polars as pl
 
-from orderlib.cohort.events import Ledger
 from orderlib.cohort.files.sheet import Sheet
 from orderlib.cohort.layouts.columns import Layout
+from orderlib.cohort.notes import Notes, dropped, total, warning
 from orderlib.cohort.settings import CohortSettings, variable_key
 from orderlib.phrases import counted, listed, printable
 
 
-def with_labels(sheet: Sheet, layout: Layout, settings: CohortSettings, ledger: Ledger) -> Sheet:
+def with_labels(sheet: Sheet, layout: Layout, settings: CohortSettings) -> tuple[Sheet, Notes]:
     """Labels in place of the codes of ids, names, units and categories. Scores keep their numbers."""
     variables = {variable.name: variable for variable in settings.all_variables()}
-    cells = sheet.cells
+    cells, notes = sheet.cells, Notes()
     for at, labels in sheet.labels.items():
         column, variable = sheet.column(at), variables.get(layout.columns.get(at, ""))
         codes = sorted(labels.keys() & set(column.unique()))
@@ -25,19 +25,23 @@ def with_labels(sheet: Sheet, layout: Layout, settings: CohortSettings, ledger: 
         if wanted:
             cells = cells.with_columns(column.replace(labels))
         elif variable and codes and variable.category is None:
-            ledger.warn(
+            notes += warning(
                 f"{printable(sheet.header[at])} has labels for {counted(len(codes), 'code')} "
                 f"({listed((labels[code] for code in codes), 4)}), and was read as numbers. If they have no "
                 f"order, set {variable_key(variable.name)}.category = true. "
                 "List a code for no answer in the setting missing."
             )
-    return replace(sheet, cells=cells)
+    return replace(sheet, cells=cells), notes
 
 
-def count_blanks(sheet: Sheet, layout: Layout, rows: pl.DataFrame, ledger: Ledger) -> None:
-    """Count the error cells and missing codes in the columns that are read. `rows` have their `patient`."""
-    for blank in sheet.blanks:
-        if blank.column in layout.used and blank.column != layout.patient:
-            name = layout.columns.get(blank.column, sheet.header[blank.column])
-            struck = rows.filter(pl.col("place").is_in(blank.places))
-            ledger.count(struck.with_columns(variable=pl.lit(name)), "dropped", blank.cause)
+def blank_counts(sheet: Sheet, layout: Layout, rows: pl.DataFrame) -> Notes:
+    """The error cells and missing codes in the columns that are read. `rows` have their `patient`."""
+    return total(
+        dropped(
+            rows.filter(pl.col("place").is_in(blank.places)),
+            blank.cause,
+            layout.columns.get(blank.column, sheet.header[blank.column]),
+        )
+        for blank in sheet.blanks
+        if blank.column in layout.used and blank.column != layout.patient
+    )

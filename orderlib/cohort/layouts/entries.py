@@ -2,14 +2,17 @@
 
 import polars as pl
 
+from orderlib.cohort.cells.numbers import parse_values
 from orderlib.cohort.cells.times import parse_times
-from orderlib.cohort.events import TIME, Ledger
-from orderlib.cohort.files.sheet import Sheet
+from orderlib.cohort.events import FINAL_UNIT, TIME, as_events
+from orderlib.cohort.files.sheet import Origin, Sheet
 from orderlib.cohort.layouts.columns import Layout
 from orderlib.cohort.layouts.feeds import Feed, check_parts
 from orderlib.cohort.layouts.plans import Plan
 from orderlib.cohort.layouts.rows import cell, time_cells
+from orderlib.cohort.notes import Noted, Notes, dropped
 from orderlib.cohort.settings import CohortSettings
+from orderlib.cohort.variables import Variable
 
 _LEFT_OUT = "in a row that is not selected"
 
@@ -37,9 +40,7 @@ def with_ends(
     return rows.with_columns(end=ends.dt.round("1s") if sheet.name else ends)
 
 
-def long_entries(
-    rows: pl.DataFrame, sheet: Sheet, layout: Layout, plan: Plan, ledger: Ledger
-) -> pl.DataFrame:
+def long_entries(rows: pl.DataFrame, sheet: Sheet, layout: Layout, plan: Plan) -> Noted:
     """A long table's rows, each with the number of its `feed`, and now with `text`, `end` and `factor`."""
     settings, every = plan.settings, pl.col("place").is_not_null()
     special = {
@@ -60,17 +61,17 @@ def long_entries(
         )
         parts.append(with_ends(part, sheet, layout, feed, settings, every))
     if not special:
-        return parts[0]
+        return parts[0], Notes()
     entries = pl.concat(parts).sort("place", maintain_order=True)
     left_out = rows.join(entries, on="place", how="anti").unique("place", keep="first")
-    ledger.count(left_out, "dropped", _LEFT_OUT)
-    return entries
+    return entries, dropped(left_out, _LEFT_OUT)
 
 
-def count_left_out(rows: pl.DataFrame, sheet: Sheet, layout: Layout, plan: Plan, ledger: Ledger) -> None:
-    """Count the cells of a wide table that no feed takes, and an export's rows that give nothing."""
+def left_out_counts(rows: pl.DataFrame, sheet: Sheet, layout: Layout, plan: Plan) -> Notes:
+    """The cells of a wide table that no feed takes, and an export's rows that give nothing."""
+    notes = Notes()
     if not (plan.device or any(feed.selects for _, feed in layout.feeds)):
-        return
+        return notes
     taken = [(at, feed.name, feed.selected(sheet) & cell(at).is_not_null()) for at, feed in layout.feeds]
     is_read = pl.any_horizontal(pl.col("place").is_null(), *(takes for _, _, takes in taken))
     has_digit = {at: cell(at).str.contains(r"\d").fill_null(False) for at in layout.columns}
@@ -78,8 +79,30 @@ def count_left_out(rows: pl.DataFrame, sheet: Sheet, layout: Layout, plan: Plan,
         elsewhere = pl.any_horizontal(takes for at, other, takes in taken if at == index or other == name)
         # A word may only say what kind of row it is.
         is_value = has_digit[index] | (cell(index).is_not_null() & ~is_read & (plan.device is None))
-        left_out = rows.filter(is_value & ~elsewhere)
-        ledger.count(left_out.with_columns(variable=pl.lit(name)), "dropped", _LEFT_OUT)
+        notes += dropped(rows.filter(is_value & ~elsewhere), _LEFT_OUT, name)
     if plan.device:
         idle = rows.filter(~pl.any_horizontal(is_read, *has_digit.values()))
-        ledger.count(idle.with_columns(variable=pl.lit("rows")), "dropped", "hold no value that is read")
+        notes += dropped(idle, "hold no value that is read", "rows")
+    return notes
+
+
+def parsed_values(
+    cells: pl.DataFrame, variables: dict[str, Variable], origin: Origin, settings: CohortSettings
+) -> Noted:
+    """The cells with `value`, times their `factor`. A word stands for its final number, and takes none."""
+    cells, notes = parse_values(cells, variables, origin, settings)
+    factor = pl.when(pl.col("unit").ne_missing(FINAL_UNIT)).then("factor").fill_null(1.0)
+    return cells.with_columns(pl.col("value") * factor).drop("factor"), notes
+
+
+def counted_as_one(rows: pl.DataFrame, variables: dict[str, Variable]) -> pl.DataFrame:
+    """An entry that is only counted may hold anything."""
+    names = [name for name, variable in variables.items() if variable.aggregation == "count"]
+    return rows.with_columns(
+        text=pl.when(pl.col("variable").is_in(names)).then(pl.lit("1")).otherwise("text")
+    )
+
+
+def placed(rows: pl.DataFrame) -> pl.DataFrame:
+    """The rows as events that keep their `place`."""
+    return as_events(rows).with_columns(rows["place"])

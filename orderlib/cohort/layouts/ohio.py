@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import timedelta
 from itertools import chain
 from xml.parsers import expat
@@ -11,10 +11,11 @@ import polars as pl
 
 from orderlib.cohort.cells.numbers import parse_values
 from orderlib.cohort.cells.times import parse_times
-from orderlib.cohort.events import Events, Ledger, as_events
+from orderlib.cohort.events import Events, as_events
 from orderlib.cohort.files.datafile import DataFile
 from orderlib.cohort.files.decoding import marked_encoding
 from orderlib.cohort.files.sheet import Origin, trimmed
+from orderlib.cohort.notes import Noted, Notes, drop, dropping, in_turn, warning
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import DIABETES
 from orderlib.phrases import printable
@@ -130,11 +131,13 @@ def read_ohio(file: DataFile, settings: CohortSettings) -> Events:
     """The events of one file."""
     scanner = _Scanner(file)
     scanner.scan(_text(file, settings))
-    root, origin, ledger = scanner.root or {}, scanner.origin, Ledger()
+    root, origin, notes = scanner.root or {}, scanner.origin, Notes()
     named, is_release_name, _ = file.plain.stem.partition("-ws-")
     patient = root.get("id") or named
     if is_release_name and not named.endswith(patient):
-        ledger.warn(f"{file.name} says inside that it is patient {printable(patient)}'s, and is read so.")
+        notes += warning(
+            f"{file.name} says inside that it is patient {printable(patient)}'s, and is read so."
+        )
 
     rows = pl.DataFrame(scanner.rows, schema=_COLUMNS, orient="row").with_columns(
         trimmed(pl.col("start", "text", "until")),
@@ -142,10 +145,10 @@ def read_ohio(file: DataFile, settings: CohortSettings) -> Events:
         variable=pl.col("section").replace({section: name for section, (name, _) in _SECTIONS.items()}),
     )
     variables = {variable.name: variable for variable in (*DIABETES, *settings.all_variables())}
-    rows = parse_values(rows, variables, origin, settings, ledger)
+    rows, spelt = parse_values(rows, variables, origin, settings)
     rows = rows.hstack(parse_times(rows["start"], rows["place"], origin, TIME_FORMAT, day_first=True))
     has_boluses = "bolus" in rows["section"]
-    rows = ledger.drop(rows, pl.col("time").is_null() | pl.col("dateonly"), "no time")
+    rows, untimed = drop(rows, pl.col("time").is_null() | pl.col("dateonly"), "no time")
 
     is_glucose = pl.col("section") == "glucose_level"
     glucose = rows.filter(is_glucose)
@@ -153,32 +156,35 @@ def read_ohio(file: DataFile, settings: CohortSettings) -> Events:
         raise file.error(
             "the file has no CGM readings in <glucose_level>. Remove it, or set skip_unreadable = true."
         )
-    others = _with_ends(rows.filter(~is_glucose), origin, settings, ledger)
-    parts = [glucose, others, _whole_file_events(patient, glucose, others, has_boluses, file, ledger)]
-    table = pl.concat(as_events(part) for part in parts)
-    return Events(FORMAT, table, ledger, simulated=root.get("simulated") == "true")
+    others, unended = _with_ends(rows.filter(~is_glucose), origin, settings)
+    absent, unlogged = _whole_file_events(patient, glucose, others, has_boluses, file)
+    table = pl.concat(as_events(part) for part in (glucose, others, absent))
+    notes += spelt + untimed + unended + unlogged
+    return Events(FORMAT, table, notes, simulated=root.get("simulated") == "true")
 
 
-def _with_ends(rows: pl.DataFrame, origin: Origin, settings: CohortSettings, ledger: Ledger) -> pl.DataFrame:
+def _with_ends(rows: pl.DataFrame, origin: Origin, settings: CohortSettings) -> Noted:
     """Give `end` to extended boluses, temporary rates and exercise."""
     section = pl.col("section")
     stamps = rows.select(pl.when(section.is_in(["bolus", "temp_basal"])).then("until")).to_series()
     ends = parse_times(stamps, rows["place"], origin, TIME_FORMAT, day_first=True)
     durations = rows.select("patient", "variable", "place", text=pl.when(section == "exercise").then("until"))
     variables = {variable.name: variable for variable in DIABETES}
-    minutes = parse_values(durations, variables, origin, settings, ledger)["value"].clip(0, 1e7)
+    durations, spelt = parse_values(durations, variables, origin, settings)
+    minutes = durations["value"].clip(0, 1e7)
     after = pl.col("time") + pl.duration(seconds=(pl.lit(minutes) * 60).round().cast(pl.Int64))
     rows = rows.with_columns(end=pl.coalesce(pl.lit(ends["time"]), after))
 
     lasts = (pl.col("end") > pl.col("time")).fill_null(False)
-    rows = ledger.drop(rows, section.is_in(["temp_basal", "exercise"]) & ~lasts, "no duration")
-    return last_rate_wins(rows, section == "basal", ledger)
+    instants = dropping(section.is_in(["temp_basal", "exercise"]) & ~lasts, "no duration")
+    rows, notes = in_turn(rows, instants, last_rate_wins(section == "basal"))
+    return rows, spelt + notes
 
 
-def last_rate_wins(rows: pl.DataFrame, is_rate: pl.Expr, ledger: Ledger) -> pl.DataFrame:
+def last_rate_wins(is_rate: pl.Expr) -> Callable[[pl.DataFrame], Noted]:
     """A pump's log is in order, so of two rates at one stamp the later row is the one in force."""
     overruled = is_rate & ~pl.struct(is_rate.alias("is_rate"), "time").is_last_distinct()
-    return ledger.drop(rows, overruled, "rate replaced at the same stamp")
+    return dropping(overruled, "rate replaced at the same stamp")
 
 
 def _whole_file_events(
@@ -187,14 +193,16 @@ def _whole_file_events(
     others: pl.DataFrame,
     has_boluses: bool,
     file: DataFile,
-    ledger: Ledger,
-) -> pl.DataFrame:
+) -> Noted:
     """The pump logs every bolus, so none means zero. Meals are a diary, so none means unknown."""
     first, last = glucose.select(first=pl.col("time").min(), last=pl.col("time").max()).row(0)
     events: list[tuple[object, ...]] = [] if has_boluses else [("bolus", first, None, 0.0)]
+    notes = Notes()
     if not others.filter(variable="carbs")["value"].count():
-        ledger.warn(f"{file.name} has no meals, so carbs are unknown over its span.")
+        notes = warning(f"{file.name} has no meals, so carbs are unknown over its span.")
         events.append(("carbs", first, last + timedelta(seconds=1), None))
     rows = pl.DataFrame(events, schema=["variable", "time", "end", "value"], orient="row")
     zoned = pl.lit(glucose["zoned"][0])
-    return rows.with_columns(patient=pl.lit(patient), zoned=zoned, unrecorded=pl.col("value").is_null())
+    return rows.with_columns(
+        patient=pl.lit(patient), zoned=zoned, unrecorded=pl.col("value").is_null()
+    ), notes

@@ -1,14 +1,13 @@
 """Which settings hold for a table: the cohort's, then a device's description, then a `[[tables]]` entry."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from orderlib.cohort.files.datafile import DataFile
-from orderlib.cohort.files.formats import read_sheets
-from orderlib.cohort.files.joined import SmallTable, small_table
-from orderlib.cohort.files.pieces import Select
-from orderlib.cohort.files.sheet import Sheet
+from orderlib.cohort.files.formats import read_sheets, sheet_pieces
+from orderlib.cohort.files.joined import SmallTable, joined_sheet, small_table
+from orderlib.cohort.files.sheet import Score, Sheet
 from orderlib.cohort.layouts.columns import Columns, Layout
 from orderlib.cohort.layouts.devices import DEVICES, Device
 from orderlib.cohort.layouts.feeds import Feed, column_named
@@ -93,14 +92,28 @@ class Plans:
     """Finds each table's plan under one cohort's settings."""
 
     def __init__(self, settings: CohortSettings) -> None:
-        self._settings = settings
+        self.settings = settings
         self._variables = settings.all_variables()
         self._own = {name.lower(): entry for name, entry in settings.variables.items()} | settings.variables
         self._devices = DEVICES if settings.preset == "diabetes" else ()
         self._plans = {id(entry): self._plan(entry) for entry in (None, *settings.tables)}
 
-    def sheets(self, file: DataFile, preview: bool = False, select: Select = replace) -> list[Sheet]:
-        """The file's tables, or their first rows. `select` is applied to each piece of a large one."""
+    def sheets(self, file: DataFile, preview: bool = False) -> list[Sheet]:
+        """The file's tables whole, or their first rows."""
+        return read_sheets(file, self._file_settings(file), self._score(file), preview)
+
+    def pieces(self, file: DataFile) -> Iterator[list[Sheet]]:
+        """The tables in each piece of the file."""
+        return sheet_pieces(file, self._file_settings(file), self._score(file))
+
+    def joined_sheet(self, tables: Sequence[SmallTable]) -> Sheet:
+        """Small tables of one likeness as one."""
+        return joined_sheet(tables, self._score(tables[0].file))
+
+    def _file_settings(self, file: DataFile) -> CohortSettings:
+        return self.settings.model_copy(update={"encoding": self._encoding(self._entries(file))})
+
+    def _score(self, file: DataFile) -> Score:
         entries = self._entries(file)
         plans = [self._plans[id(entry)] for entry in (None, *entries)]
 
@@ -110,8 +123,7 @@ class Plans:
             named = [len(entry.header) for entry in entries if _has_columns(row, entry.header)]
             return max(plan.columns.score(row) for plan in plans) + max(named, default=0)
 
-        settings = self._settings.model_copy(update={"encoding": self._encoding(entries)})
-        return read_sheets(file, settings, score, preview, select)
+        return score
 
     def small_table(self, file: DataFile) -> tuple[Likeness, SmallTable] | None:
         """The text of a small and plain file. Files of equal likeness have one layout and one plan."""
@@ -120,18 +132,18 @@ class Plans:
         return ((table.header, *map(id, entries)), table) if table else None
 
     def _entries(self, file: DataFile) -> list[TableSettings]:
-        return [entry for entry in self._settings.tables if _fits_file(entry, file)]
+        return [entry for entry in self.settings.tables if _fits_file(entry, file)]
 
     def _encoding(self, entries: list[TableSettings]) -> str | None:
-        return next((entry.encoding for entry in entries if entry.encoding), self._settings.encoding)
+        return next((entry.encoding for entry in entries if entry.encoding), self.settings.encoding)
 
     def ignoring(self, file: DataFile) -> TableSettings | None:
         """The entry that has the whole file passed over, unopened."""
-        first = next((entry for entry in self._settings.tables if _fits_file(entry, file)), None)
+        first = next((entry for entry in self.settings.tables if _fits_file(entry, file)), None)
         return first if first and first.ignore and not (first.sheet or first.header) else None
 
     def for_sheet(self, sheet: Sheet) -> Plan:
-        entry = next((entry for entry in self._settings.tables if _fits(entry, sheet)), None)
+        entry = next((entry for entry in self.settings.tables if _fits(entry, sheet)), None)
         plan = self._plans[id(entry)]
         codes = plan.settings.variable_column
         if codes and column_named(sheet.header, codes) is not None:  # The user reads it as a long table.
@@ -150,7 +162,7 @@ class Plans:
 
     def _plan(self, entry: TableSettings | None) -> Plan:
         feeds = (feed for variable in self._variables for feed in self._feeds(variable, entry))
-        return Plan(_overridden(self._settings, entry), tuple(feeds), entry=entry)
+        return Plan(_overridden(self.settings, entry), tuple(feeds), entry=entry)
 
     def _feeds(self, variable: Variable, table: TableSettings | None, lenient: bool = False) -> list[Feed]:
         """The keys that a table gives for a variable replace the variable's own, and the others hold."""
@@ -191,7 +203,7 @@ class Plans:
                 feeds += described if chosen <= _sources_in(header, described) else by_user
 
         cleared = dict.fromkeys(("variable_column", "value_column", "end_column"))
-        settings = _overridden(_overridden(self._settings.model_copy(update=cleared), table), entry)
+        settings = _overridden(_overridden(self.settings.model_copy(update=cleared), table), entry)
         ids = Columns(settings, feeds).candidates(header, "patient")
         # Where an export has a column "id", that is the record's.
         named = [header[at] for at in ids if settings.patient_column or plain_name(header[at]) != "id"]

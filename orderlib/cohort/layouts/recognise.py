@@ -22,18 +22,13 @@ from orderlib.cohort.variables import names_source
 from orderlib.errors import InputError
 
 Kind = Literal["ohio", "uom", "table", "device"]
-READERS: dict[Kind, Callable[[DataFile, CohortSettings], Events]] = {
+#: The layouts that no settings can describe, each with its reader of one file.
+OWN_READERS: dict[Kind, Callable[[DataFile, CohortSettings], Events]] = {
     "ohio": ohio.read_ohio,
     "uom": uom.read_uom,
-    "table": tables.read_table,
 }
 #: From so many files on, looking into each takes long enough to be worth trying the first one before.
 _MANY_FILES = 100
-
-
-def read_file(kind: Kind, label: str, file: DataFile, settings: CohortSettings) -> Events:
-    """The events in one file of a group. The label of a device's files is their person."""
-    return tables.read_table(file, settings, label) if kind == "device" else READERS[kind](file, settings)
 
 
 def group_files(
@@ -150,7 +145,7 @@ class _Tables:
             refuse_unused(self._settings, met)
         except InputError:
             return
-        tables.read_table(file, self._settings)
+        list(tables.file_events(file, self._plans))
 
     def _is_side_file(self, file: DataFile, sheets: list[Sheet]) -> bool:
         """Notes in a text file, or a table of patients without times, such as their demographics."""

@@ -5,24 +5,23 @@ from datetime import timedelta
 
 import polars as pl
 
-from orderlib.cohort.cells.midnight import clock_signs, midnights
+from orderlib.cohort.cells.midnight import midnights
 from orderlib.cohort.cells.numbers import MISSING
-from orderlib.cohort.cells.times import looks_like_time, parse_times, plain_times
-from orderlib.cohort.events import FLOAT_ID, TIME, Ledger
-from orderlib.cohort.files.sheet import FILE_NUMBER, Sheet
+from orderlib.cohort.cells.times import looks_like_time, parse_times
+from orderlib.cohort.events import FLOAT_ID, TIME
+from orderlib.cohort.files.sheet import FILE_NUMBER, Sheet, Unproved, by_file
 from orderlib.cohort.layouts.advice import PATIENT_HINT
 from orderlib.cohort.layouts.columns import Layout
 from orderlib.cohort.layouts.feeds import column_named, selected_rows
 from orderlib.cohort.layouts.plans import Table
 from orderlib.cohort.layouts.stays_and_beeps import are_counted, counted_times, with_stays
-from orderlib.cohort.settings import ELAPSED_SECONDS, CohortSettings
+from orderlib.cohort.notes import NUMBER, Noted, Notes, dropped, total, warning
+from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import names_source
 from orderlib.errors import InputError
-from orderlib.phrases import counted, printable
+from orderlib.phrases import printable
 
-MAX_FOOTER_ROWS = 5
-#: What unused rows are counted as, and why.
-NOT_NAMED, NOT_SELECTED = ("other variables", "not named in the settings"), ("rows", "not selected")
+_MAX_FOOTER_ROWS = 5
 _TOTALS = r"(?i)^(grand )?(total|totals|sum|mean|average|summe|gesamt)\b"
 
 
@@ -31,7 +30,12 @@ def cell(index: int | None) -> pl.Expr:
     return pl.lit(None, pl.String) if index is None else pl.col(str(index))
 
 
-def timed_rows(sheet: Sheet, layout: Layout, settings: CohortSettings, ledger: Ledger) -> pl.DataFrame:
+def file_warnings(sheet: Sheet, rows: pl.DataFrame, text: str, noun: str = "row") -> Notes:
+    """For each file with some of these rows, a warning that opens with its name."""
+    return total(warning(name + text, size, noun) for name, size in sheet.rows_by_file(rows))
+
+
+def timed_rows(sheet: Sheet, layout: Layout, settings: CohortSettings) -> Noted:
     """The sheet's cells with `patient`, `time` and `zoned`. The time is null where a row has none."""
     if not layout.time:
         rows = sheet.cells.with_columns(
@@ -40,13 +44,10 @@ def timed_rows(sheet: Sheet, layout: Layout, settings: CohortSettings, ledger: L
             time=pl.lit(None, TIME),
             zoned=False,
         )
-        if nameless := rows["patient"].null_count():
-            ledger.warn(
-                f"{sheet.origin.file.name}: passed over {counted(nameless, 'row')} without a patient id."
-            )
-        return with_stays(rows.drop_nulls("patient"), sheet, settings)
-    rows = sheet.cells.with_columns(stamp=_stamp(sheet, layout))
-    rows = without_remarks(rows, sheet, layout, ledger)
+        nameless = rows.filter(pl.col("patient").is_null())
+        notes = file_warnings(sheet, nameless, f": passed over {NUMBER} without a patient id.")
+        return with_stays(rows.drop_nulls("patient"), sheet, settings), notes
+    rows, notes = without_remarks(sheet.cells.with_columns(stamp=_stamp(sheet, layout)), sheet, layout)
     rows = rows.with_columns(patient=patient_of(sheet, layout, settings))
     nobody = rows.filter(pl.col("patient").is_null() & pl.col("stamp").is_not_null())
     if not nobody.is_empty():
@@ -54,82 +55,62 @@ def timed_rows(sheet: Sheet, layout: Layout, settings: CohortSettings, ledger: L
         raise sheet.origin.error(nobody["place"][0], cause)
     rows = with_stays(rows.drop_nulls("patient"), sheet, settings)
     if are_counted(rows, sheet, layout.time, settings):
-        return rows.hstack(counted_times(rows, sheet, layout.time, settings))
-    rows = rows.hstack(_times(rows, sheet, layout, settings, ledger))
+        return rows.hstack(
+            by_file(rows, lambda part: counted_times(part, sheet, layout.time, settings))
+        ), notes
+    times, assumed = _times(rows, sheet, layout, settings)
+    rows = rows.hstack(times)
     if sheet.name:  # A workbook's times are fractions of a day, and 08:00 may be stored as 07:59:59.997.
         rows = rows.with_columns(pl.col("time").dt.round("1s"))
     if settings.step_length < timedelta(days=1) and rows.select(_date_alone().any()).item():
-        rows = _settle_dates_alone(rows, sheet)
-    return rows
+        rows = rows.with_columns(by_file(rows, lambda part: _without_lost_times(part, sheet)))
+    return rows, notes + assumed
 
 
-def plain_row_times(sheet: Sheet, layout: Layout, settings: CohortSettings) -> pl.Series:
-    """Each row's time, if it is valid and means the same whatever other rows stand beside it."""
-    may_be_counted = settings.counts_steps or (
-        len(layout.time) > 1 and settings.time_format in ELAPSED_SECONDS
-    )
-    if may_be_counted or not layout.time:
-        return pl.repeat(None, sheet.cells.height, dtype=TIME, eager=True)
-    stamps = sheet.cells.select(_stamp(sheet, layout)).to_series()
-    dates_do = settings.step_length >= timedelta(days=1)
-    return plain_times(stamps, sheet.origin, settings.time_format, dates_do)
-
-
-def _times(
-    rows: pl.DataFrame, sheet: Sheet, layout: Layout, settings: CohortSettings, ledger: Ledger
-) -> pl.DataFrame:
+def _times(rows: pl.DataFrame, sheet: Sheet, layout: Layout, settings: CohortSettings) -> Noted:
     try:
-        return parse_times(rows["stamp"], rows["place"], sheet.origin, settings.time_format)
+        return parse_times(rows["stamp"], rows["place"], sheet.origin, settings.time_format), Notes()
     except InputError:
         for usual in () if settings.time_format else layout.usual_times:
             if rows["stamp"].str.to_datetime(usual, strict=False).count() == rows["stamp"].count():
-                ledger.warn(
+                return parse_times(rows["stamp"], rows["place"], sheet.origin, usual), warning(
                     f"The dates of {sheet.origin.file.name} do not show the order of day and month, and were "
                     f'read as {layout.format} usually writes them, "{usual}". '
                     "If that is wrong, set time_format."
                 )
-                return parse_times(rows["stamp"], rows["place"], sheet.origin, usual)
         raise
 
 
-def note_selecting_values(table: Table, ledger: Ledger) -> None:
-    """Note which values of `keep_rows` and `drop_rows` some row of this table holds."""
+def matched_values(table: Table) -> frozenset[tuple[str, str]]:
+    """The columns and values of `keep_rows` and `drop_rows` that some row of this table holds."""
     sheet, plan = table.sheet, table.plan
     rules = [plan.settings.keep_rows, plan.settings.drop_rows]
     rules += [rule for feed in plan.feeds for rule in (feed.entry.keep_rows, feed.entry.drop_rows)]
-    for column, value in {(name, each) for rule in rules for name in rule for each in rule[name]}:
-        if column_named(sheet.header, column) is None:
-            continue
-        holds = selected_rows(sheet, {column: (value,)}, {})
-        ledger.note_matched(sheet.cells.select(pl.col("place").filter(holds)), column, value)
+    return frozenset(
+        (column, value)
+        for column, value in {(name, each) for rule in rules for name in rule for each in rule[name]}
+        if column_named(sheet.header, column) is not None
+        and sheet.cells.select(selected_rows(sheet, {column: (value,)}, {}).any()).item()
+    )
 
 
-def is_selected(sheet: Sheet, settings: CohortSettings) -> pl.Expr:
-    """Whether `keep_rows` and `drop_rows` leave a row in. A rule for an absent column does not apply."""
+def with_selected_rows(sheet: Sheet, layout: Layout, settings: CohortSettings) -> tuple[Sheet, Notes]:
+    """The sheet without the rows that the settings leave out, which may hold anything and are counted.
+
+    A rule for a column that the table lacks does not apply.
+    """
     keep, drop = (
         {name: values for name, values in rule.items() if column_named(sheet.header, name) is not None}
         for rule in (settings.keep_rows, settings.drop_rows)
     )
-    return selected_rows(sheet, keep, drop)
-
-
-def with_selected_rows(sheet: Sheet, layout: Layout, settings: CohortSettings, ledger: Ledger) -> Sheet:
-    """The sheet without the rows that the settings leave out, which may hold anything and are counted."""
-    if not (settings.keep_rows or settings.drop_rows):
-        return sheet
-    selected = sheet.cells.select(is_selected(sheet, settings)).to_series()
-    if selected.all():
-        return sheet
+    if not (keep or drop):
+        return sheet, Notes()
+    selected = sheet.cells.select(selected_rows(sheet, keep, drop)).to_series()
     kept = replace(sheet, cells=sheet.cells.filter(selected))
     others = sheet.cells.filter(~selected).with_columns(patient=patient_of(kept, layout, settings))
-    counts_as, cause = NOT_SELECTED
-    ledger.count(others.drop_nulls("patient").with_columns(variable=pl.lit(counts_as)), "dropped", cause)
-    name = sheet.origin.file.name
-    if nobody := others["patient"].null_count():
-        ledger.warn(f"{name}: {counted(nobody, 'row')} without a patient id, and not selected, went unread.")
-    if kept.cells.is_empty() and others.height:
-        ledger.warn(f"{name}: keep_rows and drop_rows leave no row of it. Check their values.")
-    return kept
+    nameless = others.filter(pl.col("patient").is_null())
+    notes = file_warnings(sheet, nameless, f": {NUMBER} without a patient id, and not selected, went unread.")
+    return kept, notes + dropped(others.drop_nulls("patient"), "not selected", "rows")
 
 
 def time_cells(cells: pl.Expr) -> pl.Expr:
@@ -150,18 +131,20 @@ def _stamp(sheet: Sheet, layout: Layout) -> pl.Expr:
     return pl.when(is_clock).then(date + " " + clock).otherwise(pl.coalesce(clock, date))
 
 
-def without_remarks(rows: pl.DataFrame, sheet: Sheet, layout: Layout, ledger: Ledger) -> pl.DataFrame:
+def without_remarks(rows: pl.DataFrame, sheet: Sheet, layout: Layout) -> Noted:
     """Drop comments, a row of units under the header, and totals or notes under the table."""
     no_time = ~pl.col("stamp").str.contains(r"\d").fill_null(False)
     first = cell(0).fill_null("")
     alone = pl.sum_horizontal(cell(index).is_not_null() for index in range(len(sheet.header))) == 1
-    position = pl.int_range(pl.len())
-    at_foot = position >= pl.len() - MAX_FOOTER_ROWS
+    at_head = FILE_NUMBER.ne_missing(FILE_NUMBER.shift())
+    at_foot = FILE_NUMBER.ne_missing(FILE_NUMBER.shift(-_MAX_FOOTER_ROWS))
     no_digits = ~pl.any_horizontal(cell(index).str.contains(r"\d").fill_null(False) for index in layout.used)
-    units = (position == 0) & no_digits
+    units = at_head & no_digits
     if layout.variable is not None:  # A static value, such as the sex, may have no digit either.
         code = cell(layout.variable)
-        units &= code.is_null() | (pl.col("stamp").is_not_null() & code.is_unique())
+        units &= code.is_null() | (
+            pl.col("stamp").is_not_null() & pl.struct(FILE_NUMBER, code.alias("code")).is_unique()
+        )
     remark = (
         (first.str.starts_with("#") & (no_time | (layout.time[0] == 0)))
         | (at_foot & (no_time | (layout.time[0] == 0)) & first.str.contains(_TOTALS))
@@ -170,11 +153,9 @@ def without_remarks(rows: pl.DataFrame, sheet: Sheet, layout: Layout, ledger: Le
     )
     if layout.patient is not None:
         remark |= pl.col("stamp").is_null() & cell(layout.patient).is_null()
-    marked = rows.with_columns(remark=remark.fill_null(False))
-    if marked["remark"].any():
-        number = int(marked["remark"].sum())
-        ledger.warn(f"{sheet.origin.file.name}: passed over {counted(number, 'row')} of notes or totals.")
-    return marked.filter(~pl.col("remark")).drop("remark")
+    marked = rows.select(remark.fill_null(False)).to_series()
+    notes = file_warnings(sheet, rows.filter(marked), f": passed over {NUMBER} of notes or totals.")
+    return rows.filter(~marked), notes
 
 
 def patient_of(sheet: Sheet, layout: Layout, settings: CohortSettings) -> pl.Expr:
@@ -204,7 +185,7 @@ def patient_of(sheet: Sheet, layout: Layout, settings: CohortSettings) -> pl.Exp
         each.plain.parent.name or each.path.resolve().parent.name
         if settings.patient_from == "folder"
         else each.plain.stem
-        for each in sheet.files or (file,)
+        for each in sheet.every_file
     ]
     return pl.lit(pl.Series(names)).gather(FILE_NUMBER)
 
@@ -235,11 +216,11 @@ def _date_alone() -> pl.Expr:
     return pl.col("dateonly") & pl.col("time").is_not_null()
 
 
-def _settle_dates_alone(rows: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
-    """A date alone keeps its time only where it means midnight."""
-    dates = midnights([clock_signs(rows["time"].filter(~rows["dateonly"])), *sheet.clock_signs])
-    if dates is None:
+def _without_lost_times(rows: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
+    """One file's times. A date alone keeps its time only where it means midnight."""
+    full = rows["time"].filter(~rows["dateonly"]).drop_nulls()
+    if full.is_empty() and rows["time"].count():
         cause = 'the dates have no time of day. Set step = "1d", or name two columns in time_column.'
-        raise sheet.origin.error(rows["place"][0], cause)
+        raise Unproved.of(sheet.origin.error(rows["place"][0], cause))
     time = pl.col("time")
-    return rows.with_columns(time=pl.when(~pl.col("dateonly") | time.is_in(dates.implode())).then(time))
+    return rows.select(time=pl.when(~pl.col("dateonly") | time.is_in(midnights(full).implode())).then(time))

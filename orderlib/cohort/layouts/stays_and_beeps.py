@@ -1,13 +1,13 @@
-"""What a table says of its series: the stay of each row, numbered steps, and values without a time."""
+"""What a table says of its series: the stay of each row, and numbered steps."""
 
 import polars as pl
 
 from orderlib.cohort.cells.times import parse_times
-from orderlib.cohort.events import GRID_ORIGIN, STAY_MARK, TIME, Ledger
+from orderlib.cohort.events import GRID_ORIGIN, STAY_MARK, TIME
 from orderlib.cohort.files.sheet import Sheet
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import ROW_MARK, names_source
-from orderlib.phrases import counted, printable
+from orderlib.phrases import printable
 
 #: A beep's number is kept as the minutes of its day.
 _BEEPS = (0, 24 * 60 - 1)
@@ -90,17 +90,3 @@ def row_marks(rows: pl.DataFrame, settings: CohortSettings) -> pl.DataFrame:
     """An event for each row where steps are counted, so that a row without values is a step too."""
     marked = rows.drop_nulls("time") if settings.counts_steps else rows.clear()
     return marked.select("patient", "place", "time", "zoned").with_columns(variable=pl.lit(ROW_MARK))
-
-
-def without_untimed(
-    events: pl.DataFrame, file: str, settings: CohortSettings, ledger: Ledger
-) -> pl.DataFrame:
-    """Drop the values without a time, except those of a variable that never has one: they are static."""
-    if not events["time"].null_count():
-        return events
-    may_be_static = [each.name for each in settings.all_variables() if settings.may_be_static(each)]
-    static = pl.col("variable").is_in(may_be_static) & (pl.col("time").count().over("variable") == 0)
-    lost = pl.col("time").is_null() & ~static
-    if number := events.select(lost.sum()).item():
-        ledger.warn(f"{file}: dropped {counted(number, 'value')} without a time.")
-    return ledger.drop(events, lost, "no time")

@@ -8,13 +8,14 @@ import polars as pl
 
 from orderlib.cohort.cells.numbers import parse_values
 from orderlib.cohort.cells.times import parse_times
-from orderlib.cohort.events import Events, Ledger, as_events
+from orderlib.cohort.events import Events, as_events
 from orderlib.cohort.files.datafile import DataFile
 from orderlib.cohort.files.formats import read_sheets
 from orderlib.cohort.files.sheet import Origin
 from orderlib.cohort.layouts.columns import Layout
 from orderlib.cohort.layouts.ohio import last_rate_wins
 from orderlib.cohort.layouts.rows import cell, without_remarks
+from orderlib.cohort.notes import Noted, drop, dropped, dropping, in_turn, warning
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import DIABETES, GLUCOSE, LONG_ACTING, MMOL_L, Variable, plain_name
 from orderlib.phrases import listed
@@ -57,12 +58,13 @@ def read_uom(file: DataFile, settings: CohortSettings) -> Events:
     if any(found.count(column) != 1 for column in wanted):
         cause = f"a T1D-UOM {stream} file needs the columns {listed(needed)}, once each."
         raise file.error(f"{cause} It has {listed(sheet.header)}.", safe=cause)
-    origin, ledger = sheet.origin, Ledger()
+    origin = sheet.origin
     time, value = (found.index(column) for column in wanted[:2])
     rows = sheet.cells.with_columns(stamp=cell(time), patient=pl.lit(patient), variable=pl.lit(name))
-    rows = without_remarks(rows, sheet, Layout(FORMAT, (time,), value=value), ledger)
+    rows, notes = without_remarks(rows, sheet, Layout(FORMAT, (time,), value=value))
     if stream == "activity":
-        rows = ledger.drop(rows, ~pl.struct(pl.exclude("place")).is_first_distinct(), "equal copy")
+        rows, copies = drop(rows, ~pl.struct(pl.exclude("place")).is_first_distinct(), "equal copy")
+        notes += copies
     further = {column: cell(found.index(plain_name(column))) for column in needed[2:]}
     rows = rows.select("patient", "variable", "place", "stamp", text=cell(value), **further)
 
@@ -70,23 +72,22 @@ def read_uom(file: DataFile, settings: CohortSettings) -> Events:
     day_first = settings.time_format is None
     rows = rows.hstack(parse_times(rows["stamp"], rows["place"], origin, time_format, day_first=day_first))
     variables = {variable.name: variable for variable in (*DIABETES, *settings.all_variables())}
-    rows = parse_values(rows, variables, origin, settings, ledger)
-    rows = ledger.drop(rows, pl.col("time").is_null() | pl.col("dateonly"), "no time")
+    rows, spelt = parse_values(rows, variables, origin, settings)
+    rows, untimed = drop(rows, pl.col("time").is_null() | pl.col("dateonly"), "no time")
+    notes += spelt + untimed
     if stream == "glucose" and not rows["value"].count():
         raise file.error("the file has no CGM readings. Remove it, or set skip_unreadable = true.")
     if stream == "glucose" and not variables[GLUCOSE.name].declared_unit:
         rows = rows.with_columns(pl.col("unit").fill_null(MMOL_L))
-    elif stream == "basal":
-        rows = _basal(rows, origin, ledger)
-    elif stream == "activity":
-        rows = _activity(rows, origin, settings, ledger)
-    return Events(FORMAT, as_events(rows), ledger, max_silence=MAX_SILENCE, measured=("exercise",))
+    elif stream in ("basal", "activity"):
+        rows, unusable = _basal(rows, origin) if stream == "basal" else _activity(rows, origin, settings)
+        notes += unusable
+    return Events(FORMAT, as_events(rows), notes, max_silence=MAX_SILENCE, measured=("exercise",))
 
 
-def _basal(rows: pl.DataFrame, origin: Origin, ledger: Ledger) -> pl.DataFrame:
+def _basal(rows: pl.DataFrame, origin: Origin) -> Noted:
     """R is a pump's rate. L is an injection: a dose, which must never be read as a rate."""
     kind = pl.col("insulin_kind").str.to_uppercase()
-    rows = ledger.drop(rows, kind.is_null(), "no insulin_kind")
     unknown = rows.filter(~kind.is_in(["R", "L"]))
     if not unknown.is_empty():
         place, text = unknown.select("place", "insulin_kind").row(0)
@@ -94,24 +95,25 @@ def _basal(rows: pl.DataFrame, origin: Origin, ledger: Ledger) -> pl.DataFrame:
     rows = rows.with_columns(
         variable=pl.when(kind == "L").then(pl.lit(LONG_ACTING.name)).otherwise("variable")
     )
-    return last_rate_wins(rows, kind == "R", ledger)
+    return in_turn(rows, dropping(kind.is_null(), "no insulin_kind"), last_rate_wins(kind == "R"))
 
 
-def _activity(rows: pl.DataFrame, origin: Origin, settings: CohortSettings, ledger: Ledger) -> pl.DataFrame:
+def _activity(rows: pl.DataFrame, origin: Origin, settings: CohortSettings) -> Noted:
     """Intensity is MET above rest, weighted by the seconds of its epoch that each row covers."""
     column = "active_time_s"
     cells = rows.select("patient", "place", variable=pl.lit(column), text=column)
-    seconds = parse_values(cells, {column: Variable(column)}, origin, settings, ledger)["value"]
-    rows = rows.with_columns(seconds=seconds, value=(pl.col("value") - 1).clip(lower_bound=0))
-    rows = ledger.drop(rows, pl.col("activity_type").str.to_uppercase() == "UNMONITORED", "unmonitored")
+    cells, notes = parse_values(cells, {column: Variable(column)}, origin, settings)
     fits = pl.col("seconds").is_between(0, _EPOCH_SECONDS).fill_null(False)
-    rows = ledger.drop(rows, ~fits, "active time does not fit its epoch")
-
+    rows, unusable = in_turn(
+        rows.with_columns(seconds=cells["value"], value=(pl.col("value") - 1).clip(lower_bound=0)),
+        dropping(pl.col("activity_type").str.to_uppercase() == "UNMONITORED", "unmonitored"),
+        dropping(~fits, "active time does not fit its epoch"),
+    )
     overfull = rows.group_by("time").agg(pl.col("seconds").sum() > 1.1 * _EPOCH_SECONDS)["seconds"]
     if overfull.sum() > _MAX_OVERFULL_SHARE * len(overfull):
-        ledger.warn(
+        notes += dropped(rows, "log with overfull epochs") + warning(
             f"{origin.file.name}: {overfull.sum():,} of {len(overfull):,} epochs hold more than 15 minutes "
             "of activity, so the log is not used and exercise is unknown."
         )
-        return ledger.drop(rows, pl.col("time").is_not_null(), "log with overfull epochs")
-    return rows
+        rows = rows.clear()
+    return rows, notes + unusable

@@ -1,18 +1,32 @@
 """From the events as read to one trustworthy stream for each variable. Whatever is changed is counted."""
 
+from dataclasses import dataclass
 from datetime import timedelta
 
 import polars as pl
 
 from orderlib.cohort.cells.precision import coarse_times
-from orderlib.cohort.events import Ledger
+from orderlib.cohort.notes import (
+    NUMBER,
+    PATIENTS,
+    Noted,
+    Notes,
+    drop,
+    dropped,
+    dropping,
+    in_turn,
+    repaired,
+    total,
+    warning,
+    warning_of,
+)
 from orderlib.cohort.resampling.duplicates import without_foreign_traces, without_overlapping_exports
-from orderlib.cohort.resampling.units import in_own_unit
+from orderlib.cohort.resampling.units import in_own_unit, own_unit
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import Variable
 from orderlib.cohort.zones import Clock
 from orderlib.errors import InputError
-from orderlib.phrases import counted, listed
+from orderlib.phrases import listed
 
 #: Readings this far from the rest of a record, and this few, carry a wrong date.
 _STRAY_DISTANCE = timedelta(days=300)
@@ -23,37 +37,49 @@ _STRAY_SHARE = 0.01
 time, end, value = pl.col("time"), pl.col("end"), pl.col("value")
 
 
-def clean_streams(
-    events: pl.DataFrame, variables: tuple[Variable, ...], settings: CohortSettings, ledger: Ledger
-) -> dict[str, pl.DataFrame]:
-    """Each variable's events in its own unit, sorted by patient and time."""
+@dataclass(frozen=True)
+class Streams:
+    """For each variable, its events sorted by patient and time, and the unit that they proved to be in."""
+
+    events: dict[str, pl.DataFrame]
+    units: dict[str, str]
+    notes: Notes
+
+
+def clean_streams(events: pl.DataFrame, variables: tuple[Variable, ...], settings: CohortSettings) -> Streams:
     events = events.with_columns(coarse=coarse_times(settings).over("file"))
-    events = without_overlapping_exports(events, variables, ledger)
-    streams = {}
+    events, overlaps = without_overlapping_exports(events, variables)
+    streams, units, notes = {}, {}, [overlaps]
     for variable in variables:
-        rows = events.filter(pl.col("variable") == variable.name)
-        rows = _without_blanks(rows, variable, ledger)
-        if not variable.category:
-            rows = in_own_unit(rows, variable, ledger)
-        rows = _with_sound_ends(rows, variable, ledger)
-        if variable.is_reading and not variable.category:
-            rows = _pooled_where_coarse(rows)
-        rows = rows.select("patient", "variable", "time", "end", "value", "seconds", "coarse")
-        rows = rows.sort("patient", "time", "end", "value", "seconds")
-        if variable.category:
-            rows = _one_label_a_stamp(rows, ledger)
-        elif variable.is_reading or variable.aggregation == "rate":
-            sources = {*variable.sources, *settings.sources_in_tables(variable.name)}
-            rows = _one_value_a_stamp(rows, variable, len(sources) > 1, ledger)
-        elif variable.aggregation == "sum":
-            _warn_of_equal_amounts(rows, variable, ledger)
-        if variable.is_measured_state:
-            rows = without_foreign_traces(rows, variable, ledger)
-        streams[variable.name] = rows.drop("coarse")
-    return streams
+        rows, blanks = _without_blanks(events.filter(pl.col("variable") == variable.name), variable)
+        units[variable.name], choice = own_unit(rows, variable)
+        rows, converted = in_own_unit(rows, variable, units[variable.name])
+        rows, ends = _with_sound_ends(rows, variable)
+        streams[variable.name], copies = _without_copies(rows, variable, settings)
+        notes += [blanks, choice, converted, ends, copies]
+    return Streams(streams, {name: unit.shown for name, unit in units.items()}, total(notes))
 
 
-def on_one_clock(events: pl.DataFrame, settings: CohortSettings, ledger: Ledger) -> pl.DataFrame:
+def _without_copies(rows: pl.DataFrame, variable: Variable, settings: CohortSettings) -> Noted:
+    """One variable's events in order of patient and time, with one value for each stamp of a reading."""
+    if variable.is_reading and not variable.category:
+        rows = _pooled_where_coarse(rows)
+    rows = rows.select("patient", "variable", "time", "end", "value", "seconds", "coarse")
+    rows, notes = rows.sort("patient", "time", "end", "value", "seconds"), Notes()
+    if variable.category:
+        rows, notes = _one_label_a_stamp(rows)
+    elif variable.is_reading or variable.aggregation == "rate":
+        sources = {*variable.sources, *settings.sources_in_tables(variable.name)}
+        rows, notes = _one_value_a_stamp(rows, variable, len(sources) > 1)
+    elif variable.aggregation == "sum":
+        notes = _equal_amounts(rows, variable)
+    if variable.is_measured_state:
+        rows, foreign = without_foreign_traces(rows, variable)
+        notes += foreign
+    return rows.drop("coarse"), notes
+
+
+def on_one_clock(events: pl.DataFrame, settings: CohortSettings) -> Noted:
     """Times with an offset are in UTC. With `timezone`, all go to that zone's standard time."""
     zoned = pl.col("zoned").fill_null(False)
     zone = settings.timezone
@@ -65,8 +91,10 @@ def on_one_clock(events: pl.DataFrame, settings: CohortSettings, ledger: Ledger)
                 'others follow, such as timezone = "Europe/London" or timezone = "UTC".'
             )
         if kinds["some"].any() and (settings.context or settings.step_length > timedelta(hours=1)):
-            ledger.warn("Times with an offset were put in UTC. Set timezone to make steps follow local days.")
-        return events
+            return events, warning(
+                "Times with an offset were put in UTC. Set timezone to make steps follow local days."
+            )
+        return events, Notes()
 
     clock = Clock(zone, pl.concat([events["time"], events["end"]]))
 
@@ -77,36 +105,36 @@ def on_one_clock(events: pl.DataFrame, settings: CohortSettings, ledger: Ledger)
         return pl.lit(clock.standard(utc))
 
     events = events.with_columns(time=on_clock(events["time"]), end=pl.coalesce(on_clock(events["end"]), end))
-    return ledger.drop(events, time.is_null(), "time that a change of the clocks repeats or skips")
+    return drop(events, time.is_null(), "time that a change of the clocks repeats or skips")
 
 
-def _without_blanks(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> pl.DataFrame:
+def _without_blanks(rows: pl.DataFrame, variable: Variable) -> Noted:
     """A blank reading is no reading. A blank amount or rate stays, and makes its step unknown."""
-    blank = value.is_null() & pl.col("unrecorded").is_null()
+    blank, notes = value.is_null() & pl.col("unrecorded").is_null(), Notes()
     if variable.is_reading or not variable.blank_is_unknown:
         lasting = end.is_not_null() & variable.blank_is_unknown
-        rows = ledger.drop(rows, blank & ~lasting, "blank")
-    ledger.count(rows.filter(blank), "dropped", "blank, so its step is unknown")
-    return rows
+        rows, notes = drop(rows, blank & ~lasting, "blank")
+    return rows, notes + dropped(rows.filter(blank), "blank, so its step is unknown")
 
 
-def _with_sound_ends(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> pl.DataFrame:
+def _with_sound_ends(rows: pl.DataFrame, variable: Variable) -> Noted:
     """An event whose end cannot be right keeps its start, and a temporary rate is dropped."""
     is_measured = variable.is_reading and variable.empty == "unknown"
     if variable.aggregation == "count" or variable.category or is_measured:
-        return rows.filter(value.is_not_null()).with_columns(end=pl.lit(None, rows.schema["end"]))
+        return rows.filter(value.is_not_null()).with_columns(end=pl.lit(None, rows.schema["end"])), Notes()
     longest = timedelta(hours=variable.longest_hours)
     wrong = pl.col("unrecorded").is_null() & ((end < time) | (end - time > longest))
     if variable.aggregation == "sum":
-        ledger.count(rows.filter(wrong), "repaired", "impossible end, so booked at its start")
+        notes = repaired(rows.filter(wrong), "impossible end, so booked at its start")
     else:
-        rows = ledger.drop(rows, wrong, "impossible end")
+        rows, notes = drop(rows, wrong, "impossible end")
     if variable.is_drip:  # Without its end it would pass for a rate that holds until the next.
-        rows = ledger.drop(
+        rows, instants = drop(
             rows, (end == time) & pl.col("unrecorded").is_null(), "drip that ends as it starts"
         )
+        notes += instants
     instant = wrong | (value.is_not_null() & (end == time))
-    return rows.with_columns(end=pl.when(~instant).then(end))
+    return rows.with_columns(end=pl.when(~instant).then(end)), notes
 
 
 def _pooled_where_coarse(rows: pl.DataFrame) -> pl.DataFrame:
@@ -118,7 +146,7 @@ def _pooled_where_coarse(rows: pl.DataFrame) -> pl.DataFrame:
     return rows.with_columns(value=pl.when(pooled).then(mean).otherwise(value))
 
 
-def _one_value_a_stamp(rows: pl.DataFrame, variable: Variable, pooled: bool, ledger: Ledger) -> pl.DataFrame:
+def _one_value_a_stamp(rows: pl.DataFrame, variable: Variable, pooled: bool) -> Noted:
     """Equal copies go, and conflicting values are averaged. The rows are sorted.
 
     Conflicts are to be expected where the settings have `pooled` several sources.
@@ -127,14 +155,14 @@ def _one_value_a_stamp(rows: pl.DataFrame, variable: Variable, pooled: bool, led
     patient = pl.col("patient")
     again = (single & single.shift() & (patient == patient.shift()) & (time == time.shift())).fill_null(False)
     if not rows.select(again.any()).item():
-        return rows
-    rows = ledger.drop(rows, again & value.eq_missing(value.shift()), "equal copy")
+        return rows, Notes()
+    rows, notes = drop(rows, again & value.eq_missing(value.shift()), "equal copy")
     rows = rows.with_columns(again=again, stamp=(~again).cum_sum())
     conflicts = rows.filter("again").unique("stamp")
-    ledger.count(conflicts, "repaired", "conflicting stamp averaged")
+    notes += repaired(conflicts, "conflicting stamp averaged")
     for who, number in conflicts.group_by("patient").len().sort("patient").iter_rows():
         if not pooled and number > max(_STRAY_READINGS, 0.2 * (rows["patient"] == who).sum()):
-            ledger.warn(
+            notes += warning(
                 f"{listed([who])} has conflicting {rows['variable'][0]} values at {number:,} stamps. "
                 "Two patients or two devices may share this id."
             )
@@ -144,29 +172,32 @@ def _one_value_a_stamp(rows: pl.DataFrame, variable: Variable, pooled: bool, led
         .agg(mean=value.mean())
     )
     rows = rows.filter(~pl.col("again")).join(means, on="stamp", how="left", maintain_order="left")
-    return rows.with_columns(value=pl.coalesce("mean", "value")).drop("again", "stamp", "mean")
+    return rows.with_columns(value=pl.coalesce("mean", "value")).drop("again", "stamp", "mean"), notes
 
 
-def _one_label_a_stamp(rows: pl.DataFrame, ledger: Ledger) -> pl.DataFrame:
+def _one_label_a_stamp(rows: pl.DataFrame) -> Noted:
     """Equal copies go. Labels have no mean, so those that conflict go too."""
-    rows = ledger.drop(rows, ~pl.struct("patient", "time", "value").is_first_distinct(), "equal copy")
-    return ledger.drop(rows, pl.struct("patient", "time").is_duplicated(), "conflicting labels at one stamp")
+    return in_turn(
+        rows,
+        dropping(~pl.struct("patient", "time", "value").is_first_distinct(), "equal copy"),
+        dropping(pl.struct("patient", "time").is_duplicated(), "conflicting labels at one stamp"),
+    )
 
 
-def _warn_of_equal_amounts(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> None:
+def _equal_amounts(rows: pl.DataFrame, variable: Variable) -> Notes:
     """Amounts at one stamp add up. Where most of a patient's come in equal pairs, they may be copies."""
     given = rows.filter(value > 0).with_columns(
         twin=pl.struct("patient", "time", "end", "value").is_duplicated()
     )
     twins = given.group_by("patient").agg(number=pl.col("twin").sum(), share=pl.col("twin").mean())
-    if doubled := sorted(twins.filter(pl.col("number") >= 6, pl.col("share") > 0.2)["patient"]):
-        ledger.warn(
-            f"Many {variable.name} entries of {listed(doubled)} stand twice, with one stamp and one amount, "
-            "and were added up. If they are copies, remove them."
-        )
+    return warning_of(
+        twins.filter(pl.col("number") >= 6, pl.col("share") > 0.2),
+        f"Many {variable.name} entries of {PATIENTS} stand twice, with one stamp and one amount, "
+        "and were added up. If they are copies, remove them.",
+    )
 
 
-def observed_periods(stamps: pl.DataFrame, step: timedelta, ledger: Ledger) -> pl.DataFrame:
+def observed_periods(stamps: pl.DataFrame, step: timedelta) -> Noted:
     """Each patient's `first` and `last` time, without the few that a wrong year puts far from the rest."""
     far = time.diff() > max(_STRAY_DISTANCE, _STRAY_STEPS * step)
     new_patient = pl.col("patient") != pl.col("patient").shift()
@@ -174,11 +205,10 @@ def observed_periods(stamps: pl.DataFrame, step: timedelta, ledger: Ledger) -> p
     spells = stamps.group_by("patient", "spell").agg(first=time.min(), last=time.max(), size=pl.len())
     size, largest = pl.col("size"), pl.col("size").max().over("patient")
     stray = (size < largest) & ((size < _STRAY_READINGS) | (size < _STRAY_SHARE * largest))
-    strays = spells.filter(stray)
-    if not strays.is_empty():
-        ledger.warn(
-            f"Dropped {counted(int(strays['size'].sum()), 'reading')} dated far from the rest of the record "
-            f"({listed(strays['patient'].unique().sort())}). The year is probably wrong."
-        )
+    notes = warning_of(
+        stamps.join(spells.filter(stray), on="spell", how="semi"),
+        f"Dropped {NUMBER} dated far from the rest of the record ({PATIENTS}). The year is probably wrong.",
+        "reading",
+    )
     kept = spells.filter(~stray).group_by("patient").agg(pl.col("first").min(), pl.col("last").max())
-    return kept.sort("patient")
+    return kept.sort("patient"), notes

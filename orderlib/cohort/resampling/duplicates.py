@@ -4,9 +4,16 @@ from datetime import timedelta
 
 import polars as pl
 
-from orderlib.cohort.events import Ledger
+from orderlib.cohort.notes import (
+    PATIENTS,
+    Noted,
+    Notes,
+    drop,
+    warning,
+    warning_of,
+)
 from orderlib.cohort.variables import Variable
-from orderlib.phrases import listed, printable
+from orderlib.phrases import printable
 
 #: Two files that agree on this many events, and on nearly all in the period they share, overlap.
 _OVERLAP_EVENTS = 12
@@ -21,9 +28,7 @@ _MOST_PAIRS = 50
 time, patient = pl.col("time"), pl.col("patient")
 
 
-def without_overlapping_exports(
-    events: pl.DataFrame, variables: tuple[Variable, ...], ledger: Ledger
-) -> pl.DataFrame:
+def without_overlapping_exports(events: pl.DataFrame, variables: tuple[Variable, ...]) -> Noted:
     """Drop the amounts that a second file repeats, where it agrees with the first as a second export does.
 
     Equal doses at one stamp otherwise add up. Repeated readings need no such proof, and go later,
@@ -31,7 +36,7 @@ def without_overlapping_exports(
     """
     streams = events.select("patient", "variable", "file").unique()
     if not streams.select("patient", "variable").is_duplicated().any():
-        return events
+        return events, Notes()
     key = ["patient", "variable", "time", "value"]
     entries = events.select(*key, "file").drop_nulls().unique()
     repeated = entries.filter(pl.struct(key).is_duplicated()).sort(*key, "file")
@@ -49,7 +54,7 @@ def without_overlapping_exports(
         if shared >= min(_OVERLAP_EVENTS, max(frame.height for frame in both)) and shared >= 0.9 * within:
             overlaps.append((who, earlier, later))
     if not overlaps:
-        return events
+        return events, Notes()
     schema = {"patient": events.schema["patient"], "file": pl.Categorical(), "later": pl.Categorical()}
     files = pl.DataFrame(overlaps, schema=schema, orient="row")
     same = [*key, "end", "seconds", "file"]
@@ -58,13 +63,12 @@ def without_overlapping_exports(
     originals = events.filter(~is_reading | pl.col("coarse")).join(files, on=["patient", "file"])
     originals = originals.with_columns(file="later").select(*same, "repeat", copy=pl.lit(True)).unique()
     events = events.join(originals, on=[*same, "repeat"], how="left", nulls_equal=True)
-    ledger.warn(
-        f"Files of {listed(files['patient'].unique().sort())} overlap. What they share is counted once."
-    )
-    return ledger.drop(events, pl.col("copy"), "repeated in an overlapping file").drop("copy", "repeat")
+    events, notes = drop(events, pl.col("copy"), "repeated in an overlapping file")
+    notes += warning_of(files, f"Files of {PATIENTS} overlap. What they share is counted once.")
+    return events.drop("copy", "repeat"), notes
 
 
-def without_foreign_traces(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> pl.DataFrame:
+def without_foreign_traces(rows: pl.DataFrame, variable: Variable) -> Noted:
     """Warn of one trace under two patients. A record that has it beside a second trace loses those days.
 
     `rows` is sorted by patient and time.
@@ -73,7 +77,7 @@ def without_foreign_traces(rows: pl.DataFrame, variable: Variable, ledger: Ledge
         rows.filter(((time != time.shift()) | (patient != patient.shift())).fill_null(True))
     )
     pairs = {tuple(sorted(pair)) for pair in copies.select("patient", "other").iter_rows()}
-    undecided = []
+    undecided, notes = [], Notes()
     for pair in sorted(pairs)[:_MOST_PAIRS]:
         shared = copies.filter(patient.is_in(pair) & pl.col("other").is_in(pair))
         first, last = shared.select(pl.col("first").min(), pl.col("last").max()).row(0)
@@ -83,17 +87,18 @@ def without_foreign_traces(rows: pl.DataFrame, variable: Variable, ledger: Ledge
         if last - first < timedelta(days=1) or sizes[host] < 1.25 * sizes[owner]:
             undecided.append(f"{printable(pair[0], 25)} and {printable(pair[1], 25)}")
             continue
-        rows = ledger.drop(rows, (patient == host) & days, "mixed with another patient's trace")
-        ledger.warn(
+        rows, mixed = drop(rows, (patient == host) & days, "mixed with another patient's trace")
+        notes += mixed + warning(
             f"The {variable.name} record of {printable(host)} holds the trace of {printable(owner)} beside a "
             f"second one. Those days are left out of {printable(host)}'s record."
         )
     if undecided:
-        ledger.warn(
-            f"The same {variable.name} trace is filed under two patients: {listed(undecided)}. Copies make "
-            "the evidence look firmer than it is. Put one of each pair in exclude_patients."
+        notes += warning(
+            f"The same {variable.name} trace is filed under two patients: {PATIENTS}. Copies make "
+            "the evidence look firmer than it is. Put one of each pair in exclude_patients.",
+            patients=undecided,
         )
-    return rows
+    return rows, notes
 
 
 def _copied_blocks(rows: pl.DataFrame) -> pl.DataFrame:

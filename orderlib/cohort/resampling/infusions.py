@@ -7,10 +7,22 @@ from itertools import groupby
 
 import polars as pl
 
-from orderlib.cohort.events import TIME, Ledger
+from orderlib.cohort.events import TIME
+from orderlib.cohort.notes import (
+    NUMBER,
+    PATIENTS,
+    Noted,
+    Notes,
+    drop,
+    dropped,
+    dropping,
+    in_turn,
+    repaired,
+    warning_of,
+)
 from orderlib.cohort.variables import Variable, end_mark
 from orderlib.errors import InputError
-from orderlib.phrases import counted, listed
+from orderlib.phrases import listed
 
 #: A charted amount may differ this much from rate times duration, and still be that drip's.
 _ROUNDING = 0.02
@@ -41,7 +53,7 @@ class _Drip:
         return abs(closing - expected) / max(abs(closing), 1e-12)
 
 
-def paired(events: pl.DataFrame, variable: Variable, stays: pl.Series | None, ledger: Ledger) -> pl.DataFrame:
+def paired(events: pl.DataFrame, variable: Variable, stays: pl.Series | None) -> Noted:
     """The events with the variable's ends joined to their starts. `stays` has each event's stay."""
     is_end = name == end_mark(variable.name)
     own = is_end | ((name == variable.name) & end.is_null())
@@ -51,30 +63,29 @@ def paired(events: pl.DataFrame, variable: Variable, stays: pl.Series | None, le
             f"No file has an entry under {listed(variable.end_sources)}, the end of {variable.name}. "
             f"Correct variables.{variable.name}.end_source."
         )
-    rows = without_copies_in_other_files(rows, ledger)
+    rows, notes = _without_copies_in_other_files(rows)
     rows = rows.with_columns(is_end=is_end).sort("patient", "time", "value")
     # An end may hold the amount given, or repeat the start's value. The reading that fits more often wins.
     readings = (True, False) if rows.filter("is_end")["value"].count() else (False,)
     drips, unmatched = max(
         (_match(rows, amounts) for amounts in readings), key=lambda found: sum(each.fits for each in found[0])
     )
-    lone = rows[unmatched].with_columns(variable=pl.lit(variable.name))
-    ledger.count(lone, "dropped", "end without a start")
+    notes += dropped(rows[unmatched], "end without a start", variable.name)
 
     starts = rows.filter(~pl.col("is_end")).with_columns(
         end=pl.Series([each.end for each in drips], dtype=TIME),
         closing=pl.Series([each.closing_value for each in drips], dtype=pl.Float64),
         guessed=pl.Series([each.guessed for each in drips], dtype=pl.Boolean),
     )
-    _report(starts, variable, ledger)
+    notes += _doubtful_ends(starts, variable)
     if variable.aggregation == "rate":
-        if stays is not None:
-            starts = ledger.drop(starts, end.is_null() & pl.col("stay").is_null(), "outside every stay")
-        starts = _with_rates_from_amounts(starts, ledger)
+        outside = end.is_null() & pl.col("stay").is_null() & (stays is not None)
+        starts, more = in_turn(starts, dropping(outside, "outside every stay"), _with_rates_from_amounts)
+        notes += more
         starts = starts.with_columns(end.fill_null(pl.col("time") + variable.longest_hours * _HOUR))
     else:
         starts = starts.with_columns(value.fill_null(pl.col("closing")))
-    return pl.concat([events.filter(~own), starts.select(events.columns)])
+    return pl.concat([events.filter(~own), starts.select(events.columns)]), notes
 
 
 def _match(rows: pl.DataFrame, amounts: bool) -> tuple[list[_Drip], list[int]]:
@@ -120,41 +131,41 @@ def _close(running: list[_Drip], ends: list[tuple[int, float | None]], time: dat
         drip.end, drip.closing_value, drip.fits = time, ends.pop(which)[1], fits
 
 
-def _with_rates_from_amounts(starts: pl.DataFrame, ledger: Ledger) -> pl.DataFrame:
+def _with_rates_from_amounts(starts: pl.DataFrame) -> Noted:
     """Where the ends prove to hold amounts in the rate's own unit, they give the rates that are blank."""
     hours = (end - pl.col("time")).dt.total_microseconds() / (_HOUR / timedelta(microseconds=1))
     implied = pl.when(hours > 0).then(pl.col("closing") / hours)
     agreeing = starts.select(((implied - value).abs() <= _ROUNDING * value.abs()).mean()).item()
     if (agreeing or 0) < _AGREEING:
-        return starts
+        return starts, Notes()
     blank = starts.filter(value.is_null() & implied.is_not_null())
-    ledger.count(blank, "repaired", "blank rate taken from the amount at its end")
-    return starts.with_columns(value.fill_null(implied))
+    notes = repaired(blank, "blank rate taken from the amount at its end")
+    return starts.with_columns(value.fill_null(implied)), notes
 
 
-def _report(starts: pl.DataFrame, variable: Variable, ledger: Ledger) -> None:
+def _doubtful_ends(starts: pl.DataFrame, variable: Variable) -> Notes:
     endless, guessed = starts.filter(end.is_null()), starts.filter("guessed")
     fate = "runs to the end of its series" if variable.aggregation == "rate" else "is booked at its start"
-    ledger.count(endless, "repaired", f"start without an end, so it {fate}")
-    ledger.count(guessed, "repaired", "end that fits several drips")
-    if endless.height:
-        ledger.warn(
-            f"{variable.name} has {counted(endless.height, 'start')} without an end "
-            f"({listed(endless['patient'].unique().sort())}), and each {fate}. "
-            f"Check that variables.{variable.name}.end_source names every code."
-        )
-    if guessed.height:
-        ledger.warn(
-            f"{variable.name} has {counted(guessed.height, 'end')} that could belong to several drips "
-            f"({listed(guessed['patient'].unique().sort())}). The oldest was ended, or the newest without "
-            "a rate. A table with an end column leaves no doubt."
-        )
+    notes = repaired(endless, f"start without an end, so it {fate}") + warning_of(
+        endless,
+        f"{variable.name} has {NUMBER} without an end ({PATIENTS}), and each {fate}. "
+        f"Check that variables.{variable.name}.end_source names every code.",
+        "start",
+    )
+    notes += repaired(guessed, "end that fits several drips") + warning_of(
+        guessed,
+        f"{variable.name} has {NUMBER} that could belong to several drips ({PATIENTS}). The oldest was "
+        "ended, or the newest without a rate. A table with an end column leaves no doubt.",
+        "end",
+    )
+    return notes
 
 
-def without_copies_in_other_files(rows: pl.DataFrame, ledger: Ledger) -> pl.DataFrame:
+def _without_copies_in_other_files(rows: pl.DataFrame) -> Noted:
     """Two equal drips in one file add up. In two files they are one drip, exported twice."""
     same = ["patient", "variable", "time", "end", "value"]
     if rows["file"].n_unique() < 2:
-        return rows
+        return rows, Notes()
     rows = rows.with_columns(repeat=pl.int_range(pl.len()).over(*same, "file"))
-    return ledger.drop(rows, ~pl.struct(*same, "repeat").is_first_distinct(), "equal copy").drop("repeat")
+    rows, notes = drop(rows, ~pl.struct(*same, "repeat").is_first_distinct(), "equal copy")
+    return rows.drop("repeat"), notes

@@ -8,7 +8,11 @@ from datetime import timedelta
 
 import polars as pl
 
-from orderlib.cohort.events import GRID_ORIGIN, Ledger
+from orderlib.cohort.events import GRID_ORIGIN
+from orderlib.cohort.notes import (
+    Notes,
+    repaired,
+)
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import ROW_MARK
 
@@ -33,9 +37,7 @@ class Points:
         return table.select(pl.lit(GRID_ORIGIN) + since).to_series()
 
 
-def on_counted_clock(
-    events: pl.DataFrame, settings: CohortSettings, ledger: Ledger
-) -> tuple[pl.DataFrame, Points]:
+def on_counted_clock(events: pl.DataFrame, settings: CohortSettings) -> tuple[pl.DataFrame, Points, Notes]:
     """A day has a step for every beep from the cohort's lowest number to its highest."""
     length = settings.step_length
     if settings.step == "beep":
@@ -51,6 +53,6 @@ def on_counted_clock(
         stamps = events.select(pl.col("patient").cast(pl.String), "time", "was").unique()
         points = Points(length, stamps=stamps)
     lasting = pl.col("end").is_not_null() & pl.col("unrecorded").is_null()
-    ledger.count(events.filter(lasting), "repaired", "end not used, since steps are counted")
+    notes = repaired(events.filter(lasting), "end not used, since steps are counted")
     events = events.with_columns(end=pl.when(pl.col("unrecorded")).then(time))
-    return events.filter(pl.col("variable") != ROW_MARK).drop("was"), points
+    return events.filter(pl.col("variable") != ROW_MARK).drop("was"), points, notes

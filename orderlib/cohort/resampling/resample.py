@@ -10,10 +10,20 @@ from datetime import timedelta
 
 import polars as pl
 
-from orderlib.cohort.events import GRID_ORIGIN, TIME, Ledger
+from orderlib.cohort.events import GRID_ORIGIN, TIME
+from orderlib.cohort.notes import (
+    PATIENTS,
+    Noted,
+    Notes,
+    drop,
+    dropped,
+    repaired,
+    total,
+    warning_of,
+)
 from orderlib.cohort.variables import Variable
 from orderlib.errors import InputError
-from orderlib.phrases import listed, printable
+from orderlib.phrases import printable
 
 MAX_PATIENT_STEPS = 1_000_000
 MAX_STEPS = 20_000_000
@@ -60,21 +70,19 @@ def _elapsed(time: pl.Expr) -> pl.Expr:
     return (time - GRID_ORIGIN).dt.total_microseconds()
 
 
-def resample(
-    events: pl.DataFrame, variable: Variable, grid: Grid, max_silence: timedelta | None, ledger: Ledger
-) -> pl.DataFrame:
+def resample(events: pl.DataFrame, variable: Variable, grid: Grid, max_silence: timedelta | None) -> Noted:
     """One variable on the grid's rows: `value`, and the number of `readings` behind it."""
     events = events.with_columns(at=_elapsed(pl.col("time")), until=_elapsed(pl.col("end")))
     events = events.join(grid.spans, on="patient", how="left", maintain_order="left")
     events = events.with_columns(step=at // grid.length)
     silence = None if max_silence is None else max_silence // _MICROSECOND
     if variable.timeless:
-        table = _static(events, variable, grid)
+        table, notes = _static(events, variable, grid), Notes()
     elif variable.aggregation == "rate":
-        table = _rates(events, variable, grid, silence, ledger)
+        table, notes = _rates(events, variable, grid, silence)
     else:
-        table = _entries(events, variable, grid, silence, ledger)
-    return table.select(value.round(_decimals(events)) + 0.0, "readings")
+        table, notes = _entries(events, variable, grid, silence)
+    return table.select(value.round(_decimals(events)) + 0.0, "readings"), notes
 
 
 def _decimals(events: pl.DataFrame) -> int:
@@ -97,19 +105,17 @@ def _static(events: pl.DataFrame, variable: Variable, grid: Grid) -> pl.DataFram
     return table.select(value if variable.empty == "unknown" else value.fill_null(0.0), readings=pl.lit(0))
 
 
-def _entries(
-    events: pl.DataFrame, variable: Variable, grid: Grid, silence: int | None, ledger: Ledger
-) -> pl.DataFrame:
+def _entries(events: pl.DataFrame, variable: Variable, grid: Grid, silence: int | None) -> Noted:
     """Readings and amounts."""
     unrecorded = value.is_null() & until.is_not_null()
     blind = _steps_touched(events.filter(unrecorded), grid)
     events = events.filter(~unrecorded)
     keeps_diary = events.drop_nulls("value")["patient"].unique()
     outside = first.is_null() | (step > last) | (pl.coalesce((until - 1) // grid.length, step) < first)
-    events = ledger.drop(events, outside, "outside the patient's rows")
+    events, notes = drop(events, outside, "outside the patient's rows")
     lasting = events.filter(until.is_not_null())
     partly = (step < first) | ((until - 1) // grid.length > last)
-    ledger.count(lasting.filter(partly), "dropped", "partly outside the patient's rows")
+    notes += dropped(lasting.filter(partly), "partly outside the patient's rows")
 
     pieces = _steps_touched(lasting, grid)
     overlap = pl.min_horizontal(until, (step + 1) * grid.length) - pl.max_horizontal(at, step * grid.length)
@@ -131,17 +137,17 @@ def _entries(
         is_zero &= pl.col("patient").is_in(keeps_diary.implode())
         table = table.with_columns(entered=entered)
         if silence is None:
-            _warn_of_silence(table.filter(is_zero), variable, grid, ledger)
+            notes += _long_silences(table.filter(is_zero), variable, grid)
         else:
             table = table.with_columns(kept=_diary_is_kept(events, grid, silence))
             is_zero &= pl.col("kept")
     spoilt = pl.col("spoilt").fill_null(False)
     if table.select(spoilt.any()).item():
         lost = instants.drop_nulls("value").join(table.filter(spoilt), on=_KEY, how="semi")
-        ledger.count(lost, "dropped", "shares its step with an unknown amount")
-    total = pl.coalesce(pl.col("instant") + pl.col("spread"), "instant", "spread")
-    result = pl.when(spoilt).then(None).when(entered).then(total).when(is_zero).then(0.0)
-    return table.select(value=result.cast(pl.Float64), readings=pl.col("readings").fill_null(0))
+        notes += dropped(lost, "shares its step with an unknown amount")
+    both = pl.coalesce(pl.col("instant") + pl.col("spread"), "instant", "spread")
+    result = pl.when(spoilt).then(None).when(entered).then(both).when(is_zero).then(0.0)
+    return table.select(value=result.cast(pl.Float64), readings=pl.col("readings").fill_null(0)), notes
 
 
 def _combined(variable: Variable, grid: Grid) -> pl.Expr:
@@ -179,14 +185,14 @@ def _diary_is_kept(events: pl.DataFrame, grid: Grid, silence: int) -> pl.Series:
     return _on_grid(grid, ends).select((after - before <= silence).fill_null(False)).to_series()
 
 
-def _warn_of_silence(table: pl.DataFrame, variable: Variable, grid: Grid, ledger: Ledger) -> None:
+def _long_silences(table: pl.DataFrame, variable: Variable, grid: Grid) -> Notes:
     quiet = table.with_columns(run=pl.col("entered").cum_sum()).filter(~pl.col("entered"))
     long = quiet.group_by("patient", "run").len().filter(pl.col("len") > max(48 * _HOUR / grid.length, 12))
-    if not long.is_empty() and variable.role != "unused":
-        ledger.warn(
-            f"{variable.name} has no entry for days on end in {listed(long['patient'].unique().sort())}, "
-            'which counts as 0. If it went unrecorded, set max_silence = "48h" to make it unknown there.'
-        )
+    return warning_of(
+        long.clear() if variable.role == "unused" else long,
+        f"{variable.name} has no entry for days on end in {PATIENTS}, which counts as 0. "
+        'If it went unrecorded, set max_silence = "48h" to make it unknown there.',
+    )
 
 
 def _added_up(drips: pl.DataFrame) -> pl.DataFrame:
@@ -209,23 +215,19 @@ def _added_up(drips: pl.DataFrame) -> pl.DataFrame:
     return edges.filter(pl.col("running") > 0).with_columns(value=pl.when(pl.col("unknown") == 0).then(value))
 
 
-def _rates(
-    events: pl.DataFrame, variable: Variable, grid: Grid, silence: int | None, ledger: Ledger
-) -> pl.DataFrame:
+def _rates(events: pl.DataFrame, variable: Variable, grid: Grid, silence: int | None) -> Noted:
     """The amount that a rate per hour delivers. Rates with an end override, then the schedule resumes."""
     start, stop = first * grid.length, (last + 1) * grid.length
     schedule = events.filter(until.is_null()).with_columns(next=at.shift(-1).over("patient"))
     temporary = events.filter(until.is_not_null())
-    for rows, end in ((schedule, pl.col("next")), (temporary, until)):
-        ledger.count(
-            rows.filter(first.is_null() | (at >= stop) | (end <= start)),
-            "dropped",
-            "outside the patient's rows",
-        )
+    notes = total(
+        dropped(rows.filter(first.is_null() | (at >= stop) | (end <= start)), "outside the patient's rows")
+        for rows, end in ((schedule, pl.col("next")), (temporary, until))
+    )
     if variable.is_drip:
         temporary = _added_up(temporary)
     overlapping = temporary.filter(at < until.shift().over("patient"))
-    ledger.count(overlapping, "repaired", "temporary rate that ends the one before")
+    notes += repaired(overlapping, "temporary rate that ends the one before")
 
     changes = [events.filter(edge > start, edge < stop).select("patient", at=edge) for edge in (at, until)]
     pieces = pl.concat([grid.rows.select("patient", at=step * grid.length), *changes])
@@ -254,4 +256,4 @@ def _rates(
         .group_by(_KEY)
         .agg(value=pl.when(pl.col("amount").null_count() == 0).then(pl.col("amount").sum()))
     )
-    return _on_grid(grid, steps).with_columns(readings=pl.lit(0))
+    return _on_grid(grid, steps).with_columns(readings=pl.lit(0)), notes

@@ -7,7 +7,11 @@ import numpy as np
 import polars as pl
 
 from orderlib.cohort.counts import PatientSummary, PersonCounts
-from orderlib.cohort.events import FLOAT_ID, Ledger
+from orderlib.cohort.events import FLOAT_ID
+from orderlib.cohort.notes import (
+    Notes,
+    warning,
+)
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import Variable
 from orderlib.panel.roles import is_static
@@ -17,21 +21,19 @@ from orderlib.phrases import listed, printable
 _SILENT_STEPS = 3
 
 
-def informative(table: pl.DataFrame, variable: Variable, column: str, recorded: bool, ledger: Ledger) -> bool:
-    """Whether a variable is present and varies. If not, a warning says so."""
-    kinds = table[column].drop_nulls().n_unique()
+def why_uninformative(values: pl.Series, variable: Variable, recorded: bool) -> str | None:
+    """The warning for a variable that is absent or never varies, and so is left out. None for any other."""
+    kinds = values.drop_nulls().n_unique()
     if kinds > 1:
-        return True
+        return None
     if kinds == 0 or not recorded:
-        ledger.warn(f"{variable.name} is absent from the whole cohort, and is left out of the estimate.")
-    elif variable.role == "action":
-        ledger.warn(
+        return f"{variable.name} is absent from the whole cohort, and is left out of the estimate."
+    if variable.role == "action":
+        return (
             f"The action ({variable.name}) never varies in the whole cohort, and is left out. "
             "Check that it was recorded, and that its levels suit the doses."
         )
-    else:
-        ledger.warn(f"{variable.name} is constant in the whole cohort, and is left out of the estimate.")
-    return False
+    return f"{variable.name} is constant in the whole cohort, and is left out of the estimate."
 
 
 def static_variables(table: pl.DataFrame, columns: dict[str, str]) -> set[str]:
@@ -66,7 +68,7 @@ def describe_patients(
     persons: dict[str, str],
     needs: list[dict[str, str]],
     settings: CohortSettings,
-    ledger: Ledger,
+    notes: Notes,
 ) -> tuple[PatientSummary, ...]:
     """Each patient's counts. Of each group in `needs`, variables with their columns, a patient needs one."""
     usable = pl.col("(usable)")
@@ -88,7 +90,7 @@ def describe_patients(
         )
         .rows_by_key("patient", unique=True)
     )
-    counts = _by_owner(ledger)
+    counts = _by_owner(notes)
     patients = []
     for who in ids:
         steps, kept, stretches, lacking = found.get(who, (0, 0, 0, next(iter(needs[0]))))
@@ -106,22 +108,21 @@ def describe_patients(
                 repaired=counts[who, "repaired"],
             )
         )
-    _warn_of_exclusions(patients, settings, ledger)
     return tuple(patients)
 
 
-def unplaced_counts(ids: list[str], ledger: Ledger) -> tuple[PersonCounts, ...]:
+def unplaced_counts(ids: list[str], notes: Notes) -> tuple[PersonCounts, ...]:
     """What was counted against a person with stays, and against none of the stays in `ids`."""
-    counts = _by_owner(ledger)
+    counts = _by_owner(notes)
     return tuple(
         PersonCounts(id=who, dropped=counts[who, "dropped"], repaired=counts[who, "repaired"])
         for who in sorted({who for who, _ in counts} - set(ids))
     )
 
 
-def _by_owner(ledger: Ledger) -> dict[tuple[str, str], dict[str, int]]:
+def _by_owner(notes: Notes) -> dict[tuple[str, str], dict[str, int]]:
     counts: dict[tuple[str, str], dict[str, int]] = defaultdict(dict)
-    for (who, outcome, cause), number in sorted(ledger.counts.items()):
+    for (who, outcome, cause), number in sorted(notes.counts.items()):
         counts[who, outcome][cause] = number
     return counts
 
@@ -134,15 +135,17 @@ def _reason(who: str, kept: int, lacking: str, settings: CohortSettings) -> str 
     return None if kept else "no step has a state"
 
 
-def _warn_of_exclusions(patients: list[PatientSummary], settings: CohortSettings, ledger: Ledger) -> None:
+def exclusions(patients: tuple[PatientSummary, ...], settings: CohortSettings) -> Notes:
+    notes = Notes()
     if unknown := sorted(set(settings.exclude_patients) - {patient.id for patient in patients}):
-        ledger.warn(f"exclude_patients names {listed(unknown)}, which the cohort does not hold.")
+        notes += warning(f"exclude_patients names {listed(unknown)}, which the cohort does not hold.")
     lost = [each for each in patients if not each.included and each.id not in settings.exclude_patients]
     if lost:
         names = listed((f"{printable(each.id, 25)} ({each.reason})" for each in lost), most=12)
         cure = ' If no entry means that nothing was given, set empty = "zero" for the action.'
         many = 3 * sum(each.usable_steps > 0 for each in lost) > len(patients)
-        ledger.warn(f"Left out of the estimate: {names}.{cure if many else ''}")
+        notes += warning(f"Left out of the estimate: {names}.{cure if many else ''}")
+    return notes
 
 
 def with_ids_as_read(settings: CohortSettings, ids: set[str]) -> CohortSettings:

@@ -5,11 +5,22 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from orderlib.cohort.events import STAY_MARK, TIME, Ledger
+from orderlib.cohort.events import STAY_MARK, TIME, Seen
+from orderlib.cohort.notes import (
+    NUMBER,
+    PATIENTS,
+    Fate,
+    Noted,
+    Notes,
+    drop,
+    dropped,
+    repaired,
+    warning_of,
+)
 from orderlib.cohort.settings import CohortSettings, parse_duration
 from orderlib.cohort.variables import STAY_END, STAY_START, Variable
 from orderlib.errors import InputError
-from orderlib.phrases import counted, listed
+from orderlib.phrases import listed
 
 _SPANS = {"person": pl.String, "stay": pl.String, "start": TIME, "stop": TIME}
 
@@ -63,20 +74,21 @@ def _named() -> pl.Expr:
 
 
 def find_stays(
-    events: pl.DataFrame, variables: tuple[Variable, ...], settings: CohortSettings, ledger: Ledger
-) -> Stays | None:
+    events: pl.DataFrame, variables: tuple[Variable, ...], settings: CohortSettings, seen: Seen
+) -> tuple[Stays | None, Notes]:
     """The stays that the settings ask for, or None where each patient has one series."""
+    notes = Notes()
     if settings.stay_column:
         spans = _by_column(events, settings)
     elif settings.stay_start:
-        spans = _numbered(_by_codes(events, settings, ledger))
+        spans, notes = _by_codes(events, settings, seen)
     elif settings.stay_gap:
         spans = _numbered(_by_silence(events, variables, settings))
     else:
-        return None
+        return None, notes
     if clashing := sorted(set(spans.filter(stay.is_duplicated())["stay"])):
         raise InputError(f"Stays of different people would share the id {listed(clashing)}. Rename one.")
-    return Stays(spans.select(*_SPANS).sort("person", "start", "stay"))
+    return Stays(spans.select(*_SPANS).sort("person", "start", "stay")), notes
 
 
 def _by_column(events: pl.DataFrame, settings: CohortSettings) -> pl.DataFrame:
@@ -95,16 +107,17 @@ def _by_column(events: pl.DataFrame, settings: CohortSettings) -> pl.DataFrame:
     return spans.drop_nulls("stay").with_columns(start=start_of_step, stop=end_of_step)
 
 
-def _by_codes(events: pl.DataFrame, settings: CohortSettings, ledger: Ledger) -> pl.DataFrame:
+def _by_codes(events: pl.DataFrame, settings: CohortSettings, seen: Seen) -> Noted:
     """A stay runs from an admission to the first discharge after it, and at most to the next admission."""
-    marks = {}
+    marks, notes = {}, Notes()
     for name, key in ((STAY_START, "stay_start"), (STAY_END, "stay_end")):
         rows = events.filter(pl.col("variable") == name).select("patient", "variable", "time")
         if rows.is_empty() and getattr(settings, key):
             message = f"No file has an entry under {listed(getattr(settings, key))}. Correct {key}."
-            others = f" The files also have: {listed(sorted(ledger.unread), 40)}." if ledger.unread else ""
+            others = f" The files also have: {listed(sorted(seen.unread), 40)}." if seen.unread else ""
             raise InputError(message + others, safe=message)
-        rows = ledger.drop(rows, ~pl.struct("patient", "time").is_first_distinct(), "equal copy")
+        rows, copies = drop(rows, ~pl.struct("patient", "time").is_first_distinct(), "equal copy")
+        notes += copies
         marks[name] = rows.with_columns(patient=patient).sort("time")
     spans = (
         marks[STAY_START]
@@ -121,17 +134,11 @@ def _by_codes(events: pl.DataFrame, settings: CohortSettings, ledger: Ledger) ->
     )
     if settings.stay_end:
         unended = spans.filter(stop.is_null())
-        ledger.count(
-            unended, "repaired", "no discharge, so the stay lasts until the next or the last reading"
-        )
-        if unended.height:
-            ledger.warn(
-                f"No discharge follows {counted(unended.height, 'admission')} "
-                f"({listed(unended['patient'].unique().sort())}). Check that stay_end names every code."
-            )
+        notes += repaired(unended, "no discharge, so the stay lasts until the next or the last reading")
+        text = f"No discharge follows {NUMBER} ({PATIENTS}). Check that stay_end names every code."
         unused = marks[STAY_END].join(spans.select("patient", time=stop), on=["patient", "time"], how="anti")
-        ledger.count(unused, "dropped", "no admission before it")
-    return spans.select("stop", person="patient", start="time")
+        notes += warning_of(unended, text, "admission") + dropped(unused, "no admission before it")
+    return _numbered(spans.select("stop", person="patient", start="time")), notes
 
 
 def _by_silence(
@@ -155,27 +162,27 @@ def _numbered(spans: pl.DataFrame) -> pl.DataFrame:
     return spans.with_columns(stay=pl.col("person") + "/" + number.str.zfill(width))
 
 
-def in_stays(events: pl.DataFrame, stays: Stays, ledger: Ledger) -> pl.DataFrame:
+def in_stays(events: pl.DataFrame, stays: Stays) -> Noted:
     """The events under their stays' ids. Those that lie in none are dropped and counted."""
     events = events.filter(~pl.col("variable").is_in([STAY_START, STAY_END]))
-    events = ledger.drop(events.with_columns(stays.holding(events)), stay.is_null(), "outside every stay")
-    return events.with_columns(patient=stay).drop("stay")
+    events, notes = drop(events.with_columns(stays.holding(events)), stay.is_null(), "outside every stay")
+    return events.with_columns(patient=stay).drop("stay"), notes
 
 
-def for_each_stay(timeless: pl.DataFrame, stays: Stays, ledger: Ledger) -> pl.DataFrame:
+def for_each_stay(timeless: pl.DataFrame, stays: Stays) -> Noted:
     """A value without a time holds for the stay that it names, or else for all of its person's."""
     rows = timeless.with_columns(person=patient).join(stays.spans["person", "stay"], on="person", how="left")
     rows = rows.with_columns(stay=pl.coalesce(_named(), stay))
-    rows = ledger.drop(rows, stay.is_null() | ~stay.is_in(list(stays.persons)), "outside every stay")
-    return rows.with_columns(patient=stay).drop("person", "stay")
+    rows, notes = drop(rows, stay.is_null() | ~stay.is_in(list(stays.persons)), "outside every stay")
+    return rows.with_columns(patient=stay).drop("person", "stay"), notes
 
 
-def book_to_stays(ledger: Ledger) -> None:
+def booked_to_stays(notes: Notes) -> Notes:
     """What was counted in a row that names its stay goes to that stay. The rest remains the person's."""
-    counts = ledger.counts
-    ledger.counts = Counter()
-    for (who, outcome, cause), number in counts.items():
-        ledger.counts[who.replace(STAY_MARK, "/"), outcome, cause] += number
+    counts: Counter[tuple[str, Fate, str]] = Counter()
+    for (who, fate, cause), number in notes.counts.items():
+        counts[who.replace(STAY_MARK, "/"), fate, cause] += number
+    return Notes(counts, notes.findings)
 
 
 def with_stays_excluded(settings: CohortSettings, stays: Stays) -> CohortSettings:

@@ -2,12 +2,23 @@
 
 import math
 import re
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import polars as pl
 
-from orderlib.cohort.events import FINAL_UNIT, Ledger
+from orderlib.cohort.events import FINAL_UNIT
 from orderlib.cohort.measures import conversion, measure
+from orderlib.cohort.notes import (
+    NUMBER,
+    PATIENTS,
+    Noted,
+    Notes,
+    dropped,
+    repaired,
+    total,
+    warning,
+    warning_of,
+)
 from orderlib.cohort.settings import variable_key
 from orderlib.cohort.variables import (
     AUTO_UNIT,
@@ -20,7 +31,7 @@ from orderlib.cohort.variables import (
     plain_name,
 )
 from orderlib.errors import InputError
-from orderlib.phrases import counted, listed, printable
+from orderlib.phrases import listed, printable
 
 #: No median of glucose in mg/dL is below this, and none in mmol/L above.
 _UNIT_BORDER = 35
@@ -55,36 +66,62 @@ _USUAL_READINGS = {"°F": (50.0, 250.0)}
 value = pl.col("value")
 
 
-def in_own_unit(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> pl.DataFrame:
-    """One variable's events, converted. A value out of range becomes unknown."""
-    final = pl.col("unit").eq_missing(FINAL_UNIT)
-    unit, factors = variable.unit, {}
+@dataclass(frozen=True)
+class OwnUnit:
+    """A variable's unit in the whole cohort, and the way to it from each unit that the files state."""
+
+    name: str = ""
+    #: What its column is said to be in: nothing, where a scale or a rate has changed that.
+    shown: str = ""
+    #: For a variable of the preset, a factor. For one of the user's, a factor and an offset.
+    factors: dict[str, float] = field(default_factory=dict)
+    changes: dict[str, tuple[float, float]] = field(default_factory=dict)
+    #: The unit that `changes` lead to, as the files or the settings spell it.
+    target: str = ""
+
+
+def own_unit(rows: pl.DataFrame, variable: Variable) -> tuple[OwnUnit, Notes]:
+    if variable.category or (variable.aggregation == "count" and not variable.conversions):
+        return OwnUnit(variable.unit), Notes()
     if variable.conversions:
-        factors = _factors(rows, variable, ledger)
-    elif variable.aggregation != "count":
-        rows, unit = _in_one_unit(rows, variable, ledger)
-        if variable.scale == 1 and variable.aggregation != "rate":  # Else the column is in another unit.
-            ledger.units[variable.name] = unit
+        factors, notes = _factors(rows, variable)
+        return OwnUnit(variable.unit, factors=factors), notes
+    stated = _stated(rows)
+    unknown = _unknown_units(stated, variable)
+    unit, notes = _commonest_unit(rows, stated, variable)
+    is_plain = variable.scale == 1 and variable.aggregation != "rate"
+    return replace(unit, shown=unit.name if is_plain else ""), unknown + notes
+
+
+def in_own_unit(rows: pl.DataFrame, variable: Variable, own: OwnUnit) -> Noted:
+    """One variable's events, converted. A value out of range becomes unknown."""
+    if variable.category:
+        return rows, Notes()
+    label, unit, notes = pl.col("unit").cast(pl.String), own.name, Notes()
+    for stated, (times, offset) in own.changes.items():
+        cause = f"converted from {printable(stated)} to {printable(own.target)}"
+        notes += repaired(rows.filter(label == stated, value.is_not_null()), cause)
+        rows = rows.with_columns(value=pl.when(label == stated).then(value * times + offset).otherwise(value))
     declared = variable.conversions.get(variable.declared_unit or "", 1.0)
-    factor = pl.col("unit").cast(pl.String).replace_strict(factors, default=declared, return_dtype=pl.Float64)
-    rows = rows.with_columns(factor=pl.when(~final).then(factor * variable.scale))
+    factor = label.replace_strict(own.factors, default=declared, return_dtype=pl.Float64)
+    rows = rows.with_columns(factor=pl.when(label.ne_missing(FINAL_UNIT)).then(factor * variable.scale))
     if variable.unit == MG_DL and MMOL_L in variable.conversions:
         rows = _checked_glucose(rows, variable)
     rows = rows.with_columns(value * pl.col("factor").fill_null(1.0)).drop("unit", "factor")
 
     if MMOL_L in variable.conversions:
         marker = (value - _LOW_MARKER).abs() < 0.01
-        ledger.count(rows.filter(marker), "repaired", "below-range marker replaced as Low")
+        notes += repaired(rows.filter(marker), "below-range marker replaced as Low")
         rows = rows.with_columns(pl.when(marker).then(variable.words["low"]).otherwise(value).alias("value"))
     if not variable.conversions and variable.is_reading:
         variable = replace(
             variable, unit=unit, plausible=PLAUSIBLE_IN.get(plain_name(unit), variable.plausible)
         )
-    rows = _within_range(rows, variable, ledger)
-    _warn_of_codes(rows, variable, ledger)
+    rows, impossible = _within_range(rows, variable)
+    notes += impossible + _missing_codes(rows, variable)
     if variable.conversions or variable.scale == 1:
-        _warn_of_sizes(rows, variable, unit, ledger)
-    return rows
+        notes += _odd_sizes(rows, variable, unit)
+    return rows, notes
 
 
 def _stated(rows: pl.DataFrame) -> dict[str, float]:
@@ -95,16 +132,16 @@ def _stated(rows: pl.DataFrame) -> dict[str, float]:
     return {unit: size for unit, size in ranked.iter_rows() if plain_name(unit) not in _NO_UNIT}
 
 
-def _in_one_unit(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> tuple[pl.DataFrame, str]:
-    """A variable of the user's own in the unit that its settings name, or else in its commonest one."""
-    stated, name = _stated(rows), variable.name
-    known = [unit for unit in stated if measure(unit)]
-    _check_unknown_units(stated, variable, ledger)
+def _commonest_unit(
+    rows: pl.DataFrame, stated: dict[str, float], variable: Variable
+) -> tuple[OwnUnit, Notes]:
+    """A variable of the user's own goes to the unit that its settings name, or else to its commonest one."""
+    known, name, notes = [unit for unit in stated if measure(unit)], variable.name, Notes()
     if not known:
-        return rows, variable.unit or (min(stated) if len(stated) == 1 else "")
+        return OwnUnit(variable.unit or (min(stated) if len(stated) == 1 else "")), notes
     alike = all(conversion(unit, known[0], name) == _SAME for unit in known)
     if alike and variable.scale != 1:  # The scale is the user's own conversion.
-        return rows, variable.unit or known[0]
+        return OwnUnit(variable.unit or known[0]), notes
     is_named = conversion(known[0], variable.unit, name) is not None
     hourly = [unit for unit in known if variable.aggregation == "rate" and _PER_HOUR.search(unit)]
     target = variable.unit if is_named else (hourly or known)[0]
@@ -119,35 +156,30 @@ def _in_one_unit(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> tupl
             f'those are in, such as {variable_key(name)}.unit = "{printable(target)}".'
         )
     changes = {unit: change for unit, change in changes.items() if change != _SAME}
-    for unit, (factor, offset) in changes.items():
-        cause = f"converted from {printable(unit)} to {printable(target)}"
-        ledger.count(rows.filter(label == unit, value.is_not_null()), "repaired", cause)
-        converted = pl.when(label == unit).then(value * factor + offset).otherwise(value)
-        rows = rows.with_columns(value=converted)
     if changes and not is_named:
-        ledger.warn(
+        notes = warning(
             f"The files give {name} in {listed(known)}. All were converted to {printable(target)}. "
             f"To choose, set {variable_key(name)}.unit."
         )
     elif measure(variable.unit) and not is_named and variable.aggregation != "rate":
-        ledger.warn(
+        notes = warning(
             f"The files give {name} in {printable(target)}, which cannot be converted to "
             f"{printable(variable.unit)}, and it was read as it stands. Correct {variable_key(name)}.unit."
         )
-    return rows, variable.unit or target
+    return OwnUnit(variable.unit or target, changes=changes, target=target), notes
 
 
-def _check_unknown_units(stated: dict[str, float], variable: Variable, ledger: Ledger) -> None:
+def _unknown_units(stated: dict[str, float], variable: Variable) -> Notes:
     """What stands in a name's brackets may be no unit, as in "MAP (cuff)", so the values' sizes decide."""
     labels = {measure(unit) or plain_name(unit): unit for unit in stated}
     unknown = [unit for unit in labels.values() if not measure(unit)]
     if not unknown or len(labels) < 2:
-        return
+        return Notes()
     known = [unit for unit in stated if measure(unit)]
     sizes = [stated[unit] for unit in (*unknown, *known[:1])]
     if (known or any("/" in unit for unit in unknown)) and max(sizes) > _ALIKE_SIZES * min(sizes):
         raise _mixed(list(labels.values()), variable)
-    ledger.warn(
+    return warning(
         f"The files label {variable.name} in several ways ({listed(labels.values())}), and "
         f"{listed(unknown)} is no known unit. If the units differ, give each source a variable of its own."
     )
@@ -161,36 +193,38 @@ def _mixed(units: list[str], variable: Variable) -> InputError:
     )
 
 
-def _warn_of_sizes(rows: pl.DataFrame, variable: Variable, unit: str, ledger: Ledger) -> None:
+def _odd_sizes(rows: pl.DataFrame, variable: Variable, unit: str) -> Notes:
     """Look for patients whose values, as a whole, do not fit their unit."""
     usual = _USUAL_READINGS if variable.is_reading else _USUAL_AMOUNTS
     bounds = next((usual[each] for each in usual if conversion(unit, each) == _SAME), None)
     low, high = _USUAL_IN_PRESET.get(variable.name, _ANY) if variable.conversions else bounds or _ANY
     if (low, high) == _ANY or variable.aggregation == "count":
-        return
+        return Notes()
     given = rows.filter(value > 0).group_by("patient")
     sizes = given.agg(pl.len(), small=value.quantile(0.9) < low, large=value.median() > high)
-    for side, bound in (("small", f"below {low:g}"), ("large", f"above {high:g}")):
-        if odd := sorted(sizes.filter(side, pl.col("len") >= _SIZE_EVIDENCE)["patient"]):
-            ledger.warn(
-                f"{variable.name} looks too {side} for {printable(unit)} in {listed(odd)}: most values are "
-                f"{bound}. Check the unit, or set {variable_key(variable.name)}.scale."
-            )
+    return total(
+        warning_of(
+            sizes.filter(side, pl.col("len") >= _SIZE_EVIDENCE),
+            f"{variable.name} looks too {side} for {printable(unit)} in {PATIENTS}: most values are "
+            f"{bound}. Check the unit, or set {variable_key(variable.name)}.scale.",
+        )
+        for side, bound in (("small", f"below {low:g}"), ("large", f"above {high:g}"))
+    )
 
 
-def _warn_of_codes(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> None:
+def _missing_codes(rows: pl.DataFrame, variable: Variable) -> Notes:
     """Look for -999 and its kin, far from every other value."""
     is_code = value.abs().is_in([99.0, 999.0, 9999.0, 99999.0, 999999.0])
     low, high = value.filter(~is_code).min(), value.filter(~is_code).max()
     far = (value > high + 2 * (high - low)) | ((value < 0) & (low >= 0))
-    if rows.height >= _CODE_EVIDENCE and (coded := rows.filter(is_code & far).height):
-        ledger.warn(
-            f"{variable.name} has {counted(coded, 'value')} of nines only, far from all others. If that is "
-            "a code for no value, list it in the setting missing."
-        )
+    return warning_of(
+        rows.filter(is_code & far & (pl.len() >= _CODE_EVIDENCE)),
+        f"{variable.name} has {NUMBER} of nines only, far from all others. If that is "
+        "a code for no value, list it in the setting missing.",
+    )
 
 
-def _factors(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> dict[str, float]:
+def _factors(rows: pl.DataFrame, variable: Variable) -> tuple[dict[str, float], Notes]:
     """The factor for each unit that the files state and that can be converted."""
     usual = {unit: known_unit(unit) or unit for unit in _stated(rows)}
     if variable.aggregation == "rate" and "U" in usual.values():
@@ -210,12 +244,12 @@ def _factors(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> dict[str
     if len(kinds) > 1 and any(map(measure, others.values())):
         raise _mixed(list(usual), variable)
     if others and variable.scale == 1:
-        ledger.warn(
+        return factors, warning(
             f"The files label {variable.name} as {listed(others.values())}, and it was read as "
             f"{variable.declared_unit or variable.unit}. If that is wrong, set "
             f"variables.{variable.name}.scale."
         )
-    return factors
+    return factors, Notes()
 
 
 def _checked_glucose(rows: pl.DataFrame, variable: Variable) -> pl.DataFrame:
@@ -250,24 +284,21 @@ def _checked_glucose(rows: pl.DataFrame, variable: Variable) -> pl.DataFrame:
     )
 
 
-def _within_range(rows: pl.DataFrame, variable: Variable, ledger: Ledger) -> pl.DataFrame:
+def _within_range(rows: pl.DataFrame, variable: Variable) -> Noted:
     low, high = variable.range
     outside = ~value.is_between(low, high)
     impossible = rows.filter(outside)
     name, unit = variable.name, f" {printable(variable.unit)}".rstrip()
-    if not impossible.is_empty():
-        ledger.count(impossible, "dropped", "outside its range")
-        ledger.warn(
-            f"{name}: dropped {counted(impossible.height, 'value')} outside the possible range of {low:g} to "
-            f"{high:g}{unit} ({listed(impossible['patient'].unique().sort())}). Check the unit, or set "
-            f"variables.{name}.range."
-        )
-    unusual = rows.filter(~outside & (value > variable.plausible))
-    if not unusual.is_empty():
-        ledger.warn(
-            f"{name}: kept {counted(unusual.height, 'value')} above {variable.plausible:g}{unit}, which is "
-            f"implausible ({listed(unusual['patient'].unique().sort())}). Check the unit and the column."
-        )
+    notes = dropped(impossible, "outside its range") + warning_of(
+        impossible,
+        f"{name}: dropped {NUMBER} outside the possible range of {low:g} to {high:g}{unit} ({PATIENTS}). "
+        f"Check the unit, or set variables.{name}.range.",
+    )
+    notes += warning_of(
+        rows.filter(~outside & (value > variable.plausible)),
+        f"{name}: kept {NUMBER} above {variable.plausible:g}{unit}, which is implausible ({PATIENTS}). "
+        "Check the unit and the column.",
+    )
     if variable.is_reading:
-        return rows.filter(~outside.fill_null(False))
-    return rows.with_columns(pl.when(~outside).then(value).alias("value"))
+        return rows.filter(~outside.fill_null(False)), notes
+    return rows.with_columns(pl.when(~outside).then(value).alias("value")), notes

@@ -5,9 +5,13 @@ import polars as pl
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from orderlib.cohort.events import Ledger
+from orderlib.cohort.notes import (
+    PATIENTS,
+    Notes,
+    warning,
+)
 from orderlib.cohort.variables import Variable
-from orderlib.phrases import listed, printable
+from orderlib.phrases import printable
 
 #: A run counts as filled in when the patient's other readings make it this unlikely.
 _CHANCE = 1e-4
@@ -30,7 +34,7 @@ Flags = NDArray[np.bool_]
 Counts = NDArray[np.intp]
 
 
-def warn_of_filled_stretches(readings: pl.DataFrame, variable: Variable, ledger: Ledger) -> None:
+def filled_stretches(readings: pl.DataFrame, variable: Variable) -> Notes:
     """Look for flat and for straight stretches in readings that are sorted by patient and time."""
     patient, time = pl.col("patient"), pl.col("time")
     readings = readings.filter(((time != time.shift()) | (patient != patient.shift())).fill_null(True))
@@ -39,17 +43,20 @@ def warn_of_filled_stretches(readings: pl.DataFrame, variable: Variable, ledger:
     alone, straight = _judged_alone(values, lengths), np.zeros(len(lengths))
     for number, series in alone.items():
         straight[number] = _straight_share(series)
+    notes = Notes()
     for shares, looks in (
         (_carried_shares(values, lengths, alone), "flat stretches that look carried forward"),
         (straight, "straight stretches that look interpolated"),
     ):
         found = zip(patients["patient"].filter(shares > 0), shares[shares > 0], strict=True)
         if named := [f"{printable(patient, 40)} ({share:.0%})" for patient, share in found]:
-            ledger.warn(
-                f"{variable.name} has {looks}: {listed(named)}. Filled-in values fake memory. "
+            notes += warning(
+                f"{variable.name} has {looks}: {PATIENTS}. Filled-in values fake memory. "
                 "Use the readings as measured, and leave the gaps empty. "
-                "A value that a device sets, as a ventilator does, may look the same and can stay."
+                "A value that a device sets, as a ventilator does, may look the same and can stay.",
+                patients=named,
             )
+    return notes
 
 
 def carried_shares(values: Values, lengths: Counts) -> Values:

@@ -1,12 +1,17 @@
 """Settings that found nothing to act on in the files."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import PurePath
 
 import polars as pl
 
-from orderlib.cohort.events import Events, Ledger
+from orderlib.cohort.events import Events, Seen
 from orderlib.cohort.layouts.columns import PATIENTS
+from orderlib.cohort.notes import (
+    Notes,
+    total,
+    warning,
+)
 from orderlib.cohort.settings import CohortSettings
 from orderlib.errors import InputError
 from orderlib.phrases import listed, printable
@@ -14,7 +19,9 @@ from orderlib.phrases import listed, printable
 _WORKBOOKS = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
 
 
-def check_idle_settings(read: Sequence[Events], settings: CohortSettings, ledger: Ledger) -> None:
+def idle_reading_settings(
+    read: Sequence[Events], seen: Seen, notes: Notes, settings: CohortSettings
+) -> Notes:
     """An error where the table would be wrong for it, and a warning where the table is the same."""
     formats = {part.format for part in read} - {PATIENTS}
     suffixes = {suffix.lower() for part in read for name in part.files for suffix in PurePath(name).suffixes}
@@ -33,31 +40,35 @@ def check_idle_settings(read: Sequence[Events], settings: CohortSettings, ledger
                 idle[key] = "a long table needs both variable_column and value_column"
     if settings.end_column and not any(part.table["end"].count() for part in read):
         idle["end_column"] = "no event has an end under that name"
-        if not ledger.has_end_column:
+        if not seen.has_end_column:
             _refuse_endless_rates(read, settings)
-    for key, cause in idle.items():
-        ledger.warn(f"The setting {key} has no effect, as {cause}. Correct it, or remove it.")
+    found = [
+        f"The setting {key} has no effect, as {cause}. Correct it, or remove it."
+        for key, cause in idle.items()
+    ]
     if carried := [each.name for each in settings.all_variables() if each.carry and each.role == "action"]:
-        ledger.warn(
+        found.append(
             f"With carry = true, the action {listed(carried)} becomes context, which is part of the state: "
             'no policy can choose it. Remove carry. If no entry means 0, set empty = "zero".'
         )
-    _warn_of_unmatched_values(settings, ledger)
+    return total(map(warning, [*found, *_idle_selections(settings, seen, notes)]))
 
 
-def _warn_of_unmatched_values(settings: CohortSettings, ledger: Ledger) -> None:
+def _idle_selections(settings: CohortSettings, seen: Seen, notes: Notes) -> Iterator[str]:
+    for file in sorted(name for name, rows in seen.selected.items() if not rows):
+        yield f"{file}: keep_rows and drop_rows leave no row of it. Check their values."
     unmatched: dict[tuple[str, str], list[str]] = {}
     for key, column, value in dict.fromkeys(settings.selecting_values):
-        if (column, value) not in ledger.matched:
+        if (column, value) not in seen.matched:
             unmatched.setdefault((key, column), []).append(f'"{value}"')
     for (key, column), values in unmatched.items():
-        ledger.warn(
+        yield (
             f"{key} names {listed(values)} under {printable(column)}, which no row holds. "
             "Check that its values are spelt as in the files."
         )
-    left_out = any(cause.endswith("not selected") for _, _, cause in ledger.counts)
+    left_out = any(cause.endswith("not selected") for _, _, cause in notes.counts)
     if settings.drops_rows and not (left_out or unmatched):
-        ledger.warn("drop_rows left out no row. Check that its values are spelt as in the files.")
+        yield "drop_rows left out no row. Check that its values are spelt as in the files."
 
 
 def _refuse_endless_rates(read: Sequence[Events], settings: CohortSettings) -> None:

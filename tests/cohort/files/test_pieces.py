@@ -1,7 +1,7 @@
 """A large table that is read piece by piece gives what it gives when it is read whole."""
 
 import gzip
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import polars as pl
 import pytest
@@ -9,8 +9,7 @@ from cohort_files import as_text, counts, invent, load, warned, widen, write
 
 from orderlib import InputError
 from orderlib.cohort.files import parquet, pieces
-from orderlib.cohort.layouts.plans import Plans
-from orderlib.cohort.layouts.unused_rows import UnusedRows
+from orderlib.cohort.reading import read_sources
 from orderlib.cohort.sources import find_sources
 from orderlib.settings import Settings
 
@@ -26,7 +25,7 @@ def cut_small(monkeypatch):
     """Call it, and a table of some hundred rows counts as large."""
 
     def cut(size=2_500):
-        monkeypatch.setattr(pieces, "PIECE_BYTES", size)
+        monkeypatch.setattr(pieces, "PIECE_LETTERS", size)
         monkeypatch.setattr(parquet, "PIECE_CELLS", size // 10)
 
     return cut
@@ -69,9 +68,7 @@ FORMS = {
     "stacked": (TEXT + "\nid,time,carbs\n901,2031-03-13T01:00:00,12\n901,2031-03-13T02:00:00,9\n", {}),
     "selected rows": (STATUS, {"keep_rows": {"status": "final"}}),
     "stays": (STAYS, {"stay_column": "stay"}),
-    "a run of short rows": (with_short_rows(range(150, 190)), {}),
-    "mostly short rows": (with_short_rows({*range(1, 200), 230}), {}),
-    "short rows and no last line end": (with_short_rows({5, EVENTS.height}).rstrip(), {}),
+    "short rows and no last line end": (with_short_rows({EVENTS.height - 3, EVENTS.height}).rstrip(), {}),
 }
 
 
@@ -81,22 +78,26 @@ def test_text_gives_the_same_table_counts_and_warnings(tmp_path, cut_small, form
     assert_same_in_pieces(write(tmp_path / "a.csv", content), cut_small, **settings)
 
 
-@pytest.mark.parametrize("written", [False, True])
-def test_unused_rows_show_whether_a_date_alone_means_midnight(tmp_path, cut_small, written):
-    """The rows in use are far from midnight. One unused row may show that the table spells it out."""
-    time = pl.col("time")
-    hours = pl.datetime_range(datetime(2031, 3, 12, 1), datetime(2031, 3, 20, 12), "1h", eager=True)
-    pulse = pl.DataFrame({"patient": "901", "time": hours, "variable": "pulse", "value": 70})
-    glucose = pulse.filter(time.dt.hour() % 6 == 0).with_columns(
-        variable=pl.lit("glucose"), value=100 + time.dt.day()
-    )
-    text = as_text(pl.concat([pulse, glucose], how="vertical_relaxed").sort("time"), "%F %T").replace(
-        " 00:00:00", ""
-    )
-    if written:
-        text = with_lines("901,2031-03-14 00:00:00,pulse,70", at=30, text=text)
-    cohort = assert_same_in_pieces(write(tmp_path / "a.csv", text), cut_small)
-    assert counts(cohort, "dropped", "no time") == (8 if written else 0)
+@pytest.mark.parametrize("first", [datetime(2031, 3, 10), datetime(2031, 3, 29)])
+def test_a_piece_whose_dates_prove_no_order_takes_its_neighbours_proof(tmp_path, cut_small, first):
+    hours = pl.datetime_range(first, first + timedelta(days=6), "30m", eager=True)
+    rows = pl.DataFrame({"patient": "901", "time": hours, "variable": "glucose", "value": 100})
+    cohort = assert_same_in_pieces(write(tmp_path / "a.csv", as_text(rows, "%d/%m/%Y %H:%M")), cut_small)
+    assert cohort.table["time"].to_list() == hours.gather_every(2).to_list()
+
+
+def test_a_wide_table_that_was_appended_to_itself_does_not_double_its_doses(tmp_path, cut_small):
+    text = as_text(widen(USED).with_columns(note=pl.lit("x" * 80)))
+    once = load(write(tmp_path / "a.csv", text))
+    cut_small(len(text) // 2)
+    assert load(write(tmp_path / "a.csv", text + text)).table.equals(once.table)
+
+
+def test_a_late_fault_takes_back_the_earlier_pieces_of_a_file_that_is_skipped(tmp_path, cut_small):
+    write(tmp_path / "a.csv", with_lines(ROW.replace("100", "1OO"), at=230))
+    write(tmp_path / "b.csv", as_text(USED.with_columns(patient="b" + pl.col("patient"))))
+    cut_small()
+    assert [each.id for each in load(tmp_path, skip_unreadable=True).summary.patients] == ["b901", "b902"]
 
 
 @pytest.mark.parametrize("name", ["a.csv.gz", "a.parquet"])
@@ -107,9 +108,9 @@ def test_unused_rows_are_counted_and_never_held_together(tmp_path, cut_small, na
     cohort = assert_same_in_pieces(path, cut_small)
     assert counts(cohort, "dropped", "not named") == 2 * USED.height
     assert warned(cohort, "pulse", "steps")
-    plans = Plans(Settings())
-    [sheet] = plans.sheets(find_sources(path, Settings())[0].files[0], select=UnusedRows(plans).remove)
-    assert USED.height <= sheet.cells.height < EVENTS.height / 2
+    batches = list(read_sources(find_sources(path, Settings()), Settings()))
+    assert len(batches) > 2
+    assert sum(each.table.height for each in batches) == USED.height
 
 
 @pytest.mark.parametrize(
@@ -145,11 +146,3 @@ def test_a_file_that_is_cut_short(files, cut_small):
     cut_small()
     with pytest.raises(InputError, match=f"line {EVENTS.height + 2}: the file ends in the middle of a row"):
         files.csv(TEXT + ROW[:26])
-
-
-def test_only_rows_in_use_count_towards_the_limit(files, cut_small, monkeypatch):
-    cut_small()
-    monkeypatch.setattr(pieces, "MAX_CELLS", 2 * EVENTS.height)
-    files.csv(TEXT)
-    with pytest.raises(InputError, match="the rows that are read have more than"):
-        files.csv(TEXT, variables={"pulse": {}})

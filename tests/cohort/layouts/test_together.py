@@ -1,6 +1,7 @@
 """Small tables that are read together give what each gives alone."""
 
 import zipfile
+from collections import Counter
 from unittest.mock import Mock
 
 import polars as pl
@@ -8,11 +9,10 @@ import pytest
 from cohort_files import as_text, invent, load, widen, write
 
 from orderlib import InputError
-from orderlib.cohort import sources
 from orderlib.cohort.files.datafile import DataFile
-from orderlib.cohort.layouts import together
 from orderlib.cohort.pipeline import build_cohort
-from orderlib.cohort.sources import find_sources, read_source, read_sources
+from orderlib.cohort.reading import read_sources
+from orderlib.cohort.sources import find_sources
 from orderlib.settings import Settings
 
 PATIENTS = invent(patients=6, hours=7).partition_by("patient")
@@ -65,29 +65,25 @@ CASES = {
     "words in one file": (long, add(ROW.replace("glucose,100", "mood,low")), {"variables": {"mood": {}}}),
     "selected rows": (statuses, str, {"drop_rows": {"status": "void"}}),
     "parts": (pressures, add("2031-03-13T02:10:00,100,n/a\n"), SYSTOLIC),
+    "dates alone": (long, add("2031-03-13,glucose,100\n"), {}),
+    "closing stamps": (wide, add("2031-03-13T05:07:00,100,,2\n"), {"stamps": "end"}),
+    "no last line end": (long, str.rstrip, {}),
     "skipped": (long, add(ROW.replace("100", "1OO")), {"skip_unreadable": True}),
 }
 
 
-@pytest.fixture(autouse=True)
-def halve_few_files(monkeypatch):
-    monkeypatch.setattr(together, "_FEW", 2)
-
-
 @pytest.mark.parametrize("case", CASES)
-def test_the_same_events_counts_and_warnings(tmp_path, monkeypatch, case):
+def test_the_same_events_counts_and_warnings(tmp_path, case):
     form, change, given = CASES[case]
     write_each(tmp_path, form, change)
     settings = Settings(**given)
     found = find_sources(tmp_path, settings)
-    alone = [read_source(source, settings) for source in found]
-    singly = []
-    monkeypatch.setattr(sources, "read_source", lambda one, _: singly.append(one) or alone[found.index(one)])
+    alone = [events for source in found for events in read_sources([source], settings)]
     joined = list(read_sources(found, settings))
-    assert len(singly) < len(found) - 1
-    for one, other in zip(joined, alone, strict=True):
-        assert one.table.rows() == other.table.rows()
-        assert vars(one) | {"table": None} == vars(other) | {"table": None}
+    assert max(len(batch.files) for batch in joined) >= (2 if case == "skipped" else 5)
+    assert Counter(row for each in joined for row in each.table.rows()) == Counter(
+        row for each in alone for row in each.table.rows()
+    )
     first, second = build_cohort(joined, settings), build_cohort(alone, settings)
     assert first.table.equals(second.table)
     assert first.summary == second.summary
@@ -113,6 +109,17 @@ def test_a_fault_is_reported_with_its_own_file_and_line(tmp_path, form, change, 
     with pytest.raises(InputError) as joined:
         load(tmp_path, **given)
     assert str(joined.value) == str(alone.value)
+
+
+def test_one_file_does_not_prove_how_another_writes_its_dates_and_numbers(tmp_path):
+    header = "time;variable;value\n"
+    write(tmp_path / "a.csv", header + "13/03/2031 02:10;glucose;99,5\n")
+    write(tmp_path / "b.csv", header + "03/13/2031 02:10;glucose;98.5\n")
+    table = load(tmp_path).table
+    assert (table["glucose"].to_list(), table["time"].n_unique()) == ([99.5, 98.5], 1)
+    write(tmp_path / "b.csv", header + "03/04/2031 02:10;glucose;98.5\n")
+    with pytest.raises(InputError, match=r"b\.csv, line 2: .* day first or month first"):
+        load(tmp_path)
 
 
 def write_many(folder, files, first):
