@@ -78,7 +78,7 @@ class SkippedFile(_Frozen):
 
 
 class CohortSummary(_Frozen):
-    """The whole cohort. `step` is written as in the settings, such as "1h"."""
+    """The whole cohort. `step` is written as in the settings, such as "1h", or is "visit"."""
 
     format: str
     step: str
@@ -88,6 +88,19 @@ class CohortSummary(_Frozen):
     unplaced: tuple[PersonCounts, ...] = ()
     skipped_files: tuple[SkippedFile, ...] = ()
     warnings: tuple[str, ...] = ()
+    #: Where the steps are visits at uneven times: the 5th, 50th and 95th percentiles of their spacing.
+    spacing: tuple[float, ...] = ()
+    spacing_unit: str = ""
+
+    @property
+    def spacing_in_words(self) -> str:
+        if not self.spacing:
+            return ""
+        low, median, high = (f"{each:,.4g}" if each < 1e4 else f"{each:,.0f}" for each in self.spacing)
+        return (
+            f"The time between visits has a median of {median} {self.spacing_unit}, and nine in ten lie from "
+            f"{low} to {high}. The estimate adjusts for it where that matters."
+        )
 
     @property
     def included(self) -> tuple[PatientSummary, ...]:

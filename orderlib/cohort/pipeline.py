@@ -8,12 +8,13 @@ import polars as pl
 from orderlib.cohort.counts import CohortSummary, VariableSummary
 from orderlib.cohort.events import Events, Seen, readable
 from orderlib.cohort.layouts.columns import PATIENTS
+from orderlib.cohort.lengths import ELAPSED_SECONDS
 from orderlib.cohort.notes import Notes, total, warning
 from orderlib.cohort.reading import read_sources
 from orderlib.cohort.resampling import selection
 from orderlib.cohort.resampling.categories import code_categories
 from orderlib.cohort.resampling.clean import clean_streams
-from orderlib.cohort.resampling.resample import Grid
+from orderlib.cohort.resampling.grid import Grid
 from orderlib.cohort.resampling.series import into_series
 from orderlib.cohort.resampling.stays import with_stays_excluded
 from orderlib.cohort.resampling.tabulate import anchors, grid_of, tabulate, with_levels
@@ -95,7 +96,7 @@ def build_cohort(parts: list[Events], settings: CohortSettings, every_warning: b
     )
     summary = CohortSummary(
         format=read.format,
-        step=settings.step,
+        step="visit" if settings.has_uneven_plan else settings.step,
         simulated=read.simulated,
         variables=tuple(
             _described(
@@ -124,13 +125,25 @@ def build_cohort(parts: list[Events], settings: CohortSettings, every_warning: b
     }
     timed = _timed_actions(streams, variables, grid, settings)
     by_day = series.points and series.points.per_day > 1 and not settings.overnight
-    return replace(
+    cohort = replace(
         Cohort(table, summary, needed, usable, labels, last, stays, steps.days if by_day else None, wild),
         all_columns=columns,
         basal_in_action=settings.basal_in_action,
         early_actions=tuple(each.name for each in timed if not each.shift),
         leaking_shifts=tuple(each.name for each in timed if each.shift > 0),
     )
+    return replace(cohort, summary=summary.model_copy(update=_spacing(cohort, settings)))
+
+
+def _spacing(cohort: Cohort, settings: CohortSettings) -> dict[str, object]:
+    """The summary's fields for visits at uneven times."""
+    column = cohort.spacing_column(settings)
+    days = pl.Series() if column is None else cohort.table.select(column).to_series().drop_nulls()
+    if days.n_unique() < 2:
+        return {}
+    unit = settings.time_format if settings.time_format in ELAPSED_SECONDS else "days"
+    spacing = days * ELAPSED_SECONDS["days"] / ELAPSED_SECONDS[unit]
+    return {"spacing": tuple(spacing.quantile(share) for share in (0.05, 0.5, 0.95)), "spacing_unit": unit}
 
 
 def _together(parts: list[Events], settings: CohortSettings) -> Events:

@@ -51,6 +51,7 @@ def describe(cohort: Cohort, everything: bool = False) -> str:
     sections[2:2] = [
         f"The values of {name}: {listed(labels, 12)}" for name, labels in cohort.labels.items() if labels
     ]
+    sections += filter(None, [summary.spacing_in_words])
     sections.append(_changes(summary, everything))
     holed = [each for each in summary.variables if each.holes and not (each.carry or each.static)]
     if holed:

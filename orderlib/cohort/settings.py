@@ -3,11 +3,20 @@
 import re
 from dataclasses import replace
 from datetime import timedelta
+from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
-from orderlib.cohort.table_settings import Encoding, Names, RowValues, SourceSettings, TableSettings
+from orderlib.cohort.lengths import ELAPSED_SECONDS, months_in, parse_duration, time_since, usual_duration
+from orderlib.cohort.table_settings import (
+    Encoding,
+    FilePattern,
+    Names,
+    RowValues,
+    SourceSettings,
+    TableSettings,
+)
 from orderlib.cohort.variables import (
     AUTO_UNIT,
     DIABETES,
@@ -28,41 +37,14 @@ from orderlib.panel.shifts import MOST_SHIFT
 
 #: Context that is taken from the clock and not from the files.
 CLOCK_CONTEXT = ("hour", "weekday")
-#: The seconds in each `time_format` that counts time from some start.
-ELAPSED_SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3_600.0, "days": 86_400.0, "weeks": 604_800.0}
 #: Each `step` that is counted and has no length: a decision point, or a row of a table.
 COUNTED_STEPS = ("beep", "row")
 _RESERVED_NAMES = ("patient", "time", "action", *CLOCK_CONTEXT)
-_LONGEST_STEP = timedelta(days=3660)
-_MINUTES_IN = {
-    **dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 1),
-    **dict.fromkeys(("h", "hr", "hour", "hours"), 60),
-    **dict.fromkeys(("d", "day", "days"), 24 * 60),
-    **dict.fromkeys(("w", "week", "weeks"), 7 * 24 * 60),
-}
-
-
-def parse_duration(text: str) -> timedelta:
-    """The length of "15min", "4 hours" or "1d"."""
-    match = re.fullmatch(r"\s*(\d{1,5})\s*([a-zA-Z]+)\s*", text)
-    # A capital M is a month to pandas and a minute to others.
-    if not match or match[2] == "M" or match[2].lower() not in _MINUTES_IN or int(match[1]) == 0:
-        raise ValueError('write a length of time such as "15min", "4h" or "1d"')
-    length = timedelta(minutes=int(match[1]) * _MINUTES_IN[match[2].lower()])
-    if length > _LONGEST_STEP:
-        raise ValueError(f"the longest is {_LONGEST_STEP.days}d")
-    return length
 
 
 def variable_key(name: str) -> str:
     """A variable's entry as a TOML key."""
     return f"variables.{name}" if re.fullmatch(r"[\w-]+", name, re.ASCII) else f'variables."{name}"'
-
-
-def usual_duration(text: str) -> str:
-    minutes = parse_duration(text) // timedelta(minutes=1)
-    unit = next(unit for unit in ("d", "h", "min") if minutes % _MINUTES_IN[unit] == 0)
-    return f"{minutes // _MINUTES_IN[unit]}{unit}"
 
 
 def _known_zone(name: str) -> str:
@@ -74,6 +56,13 @@ def _usual_step(text: str) -> str:
     return text if text in COUNTED_STEPS else usual_duration(text)
 
 
+def _planned_time(value: float | str) -> float | str:
+    if isinstance(value, str):
+        time_since(value)
+    return value
+
+
+PlannedTime = Annotated[Annotated[float, Field(ge=-1e7, le=1e7)] | str, AfterValidator(_planned_time)]
 Duration = Annotated[str, AfterValidator(usual_duration)]
 Step = Annotated[str, AfterValidator(_usual_step)]
 
@@ -88,6 +77,7 @@ class VariableSettings(SourceSettings):
     range: tuple[float, float] | None = Field(default=None, description="Values outside are dropped")
     category: bool | None = Field(default=None, description="Its values are words or codes without order")
     end_source: Names = Field(default=(), description="The codes that end what `source` starts")
+    waves: Names = Field(default=(), description="Its column at each wave, in a table with a row a person")
     overlap: Literal["add", "replace"] | None = Field(default=None, description="For rates that overlap")
     carry: bool = Field(default=False, description="Carry it forward as context, with its age")
     shift: int = Field(
@@ -98,6 +88,8 @@ class VariableSettings(SourceSettings):
     def _ordered(self) -> Self:
         if self.levels and list(self.levels) != sorted(set(self.levels)):
             raise ValueError("levels must rise, such as [0, 4, 8, 12]")
+        if self.waves and self.source:
+            raise ValueError("give source or waves, not both")
         if self.range and self.range[0] >= self.range[1]:
             raise ValueError("range must be [lowest, highest]")
         if self.category and self.aggregation not in (None, "last"):
@@ -125,7 +117,9 @@ class VariableSettings(SourceSettings):
             base = replace(base, unit=amount, conversions={amount: 1.0})
         words = {word.strip().lower(): number for word, number in self.words.items()}
         variable = replace(base, sources=self.source, words=base.words | words, **changes)
-        variable = replace(variable, end_sources=self.end_source, overlap=self.overlap or variable.overlap)
+        variable = replace(
+            variable, end_sources=self.end_source, waves=self.waves, overlap=self.overlap or variable.overlap
+        )
         if self.end_source and variable.aggregation not in ("rate", "sum"):
             raise ValueError(f'variables.{base.name} has an end_source, so it needs aggregation = "rate"')
         if self.overlap and variable.aggregation != "rate":
@@ -165,6 +159,12 @@ class CohortSettings(BaseModel):
     preset: Literal["diabetes", "none"] = Field(default="diabetes", description="The variables to start from")
     variables: dict[str, VariableSettings] = Field(default={}, description="Variables to add or change")
     step: Step = Field(default="1h", description='The length of one row, or "beep" or "row"')
+    planned_visits: tuple[PlannedTime, ...] = Field(
+        default=(), max_length=1000, description="The times at which visits were planned; then one each step"
+    )
+    wave_times: tuple[Annotated[float, Field(ge=-1e5, le=1e5)], ...] = Field(
+        default=(), description="The time of each wave"
+    )
     overnight: bool = Field(default=False, description="Let a day's first beep follow the last of the eve")
     stay_column: str | None = Field(default=None, description="The column that tells a person's stays apart")
     stay_start: Names = Field(default=(), description="The codes of an admission")
@@ -179,6 +179,9 @@ class CohortSettings(BaseModel):
     patient_column: str | None = Field(default=None, description="The column of patient ids")
     patient_from: Literal["file", "folder", "sheet"] | None = Field(
         default=None, description="The name that serves as the id where no column does"
+    )
+    file_pattern: FilePattern | None = Field(
+        default=None, description="Where a file's name holds the patient's id, and perhaps the stay's"
     )
     time_column: Names = Field(default=(), max_length=2, description="The time's column, or date and time")
     end_column: str | None = Field(default=None, description="When an event of a long table ends")
@@ -200,6 +203,34 @@ class CohortSettings(BaseModel):
     sheet: Names = Field(default=(), description="The sheets of a workbook to read")
     ignore_files: Names = Field(default=(), description="Files that are no part of the cohort")
     skip_unreadable: bool = Field(default=False, description="Report an unreadable file and go on")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _waves_are_steps(cls, given: Any) -> Any:
+        entries = given.get("variables") if isinstance(given, dict) and "step" not in given else None
+        if isinstance(entries, dict) and any(
+            isinstance(each, dict) and each.get("waves") for each in entries.values()
+        ):
+            return given | {"step": "row"}
+        return given
+
+    @model_validator(mode="after")
+    def _visits_have_times(self) -> Self:
+        has_waves = any(entry.waves for entry in self.variables.values())
+        is_elapsed = self.time_format in ELAPSED_SECONDS
+        if self.wave_times and not (has_waves and is_elapsed):
+            raise ValueError('wave_times needs a variable with waves, and a time_format such as "months"')
+        if has_waves and not self.wave_times and self.step != "row":
+            raise ValueError('waves need step = "row", or else wave_times and a time_format such as "months"')
+        if self.planned_visits and (self.counts_steps or "step" not in self.model_fields_set):
+            raise ValueError('planned_visits needs step, the time between any later visits, such as "1y"')
+        if not is_elapsed and any(each and not isinstance(each, str) for each in self.planned_visits):
+            raise ValueError('write planned_visits with their units, such as ["0d", "6mo", "1y"]')
+        if self.wave_times != tuple(sorted(set(self.wave_times))):
+            raise ValueError("wave_times must rise")
+        if self.planned_times != tuple(sorted(set(self.planned_times))):
+            raise ValueError("planned_visits must rise")
+        return self
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -237,14 +268,9 @@ class CohortSettings(BaseModel):
                 + ", ".join(known)
             )
         for variable in self.all_variables():
-            given = [each for table in self.tables for each in table.variables.get(variable.name, ())]
-            given += [self.variables[variable.name]] if variable.name in self.variables else []
-            is_instant = variable.aggregation == "count" or (
-                variable.is_reading and variable.empty == "unknown"
-            )
-            if is_instant and any(each.end_column or each.duration_column for each in given):
+            if variable.aggregation == "count" and self._has_own_end(variable.name):
                 raise ValueError(
-                    f"{variable.name} is a reading or a count, and has no use for an end; remove its "
+                    f"{variable.name} is a count, and has no use for an end; remove its "
                     'end_column or duration_column, or set aggregation = "rate" or "sum"'
                 )
         return self
@@ -252,6 +278,7 @@ class CohortSettings(BaseModel):
     @model_validator(mode="after")
     def _one_kind_of_series(self) -> Self:
         ways = [key for key in ("stay_column", "stay_start", "stay_gap") if getattr(self, key)]
+        ways += ["file_pattern"] if "{stay}" in (self.file_pattern or "") else []
         if len(ways) > 1:
             raise ValueError(f"{ways[0]} and {ways[1]} both say where a stay begins; keep one")
         if self.stay_end and not self.stay_start:
@@ -281,6 +308,29 @@ class CohortSettings(BaseModel):
         return timedelta(hours=1) if self.counts_steps else parse_duration(self.step)
 
     @property
+    def step_months(self) -> int:
+        """The months in a step of months or years, and else 0."""
+        return 0 if self.counts_steps else months_in(self.step)
+
+    @property
+    def planned_times(self) -> tuple[timedelta, ...]:
+        unit = timedelta(seconds=ELAPSED_SECONDS.get(self.time_format or "", 0))
+        return tuple(
+            time_since(each) if isinstance(each, str) else each * unit for each in self.planned_visits
+        )
+
+    @property
+    def has_uneven_plan(self) -> bool:
+        """Whether some planned visits are further apart than others, by more than months differ."""
+        gaps = (later - earlier for earlier, later in pairwise(self.planned_times))
+        return any(abs(gap / self.step_length - 1) > 0.1 for gap in gaps)
+
+    @property
+    def names_stays(self) -> bool:
+        """Whether a column or a file's name says which stay a row belongs to."""
+        return bool(self.stay_column) or "{stay}" in (self.file_pattern or "")
+
+    @property
     def reading_step(self) -> str:
         """A step at which files give the same events. All that matters is whether a date alone will do."""
         if self.counts_steps:
@@ -294,9 +344,7 @@ class CohortSettings(BaseModel):
     @property
     def has_clock(self) -> bool:
         """Whether the times are those of a clock and calendar, and not counted from some start."""
-        if self.counts_steps:
-            return False
-        return not self.has_elapsed_times
+        return not (self.counts_steps or self.has_elapsed_times or self.step_months or self.planned_visits)
 
     @property
     def has_elapsed_times(self) -> bool:
@@ -328,6 +376,11 @@ class CohortSettings(BaseModel):
             variable.name in self.variables and variable.role != "action" and variable.aggregation != "rate"
         )
 
+    def _has_own_end(self, name: str) -> bool:
+        given = [each for table in self.tables for each in table.variables.get(name, ())]
+        given += [self.variables[name]] if name in self.variables else []
+        return any(each.end_column or each.duration_column for each in given)
+
     def sources_in_tables(self, name: str) -> tuple[str, ...]:
         """The columns or codes that `[[tables]]` names for a variable."""
         given = (each for table in self.tables for each in table.variables.get(name, ()))
@@ -341,6 +394,11 @@ class CohortSettings(BaseModel):
             name = written.lower() if written.lower() in variables else written
             own = Variable(name, words=YES_AND_NO, category=None)
             variables[name] = entry.applied_to(variables.get(name, own))
+        for name, each in variables.items():
+            # The cohort's column of ends is for its amounts and rates, and for categories such as a ward.
+            has_end = self._has_own_end(name) or (each.category and self.end_column)
+            if has_end and each.is_reading and each.empty == "unknown":
+                variables[name] = replace(each, holds=True)
         for name in variables.keys() & set(self.context):
             variables[name] = replace(variables[name], role="context", levels=())
         if self.basal_in_action and preset:  # The two are one action, and move together.

@@ -152,7 +152,7 @@ class Cohort:
 
     def spacing_column(self, settings: CohortSettings) -> pl.Expr | None:
         """The days since the row before. None unless the steps are visits, whose times the table holds."""
-        if settings.step != "row":
+        if settings.step != "row" and not settings.has_uneven_plan:
             return None
         # A day and a beep are no real time: the beep's number is written as the minutes after midnight.
         if len(settings.time_column) == 2 and (self.table["time"].dt.hour() == 0).all():

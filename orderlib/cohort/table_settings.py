@@ -1,5 +1,6 @@
 """Settings that hold for some tables only, and where in a table a variable's values stand."""
 
+import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
@@ -26,6 +27,28 @@ def _as_sources(value: Any) -> Any:
     return value if several else [value]
 
 
+def name_pattern(pattern: str) -> re.Pattern[str]:
+    """What `file_pattern` asks of a name. Each part takes as little as it can."""
+    parts = {"{patient}": "(?P<patient>[^/]+?)", "{stay}": "(?P<stay>[^/]+?)", "*": "[^/]*?"}
+    pieces = re.split(r"(\{patient\}|\{stay\}|\*)", pattern)
+    return re.compile("(?:.*/)?" + "".join(parts.get(piece) or re.escape(piece) for piece in pieces), re.I)
+
+
+def _sound_pattern(pattern: str) -> str:
+    others = pattern.replace("{patient}", "", 1).replace("{stay}", "", 1)
+    if (
+        "{patient}" not in pattern
+        or "{" in others
+        or re.search(r"[}*][{*]", pattern)
+        or others.count("*") > 3
+    ):
+        raise ValueError(
+            'write it like "{patient}_{stay}_*": {patient} once, at most three *, and text between them'
+        )
+    return pattern
+
+
+FilePattern = Annotated[str, AfterValidator(_sound_pattern)]
 Names = Annotated[tuple[Annotated[str, BeforeValidator(_as_text)], ...], BeforeValidator(_as_list)]
 Encoding = Annotated[str, AfterValidator(_known_encoding)]
 #: Values by column. `*` stands for any text, and "" for an empty cell.

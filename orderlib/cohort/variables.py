@@ -65,6 +65,10 @@ class Variable:
     end_sources: tuple[str, ...] = ()
     #: Whether rates with an end add up where they overlap, or the later one replaces the earlier.
     overlap: Literal["add", "replace"] = "add"
+    #: Whether a reading with an end holds from its start until then.
+    holds: bool = False
+    #: Its column at each wave, in a table with one row for each person.
+    waves: tuple[str, ...] = ()
     #: Whether its values have no time, and hold in every step.
     timeless: bool = False
 

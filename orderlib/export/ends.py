@@ -6,10 +6,10 @@ import numpy as np
 import polars as pl
 
 from orderlib.cohort.events import STAY_MARK, Events, no_events, readable
+from orderlib.cohort.lengths import parse_duration
 from orderlib.cohort.resampling.categories import code_categories
 from orderlib.cohort.resampling.clean import clean_streams, on_one_clock
 from orderlib.cohort.resampling.stays import Stays
-from orderlib.cohort.settings import parse_duration
 from orderlib.cohort.variables import Variable
 from orderlib.errors import InputError
 from orderlib.phrases import listed
@@ -50,18 +50,24 @@ def find_ends(
     if settings.counts_steps:
         raise InputError(f'A true end needs steps of some length, and step is "{settings.step}". Change one.')
     variables = {each.name: each for each in settings.all_variables()}
-    starts = table.with_row_index("row").group_by("patient", maintain_order=True).first()
-    starts = starts.select("patient", pl.col("row").cast(pl.Int64), start="time").with_row_index("number")
+    rows = table.select(
+        "patient", start="time", row=pl.int_range(pl.len()), number=pl.col("patient").rle_id()
+    )
+    spans = table.group_by("patient").agg(first=pl.col("time").min(), last=pl.col("time").max())
     length = int(settings.step_length.total_seconds()) * 10**6
 
     def entries(variable: Variable, lasts: pl.DataFrame | None = None) -> pl.DataFrame:
-        since = (pl.col("time") - pl.col("start")).dt.total_microseconds() // length
-        rows = _stream(parts, variable, stays, settings, lasts).join(
-            starts, on="patient", maintain_order="left"
+        found = _stream(parts, variable, stays, settings, lasts).join(
+            spans, on="patient", maintain_order="left"
         )
-        return rows.select("number", "value", step=pl.col("row") + since)
+        # Months and planned visits differ in length, so the table's own rows are looked up as far as they go.
+        found = found.with_columns(within=pl.col("time").clip("first", "last")).join_asof(
+            rows, left_on="within", right_on="start", by="patient", check_sortedness=False
+        )
+        beyond = (pl.col("time") - pl.col("within")).dt.total_microseconds() // length
+        return found.select("number", "value", step=pl.col("row") + beyond)
 
-    lasts = table.group_by("patient").agg(pl.col("time").max())
+    lasts = spans.select("patient", time="last")
     marks = entries(variables[terminal], lasts).filter(pl.col("value") != 0)
     reach = -(-parse_duration(settings.terminal_within or settings.step) // settings.step_length) + moved
     paid: dict[int, list[tuple[int, float]]] = {}

@@ -8,7 +8,7 @@ from orderlib.decisions.result import DecisionResult
 from orderlib.estimate.advice import ADJUSTMENT_WORDS
 from orderlib.estimate.result import OrderResult
 from orderlib.phrases import counted, figure, joined, printable
-from orderlib.record.wording import duration, few
+from orderlib.record.wording import duration, few, has_length
 from orderlib.saved import Saved
 from orderlib.state.scores import StateSection
 
@@ -26,7 +26,7 @@ def replies(
 ) -> tuple[Reply, ...]:
     def span(steps: int) -> str:
         words = counted(steps, "step")
-        return words if cohort.step in ("beep", "row") else f"{words} ({duration(cohort.step, steps)})"
+        return f"{words} ({duration(cohort.step, steps)})" if has_length(cohort.step) else words
 
     advice = result.advice(span)
     found = {

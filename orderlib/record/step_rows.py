@@ -7,7 +7,7 @@ from datetime import timedelta
 import numpy as np
 import polars as pl
 
-from orderlib.cohort.settings import parse_duration, usual_duration
+from orderlib.cohort.lengths import parse_duration, usual_duration
 from orderlib.errors import InputError
 from orderlib.phrases import counted, percent
 from orderlib.record.run import RunRecord

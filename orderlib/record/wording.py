@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from orderlib.phrases import counted, joined
 
-_UNITS = {"min": "minute", "h": "hour", "d": "day"}
+_UNITS = {"min": "minute", "h": "hour", "d": "day", "mo": "month", "y": "year"}
 _GIVEN = {
     "level": "each patient's level so far",
     "dynamics": "each patient's dynamics so far",
@@ -34,11 +34,16 @@ def scope(exact: bool, searched_lag: int, given: Sequence[str]) -> str:
     )
 
 
+def has_length(step: str) -> bool:
+    """Whether a step is a length of time, and not a beep, a row or a visit."""
+    return step[:1].isdigit()
+
+
 def duration(step: str, steps: int = 1) -> str:
     """The length of so many steps: "8 hours" for two of "4h"."""
-    if step in ("beep", "row"):
+    if not has_length(step):
         return counted(steps, step)
-    match = re.fullmatch(r"(\d+)(min|h|d)", step)
+    match = re.fullmatch(r"(\d+)(min|h|d|mo|y)", step)
     return counted(int(match[1]) * steps, _UNITS[match[2]]) if match else f"{steps} × {step}"
 
 

@@ -96,6 +96,7 @@ def _templates() -> Environment:
         conditions=wording.conditions,
         few=wording.few,
         duration=wording.duration,
+        has_length=wording.has_length,
         answer=wording.answer,
         whole="{:,}".format,
         plain="{:g}".format,

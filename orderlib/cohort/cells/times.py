@@ -8,7 +8,7 @@ import polars as pl
 from orderlib.cohort.cells.durations import clock_seconds
 from orderlib.cohort.events import GRID_ORIGIN, TIME
 from orderlib.cohort.files.sheet import Origin, Unproved, by_file
-from orderlib.cohort.settings import ELAPSED_SECONDS
+from orderlib.cohort.lengths import ELAPSED_SECONDS
 from orderlib.errors import InputError
 from orderlib.phrases import printable
 
@@ -80,6 +80,8 @@ def _iso_format(cells: pl.Series) -> str:
     example = cells.drop_nulls().head(1).str.join().item()
     if re.fullmatch(r"\d{4}-\d\d-\d\d", example):
         return "%Y-%m-%d"
+    if re.fullmatch(r"\d{4}-\d\d", example):
+        return "%Y-%m"
     example, zones = re.subn(r"(?<=:\d\d)([.\d]*)(Z|[-+]\d\d:\d\d)$", r"\1", example)
     seconds = (":%S" if example.count(":") > 1 else "") + ("%.f" if "." in example else "")
     return f"%Y-%m-%d{' ' if ' ' in example else 'T'}%H:%M{seconds}{'%#z' if zones else ''}"

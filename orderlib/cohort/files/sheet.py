@@ -123,6 +123,11 @@ def as_one_piece(pieces: Iterable[Sequence[Sheet]]) -> list[Sheet]:
     return sheets
 
 
+def cell(index: int | None) -> pl.Expr:
+    """The sheet's column `index`, or nulls where the layout has none."""
+    return pl.lit(None, pl.String) if index is None else pl.col(str(index))
+
+
 def trimmed(cells: pl.Expr) -> pl.Expr:
     """Text without the spaces around it, visible or not; null where nothing is left."""
     text = cells.str.strip_chars(" \t\n\r\u00a0\u2009\u202f\u3000\u200b\u200e\u200f\ufeff")

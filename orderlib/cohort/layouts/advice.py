@@ -10,14 +10,13 @@ import polars as pl
 from orderlib.cohort.cells.numbers import MISSING
 from orderlib.cohort.cells.times import looks_like_time
 from orderlib.cohort.files.sheet import Sheet
-from orderlib.cohort.layouts.columns import name_and_unit, stated_unit
-from orderlib.cohort.settings import ELAPSED_SECONDS
+from orderlib.cohort.layouts.columns import PATIENT_HINT, name_and_unit, stated_unit
+from orderlib.cohort.lengths import ELAPSED_SECONDS
 from orderlib.cohort.variables import MMOL_L, known_unit
 from orderlib.errors import InputError
 from orderlib.phrases import listed, printable
 
 #: Hints only: nothing is read by them until the user has put it in the settings.
-PATIENT_HINT = re.compile(r"patient|subj|partic|person|pseudo|stay|mrn|name|(^|[^a-z])id|id$", re.I)
 NUMBER = r"^[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?$"
 _PERSON = re.compile(r"patient|subj|partic|person|pseudo|stay|mrn|admission|encounter", re.I)
 _PLAIN_ID = re.compile(r"(user|case|study)? ?(id|name)")

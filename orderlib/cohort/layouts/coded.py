@@ -38,7 +38,7 @@ def blank_counts(sheet: Sheet, layout: Layout, rows: pl.DataFrame) -> Notes:
     """The error cells and missing codes in the columns that are read. `rows` have their `patient`."""
     return total(
         dropped(
-            rows.filter(pl.col("place").is_in(blank.places)),
+            rows.filter(pl.col("place").is_in(blank.places)).unique("place"),
             blank.cause,
             layout.columns.get(blank.column, sheet.header[blank.column]),
         )

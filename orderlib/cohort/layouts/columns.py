@@ -12,7 +12,9 @@ from orderlib.cohort.variables import Variable, known_unit, names_source, plain_
 from orderlib.phrases import listed, printable
 
 LONG, WIDE, MEDS, GLUPREDKIT = "long table", "wide table", "MEDS", "GluPredKit"
-PATIENTS = "patient table"
+PATIENTS, WAVES = "patient table", "table of waves"
+#: A column so named may hold ids.
+PATIENT_HINT = re.compile(r"patient|subj|partic|person|pseudo|stay|mrn|name|(^|[^a-z])id|id$", re.I)
 
 #: The names that each structural column goes by, the most telling first.
 _NAMES = {
@@ -40,7 +42,7 @@ class LayoutError(Exception):
 class Layout:
     """Column numbers. A long table has `variable` and `value`; a wide one has `columns`.
 
-    A patient table is a wide one whose `time` is empty.
+    Without `time`, it is a patient table, or has `waves`, or has its rows in order.
     """
 
     format: str
@@ -58,9 +60,15 @@ class Layout:
     feeds: tuple[tuple[int, Feed], ...] = ()
     #: The columns that select rows, or hold one variable's own values, ends or durations.
     helpers: tuple[int, ...] = ()
+    #: For each of the `columns` that has waves, the column at each wave.
+    waves: dict[int, tuple[int | None, ...]] = field(default_factory=dict)
     #: Of a device's export: whose it is, and how its times are usually written.
     person: str | None = None
     usual_times: tuple[str, ...] = ()
+
+    @property
+    def has_steps(self) -> bool:
+        return self.format != PATIENTS
 
     @property
     def used(self) -> set[int]:
@@ -69,6 +77,7 @@ class Layout:
             *self.time,
             *self.columns,
             *self.helpers,
+            *(index for columns in self.waves.values() for index in columns if index is not None),
             *(index for index in (*single, self.stay) if index is not None),
         }
 
@@ -157,13 +166,22 @@ class Columns:
         best = next((name for name in _NAMES[part] if name in plain), None)
         return [index for index, name in enumerate(plain) if name == best]
 
-    def layout(self, header: Sequence[str]) -> Layout:
-        """Raises LayoutError, with the cause."""
+    def layout(self, header: Sequence[str], in_order: bool = False) -> Layout:
+        """Raises LayoutError, with the cause. With `in_order`, the table needs no column of times."""
+        if waves := self._wave_layout(header):
+            return waves
         found = {part: self._find(header, part) for part in _NAMES}
+        # Where the files' names are the ids, patient_column is for the tables beside them.
+        optional = (
+            ("end", "stay", "patient")
+            if self._settings.patient_from or self._settings.file_pattern
+            else ("end", "stay")
+        )
         for part, declared in self._declared.items():
-            if declared and found[part] is None and part not in ("end", "stay"):
+            if declared and found[part] is None and part not in optional:
                 raise LayoutError(f"there is no column {printable(declared)}, which {part}_column names")
-        time = self._time(header, found.pop("time"))
+        column = found.pop("time")
+        time = () if in_order and column is None else self._time(header, column)
         if self._settings.patient_from:
             found["patient"] = None
         if self._device:
@@ -213,10 +231,12 @@ class Columns:
 
     def patient_layout(self, header: Sequence[str]) -> Layout | None:
         """The header as that of a table without times, if it has ids and variables that may be static."""
-        if self._device or self._settings.patient_from or self.candidates(header, "time"):
+        if self._device or self.candidates(header, "time"):
             return None
         try:
             patient, stay = self._find(header, "patient"), self._find(header, "stay")
+            if patient is None and not self._settings.patient_column and PATIENT_HINT.search(header[0]):
+                patient = 0
             found = self._wide_feeds(header, {patient})
         except LayoutError:
             return None
@@ -224,6 +244,36 @@ class Columns:
         if patient is None or not feeds:
             return None
         return Layout(PATIENTS, (), patient, stay=stay, columns=_names(feeds), feeds=feeds)
+
+    def _wave_layout(self, header: Sequence[str]) -> Layout | None:
+        """The header as that of a table with a column for each wave, if it has any that the settings name."""
+        waves = {
+            feed: _wave_columns(header, feed.variable.waves) for feed in self._feeds if feed.variable.waves
+        }
+        waves = {feed: columns for feed, columns in waves.items() if any(at is not None for at in columns)}
+        if not waves:
+            return None
+        for feed in waves:
+            for name in filter(None, feed.variable.waves):
+                if not any(names_source(label, name) for label in header):
+                    raise LayoutError(f"there is no column {printable(name)}, which is a wave of {feed.name}")
+        sizes = {feed.name: len(columns) for feed, columns in waves.items()}
+        sizes |= {"wave_times": len(self._settings.wave_times)} if self._settings.wave_times else {}
+        if len(set(sizes.values())) > 1:
+            numbers = listed(f"{name} has {size}" for name, size in sizes.items())
+            raise LayoutError(
+                f'the numbers of waves differ ({numbers}). Write "" for a wave without a column'
+            )
+        patient = None if self._settings.patient_from else self._find(header, "patient")
+        if patient is None and (declared := self._settings.patient_column):
+            raise LayoutError(f"there is no column {printable(declared)}, which patient_column names")
+        homes = {next(at for at in columns if at is not None): feed for feed, columns in waves.items()}
+        taken = {patient, *(at for columns in waves.values() for at in columns)}
+        fixed = [(at, feed) for at, feed in self._named_feeds(header, taken) if feed not in waves]
+        feeds = (*homes.items(), *fixed)
+        by_home = {home: waves[feed] for home, feed in homes.items()}
+        stay = self._find(header, "stay")
+        return Layout(WAVES, (), patient, stay=stay, columns=_names(feeds), feeds=feeds, waves=by_home)
 
     def _time(self, header: Sequence[str], time: int | None) -> tuple[int, ...]:
         """One column, or those of the date and of the time of day."""
@@ -239,6 +289,12 @@ class Columns:
         return (*dates[:1], time)
 
     def _wide_feeds(self, header: Sequence[str], taken: set[int | None]) -> tuple[tuple[int, Feed], ...]:
+        found = self._named_feeds(header, taken)
+        if not found and not self._device:
+            raise LayoutError("no column is known to hold a variable")
+        return found
+
+    def _named_feeds(self, header: Sequence[str], taken: set[int | None]) -> tuple[tuple[int, Feed], ...]:
         found: list[tuple[int, Feed]] = []
         for index, label in enumerate(header):
             named = [] if index in taken or not label else feeds_named(label, self._feeds)
@@ -258,10 +314,16 @@ class Columns:
                         f"Rename one, or choose with variables.{feed.name}.source"
                     )
                 found.append((index, feed))
-        if not found and not self._device:
-            raise LayoutError("no column is known to hold a variable")
         return tuple(found)
 
 
 def _names(feeds: Sequence[tuple[int, Feed]]) -> dict[int, str]:
     return {index: feed.name for index, feed in feeds}
+
+
+def _wave_columns(header: Sequence[str], names: Sequence[str]) -> tuple[int | None, ...]:
+    """A name with * stands for all the columns that fit it. None is a wave without a column."""
+    fitting = (
+        [at for at, label in enumerate(header) if name and names_source(label, name)] for name in names
+    )
+    return tuple(at for columns in fitting for at in columns or [None])

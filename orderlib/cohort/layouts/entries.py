@@ -5,11 +5,11 @@ import polars as pl
 from orderlib.cohort.cells.numbers import parse_values
 from orderlib.cohort.cells.times import parse_times
 from orderlib.cohort.events import FINAL_UNIT, TIME, as_events
-from orderlib.cohort.files.sheet import Origin, Sheet
+from orderlib.cohort.files.sheet import Origin, Sheet, cell
 from orderlib.cohort.layouts.columns import Layout
 from orderlib.cohort.layouts.feeds import Feed, check_parts
 from orderlib.cohort.layouts.plans import Plan
-from orderlib.cohort.layouts.rows import cell, time_cells
+from orderlib.cohort.layouts.rows import time_cells
 from orderlib.cohort.notes import Noted, Notes, dropped
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import Variable

@@ -2,10 +2,10 @@
 
 import polars as pl
 
+from orderlib.cohort.files.sheet import cell
 from orderlib.cohort.layouts.columns import feeds_named, name_and_unit, stated_unit
 from orderlib.cohort.layouts.entries import counted_as_one, long_entries, parsed_values
 from orderlib.cohort.layouts.plans import Table
-from orderlib.cohort.layouts.rows import cell
 from orderlib.cohort.notes import Noted, dropped
 from orderlib.cohort.variables import GLUCOSE
 

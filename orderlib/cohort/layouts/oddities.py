@@ -5,10 +5,10 @@ import re
 import polars as pl
 
 from orderlib.cohort.files.decoding import LEGACY_ENCODING
-from orderlib.cohort.files.sheet import FILE_NUMBER, PLACES_IN_FILE, Sheet
+from orderlib.cohort.files.sheet import FILE_NUMBER, PLACES_IN_FILE, Sheet, cell
 from orderlib.cohort.layouts.columns import name_and_unit
 from orderlib.cohort.layouts.plans import Table
-from orderlib.cohort.layouts.rows import cell, file_warnings
+from orderlib.cohort.layouts.rows import file_warnings
 from orderlib.cohort.notes import Notes, total, warning
 from orderlib.cohort.settings import variable_key
 from orderlib.cohort.variables import plain_name

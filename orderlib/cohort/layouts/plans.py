@@ -8,7 +8,7 @@ from orderlib.cohort.files.datafile import DataFile
 from orderlib.cohort.files.formats import read_sheets, sheet_pieces
 from orderlib.cohort.files.joined import SmallTable, joined_sheet, small_table
 from orderlib.cohort.files.sheet import Score, Sheet
-from orderlib.cohort.layouts.columns import Columns, Layout
+from orderlib.cohort.layouts.columns import Columns, Layout, LayoutError
 from orderlib.cohort.layouts.devices import DEVICES, Device
 from orderlib.cohort.layouts.feeds import Feed, column_named
 from orderlib.cohort.settings import CohortSettings
@@ -40,7 +40,18 @@ class Plan:
         """Raises LayoutError, with the cause."""
         return self._with_helpers(self.columns.layout(header), header)
 
-    def patient_layout(self, sheet: Sheet) -> Layout | None:
+    def sheet_layout(self, sheet: Sheet) -> Layout:
+        """The layout by the header; or else a patient table; or else, for `step = "row"`, rows in order."""
+        try:
+            return self.layout(sheet.header)
+        except LayoutError:
+            if layout := self._patient_layout(sheet):
+                return layout
+            if self.settings.step != "row":
+                raise
+        return self._with_helpers(self.columns.layout(sheet.header, in_order=True), sheet.header)
+
+    def _patient_layout(self, sheet: Sheet) -> Layout | None:
         """For a table without times. Ids that repeat show a timed table whose time was not found."""
         if self.entry and self.entry.time_column:
             return None
@@ -85,7 +96,7 @@ class Table:
         """Whether its first line alone shows how any file of its likeness is laid out."""
         sheet = self.sheet
         is_first_line = sheet.origin.separator.strip(" ") and not (sheet.titles or sheet.name)
-        return bool(is_first_line and self.layout.time) and not self.plan.device
+        return bool(is_first_line and self.layout.has_steps) and not self.plan.device
 
 
 class Plans:

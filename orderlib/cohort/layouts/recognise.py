@@ -103,7 +103,9 @@ class _Tables:
                     models[small[0]] = bare
                 if len(files) >= _MANY_FILES and len(known) == 1 and file in known:
                     self._try_out(file, bare, met)
-        if not others_found and not any(each.layout.time for each in known.values()):
+        if not others_found and not (
+            self._settings.step == "row" or any(each.layout.has_steps for each in known.values())
+        ):
             cause = "no column is known to hold the time"
             doubtful += [(file, unknown_layout(each.sheet, cause)) for file, each in known.items()]
             known = {}
@@ -131,14 +133,17 @@ class _Tables:
             [
                 file
                 for file, each in known.items()
-                if each.layout.patient is None and not (each.plan.device or each.plan.settings.patient_from)
+                if each.layout.patient is None and not (each.plan.device or each.layout.waves)
+                if not (each.plan.settings.patient_from or each.plan.settings.file_pattern)
             ]
         )
         return known
 
     def _try_out(self, file: DataFile, table: Table, met: list[tuple[TableSettings | None, Header]]) -> None:
         """Raise the fault in a small file, unless the other files could excuse it or show a better cause."""
-        may_go_unread = self._settings.skip_unreadable or _may_be_in_export(file) or not table.layout.time
+        may_go_unread = (
+            self._settings.skip_unreadable or _may_be_in_export(file) or not table.layout.has_steps
+        )
         if may_go_unread or table.plan.device or len(file.head()) >= CHUNK_BYTES:
             return
         try:

@@ -6,28 +6,23 @@ from datetime import timedelta
 import polars as pl
 
 from orderlib.cohort.cells.midnight import midnights
-from orderlib.cohort.cells.numbers import MISSING
-from orderlib.cohort.cells.times import looks_like_time, parse_times
-from orderlib.cohort.events import FLOAT_ID, TIME
-from orderlib.cohort.files.sheet import FILE_NUMBER, Sheet, Unproved, by_file
-from orderlib.cohort.layouts.advice import PATIENT_HINT
+from orderlib.cohort.cells.numbers import MISSING, is_listed
+from orderlib.cohort.cells.times import parse_times
+from orderlib.cohort.events import TIME
+from orderlib.cohort.files.sheet import FILE_NUMBER, Sheet, Unproved, by_file, cell
 from orderlib.cohort.layouts.columns import Layout
 from orderlib.cohort.layouts.feeds import column_named, selected_rows
+from orderlib.cohort.layouts.ids import patient_of
 from orderlib.cohort.layouts.plans import Table
 from orderlib.cohort.layouts.stays_and_beeps import are_counted, counted_times, with_stays
+from orderlib.cohort.layouts.untimed import by_wave, in_order, unread_times
 from orderlib.cohort.notes import NUMBER, Noted, Notes, dropped, total, warning
 from orderlib.cohort.settings import CohortSettings
-from orderlib.cohort.variables import names_source
 from orderlib.errors import InputError
-from orderlib.phrases import printable
 
 _MAX_FOOTER_ROWS = 5
+_NO_ID = "the row has no patient id. Fill in the id on every row; merged cells leave it out."
 _TOTALS = r"(?i)^(grand )?(total|totals|sum|mean|average|summe|gesamt)\b"
-
-
-def cell(index: int | None) -> pl.Expr:
-    """The sheet's column `index`, or nulls where the layout has none."""
-    return pl.lit(None, pl.String) if index is None else pl.col(str(index))
 
 
 def file_warnings(sheet: Sheet, rows: pl.DataFrame, text: str, noun: str = "row") -> Notes:
@@ -35,24 +30,15 @@ def file_warnings(sheet: Sheet, rows: pl.DataFrame, text: str, noun: str = "row"
     return total(warning(name + text, size, noun) for name, size in sheet.rows_by_file(rows))
 
 
-def timed_rows(sheet: Sheet, layout: Layout, settings: CohortSettings) -> Noted:
+def timed_rows(sheet: Sheet, layout: Layout, settings: CohortSettings, piece: int) -> Noted:
     """The sheet's cells with `patient`, `time` and `zoned`. The time is null where a row has none."""
     if not layout.time:
-        rows = sheet.cells.with_columns(
-            patient=patient_of(sheet, layout, settings),
-            stamp=cell(None),
-            time=pl.lit(None, TIME),
-            zoned=False,
-        )
-        nameless = rows.filter(pl.col("patient").is_null())
-        notes = file_warnings(sheet, nameless, f": passed over {NUMBER} without a patient id.")
-        return with_stays(rows.drop_nulls("patient"), sheet, settings), notes
+        return _untimed_rows(sheet, layout, settings, piece)
     rows, notes = without_remarks(sheet.cells.with_columns(stamp=_stamp(sheet, layout)), sheet, layout)
     rows = rows.with_columns(patient=patient_of(sheet, layout, settings))
     nobody = rows.filter(pl.col("patient").is_null() & pl.col("stamp").is_not_null())
     if not nobody.is_empty():
-        cause = "the row has no patient id. Fill in the id on every row; merged cells leave it out."
-        raise sheet.origin.error(nobody["place"][0], cause)
+        raise sheet.origin.error(nobody["place"][0], _NO_ID)
     rows = with_stays(rows.drop_nulls("patient"), sheet, settings)
     if are_counted(rows, sheet, layout.time, settings):
         return rows.hstack(
@@ -65,6 +51,24 @@ def timed_rows(sheet: Sheet, layout: Layout, settings: CohortSettings) -> Noted:
     if settings.step_length < timedelta(days=1) and rows.select(_date_alone().any()).item():
         rows = rows.with_columns(by_file(rows, lambda part: _without_lost_times(part, sheet)))
     return rows, notes + assumed
+
+
+def _untimed_rows(sheet: Sheet, layout: Layout, settings: CohortSettings, piece: int) -> Noted:
+    """The rows of a table without a column of times. Those of a patient table hold for all time."""
+    rows, notes = sheet.cells.with_columns(stamp=cell(None), time=pl.lit(None, TIME), zoned=False), Notes()
+    if layout.has_steps:
+        rows, notes = without_remarks(rows, sheet, layout)
+    rows = rows.with_columns(patient=patient_of(sheet, layout, settings))
+    nameless = rows.filter(pl.col("patient").is_null())
+    if layout.has_steps and nameless.height:
+        raise sheet.origin.error(nameless["place"][0], _NO_ID)
+    notes += file_warnings(sheet, nameless, f": passed over {NUMBER} without a patient id.")
+    rows = with_stays(rows.drop_nulls("patient"), sheet, settings)
+    if layout.waves:
+        return by_wave(rows, layout, settings), notes
+    if layout.has_steps:
+        return in_order(rows, layout, piece), notes + unread_times(sheet, layout)
+    return rows, notes
 
 
 def _times(rows: pl.DataFrame, sheet: Sheet, layout: Layout, settings: CohortSettings) -> Noted:
@@ -140,76 +144,26 @@ def without_remarks(rows: pl.DataFrame, sheet: Sheet, layout: Layout) -> Noted:
     at_foot = FILE_NUMBER.ne_missing(FILE_NUMBER.shift(-_MAX_FOOTER_ROWS))
     no_digits = ~pl.any_horizontal(cell(index).str.contains(r"\d").fill_null(False) for index in layout.used)
     units = at_head & no_digits
+    if not layout.time:  # Without a time, a row of categories or of missing values has no digit either.
+        units &= ~no_digits.shift(-1) & pl.all_horizontal(
+            ~is_listed(cell(at), MISSING).fill_null(False) for at in layout.used
+        )
     if layout.variable is not None:  # A static value, such as the sex, may have no digit either.
         code = cell(layout.variable)
         units &= code.is_null() | (
             pl.col("stamp").is_not_null() & pl.struct(FILE_NUMBER, code.alias("code")).is_unique()
         )
     remark = (
-        (first.str.starts_with("#") & (no_time | (layout.time[0] == 0)))
-        | (at_foot & (no_time | (layout.time[0] == 0)) & first.str.contains(_TOTALS))
+        (first.str.starts_with("#") & (no_time | (layout.time[:1] == (0,))))
+        | (at_foot & (no_time | (layout.time[:1] == (0,))) & first.str.contains(_TOTALS))
         | (at_foot & alone & first.str.contains(r"^\pL{2}.*\s|^[^\pL\d]+$"))
         | units
     )
-    if layout.patient is not None:
+    if layout.patient is not None and layout.time:
         remark |= pl.col("stamp").is_null() & cell(layout.patient).is_null()
     marked = rows.select(remark.fill_null(False)).to_series()
     notes = file_warnings(sheet, rows.filter(marked), f": passed over {NUMBER} of notes or totals.")
     return rows.filter(~marked), notes
-
-
-def patient_of(sheet: Sheet, layout: Layout, settings: CohortSettings) -> pl.Expr:
-    """Each row's id: from its cell, or from the name of its sheet, folder or file."""
-    if layout.patient is not None:
-        # '-7 and ="007" are how exports, and our own CSV, keep an id as text in a spreadsheet.
-        ids = cell(layout.patient).str.normalize("NFC")
-        ids = ids.str.replace(r"^'([-=+@])", "${1}").str.replace(r'^="(\w+)"$', "${1}")
-        return ids.str.replace(FLOAT_ID, "${1}")
-    if layout.person is not None:
-        return pl.lit(layout.person)
-    file = sheet.origin.file
-    for index, name in enumerate(sheet.header) if settings.patient_column else ():
-        if (
-            names_source(name, settings.patient_column or "")
-            and sheet.column(index).drop_nulls().n_unique() > 1
-        ):
-            raise file.error(
-                f"patient_column has no effect beside patient_from, and {printable(name)} holds several ids, "
-                "which patient_from would blend. Remove one of the two settings."
-            )
-    if settings.patient_from == "sheet" and sheet.name:
-        return pl.lit(sheet.name.strip())
-    if settings.patient_from is None:
-        _refuse_hidden_ids(sheet, layout)
-    names = [
-        each.plain.parent.name or each.path.resolve().parent.name
-        if settings.patient_from == "folder"
-        else each.plain.stem
-        for each in sheet.every_file
-    ]
-    return pl.lit(pl.Series(names)).gather(FILE_NUMBER)
-
-
-def _refuse_hidden_ids(sheet: Sheet, layout: Layout) -> None:
-    """Taking a file of many patients for one patient would blend them without a trace."""
-    unused = sorted(set(range(len(sheet.header))) - layout.used)
-    if not unused:
-        return
-    stamps = pl.struct(cell(index) for index in {*layout.time, layout.variable} if index is not None)
-    files = sheet.cells.group_by(FILE_NUMBER).agg(
-        *((cell(at).null_count() == 0) & cell(at).n_unique().is_between(2, pl.len() // 2) for at in unused),
-        repeats=stamps.n_unique() < 0.8 * pl.len(),
-        in_blocks=cell(0).rle_id().max() + 1 == cell(0).n_unique(),
-        first=cell(0).first(),
-    )
-    for index in filter(lambda at: files[str(at)].any(), unused):
-        name, few = sheet.header[index], files.filter(cell(index))
-        in_blocks = index == 0 and not all(map(looks_like_time, few.filter("in_blocks")["first"].unique()))
-        if PATIENT_HINT.search(name) or few["repeats"].any() or in_blocks:
-            raise sheet.origin.file.error(
-                f"no column is known to hold the patient, and {printable(name)} may. Set patient_column = "
-                f'"{printable(name)}", or patient_from = "file" if the file is one patient\'s.'
-            )
 
 
 def _date_alone() -> pl.Expr:

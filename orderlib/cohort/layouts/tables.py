@@ -23,8 +23,9 @@ from orderlib.cohort.layouts.plans import Plans, Table
 from orderlib.cohort.layouts.rows import file_warnings, matched_values, timed_rows, with_selected_rows
 from orderlib.cohort.layouts.stays_and_beeps import row_marks
 from orderlib.cohort.layouts.wide import wide_events
+from orderlib.cohort.lengths import ELAPSED_SECONDS
 from orderlib.cohort.notes import NUMBER, Noted, Notes, dropped, total, warning
-from orderlib.cohort.settings import ELAPSED_SECONDS, CohortSettings
+from orderlib.cohort.settings import CohortSettings
 from orderlib.phrases import listed
 
 #: So many pieces are held together in search of a proof. Then the user is asked for the setting.
@@ -66,8 +67,12 @@ def batch_events(sheets: list[Sheet], plans: Plans, person: str | None = None, p
     device = next((table.plan.device for table in known if table.plan.device), None)
     person = person if device else None
     known = [replace(table, layout=replace(table.layout, person=person)) for table in known]
-    nameless = [each for each in known if each.layout.patient is None and person is None]
-    if len(nameless) > 1 and any(each.plan.settings.patient_from is None for each in nameless):
+    nameless = [
+        each for each in known if each.layout.patient is None and person is None and not each.layout.waves
+    ]
+    if len(nameless) > 1 and not all(
+        each.plan.settings.patient_from or each.plan.settings.file_pattern for each in nameless
+    ):
         raise file.error(
             'several sheets hold data and no patient column. Set patient_from = "sheet" if each is one '
             "patient's, or patient_from = \"file\" if all are the same patient's."
@@ -95,17 +100,14 @@ def laid_out(sheets: list[Sheet], plans: Plans) -> list[Table]:
     known, unknown = [], []
     for sheet, plan in planned:
         try:
-            known += [] if plan.ignored else [Table(sheet, plan.layout(sheet.header), plan)]
+            known += [] if plan.ignored else [Table(sheet, plan.sheet_layout(sheet), plan)]
         except LayoutError as cause:
-            if layout := plan.patient_layout(sheet):
-                known.append(Table(sheet, layout, plan))
-                continue
             if plan.entry and (plan.entry.sheet or plan.entry.header):
                 raise unknown_layout(sheet, str(cause)) from None
             unknown.append((sheet, str(cause)))
     if unknown and not known:
         raise unknown_layout(*max(unknown, key=lambda pair: pair[0].cells.height * len(pair[0].header)))
-    return sorted(known, key=lambda table: not table.layout.time)
+    return sorted(known, key=lambda table: not table.layout.has_steps)
 
 
 def _unread_sheets(sheets: Sequence[Sheet], plans: Plans, person: str | None) -> Notes:
@@ -132,7 +134,7 @@ def _table_events(whole: Table, settings: CohortSettings, piece: int) -> Events:
     if sheet.cells.is_empty():
         return Events(notes=unselected + labelled, seen=seen)
 
-    rows, remarks = timed_rows(sheet, layout, plan.settings)
+    rows, remarks = timed_rows(sheet, layout, plan.settings, piece)
     entries, notes = wide_events(rows, table) if layout.variable is None else long_events(rows, table)
     entries = placed(entries)
     odd = Notes() if plan.device else oddities(table, rows, entries)

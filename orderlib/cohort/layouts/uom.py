@@ -11,10 +11,10 @@ from orderlib.cohort.cells.times import parse_times
 from orderlib.cohort.events import Events, as_events
 from orderlib.cohort.files.datafile import DataFile
 from orderlib.cohort.files.formats import read_sheets
-from orderlib.cohort.files.sheet import Origin
+from orderlib.cohort.files.sheet import Origin, cell
 from orderlib.cohort.layouts.columns import Layout
 from orderlib.cohort.layouts.ohio import last_rate_wins
-from orderlib.cohort.layouts.rows import cell, without_remarks
+from orderlib.cohort.layouts.rows import without_remarks
 from orderlib.cohort.notes import Noted, drop, dropped, dropping, in_turn, warning
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import DIABETES, GLUCOSE, LONG_ACTING, MMOL_L, Variable, plain_name

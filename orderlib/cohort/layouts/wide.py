@@ -5,12 +5,11 @@ from datetime import timedelta
 import polars as pl
 
 from orderlib.cohort.cells.precision import coarse_times
-from orderlib.cohort.files.sheet import FILE_NUMBER
+from orderlib.cohort.files.sheet import FILE_NUMBER, cell
 from orderlib.cohort.layouts.columns import GLUPREDKIT, Layout, stated_unit
 from orderlib.cohort.layouts.entries import counted_as_one, left_out_counts, parsed_values, placed, with_ends
 from orderlib.cohort.layouts.feeds import Feed, check_parts
 from orderlib.cohort.layouts.plans import Table
-from orderlib.cohort.layouts.rows import cell
 from orderlib.cohort.notes import Noted, Notes, dropped, in_turn, total, warning
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.table_settings import SourceSettings
@@ -90,7 +89,8 @@ def _without_copied_rows(rows: pl.DataFrame, table: Table) -> Noted:
     """A row that repeats another cell for cell, reading and all, is a copy and not a second dose."""
     sheet, layout, plan = table.sheet, table.layout, table.plan
     if not (
-        layout.time and rows.select(pl.struct(FILE_NUMBER, "patient", "time").is_duplicated().any()).item()
+        layout.has_steps
+        and rows.select(pl.struct(FILE_NUMBER, "patient", "time").is_duplicated().any()).item()
     ):
         return rows, Notes()
     variables = plan.variables

@@ -120,6 +120,12 @@ def _without_blanks(rows: pl.DataFrame, variable: Variable) -> Noted:
 def _with_sound_ends(rows: pl.DataFrame, variable: Variable) -> Noted:
     """An event whose end cannot be right keeps its start, and a temporary rate is dropped."""
     is_measured = variable.is_reading and variable.empty == "unknown"
+    if variable.holds:
+        rows, notes = drop(rows.filter(value.is_not_null()), end < time, "impossible end")
+        # A table of transitions has a row for each one at risk, and all of them hold the same state.
+        repeats = end.is_not_null() & ~pl.struct("patient", "time", "end", "value").is_first_distinct()
+        rows, copies = drop(rows, repeats, "equal copy")
+        return rows, notes + copies
     if variable.aggregation == "count" or variable.category or is_measured:
         return rows.filter(value.is_not_null()).with_columns(end=pl.lit(None, rows.schema["end"])), Notes()
     longest = timedelta(hours=variable.longest_hours)
@@ -179,8 +185,8 @@ def _one_label_a_stamp(rows: pl.DataFrame) -> Noted:
     """Equal copies go. Labels have no mean, so those that conflict go too."""
     return in_turn(
         rows,
-        dropping(~pl.struct("patient", "time", "value").is_first_distinct(), "equal copy"),
-        dropping(pl.struct("patient", "time").is_duplicated(), "conflicting labels at one stamp"),
+        dropping(~pl.struct("patient", "time", "end", "value").is_first_distinct(), "equal copy"),
+        dropping(pl.struct("patient", "time", "end").is_duplicated(), "conflicting labels at one stamp"),
     )
 
 

@@ -1,16 +1,13 @@
 """Events to one row for each patient and step.
 
-Totals are conserved, unknown is not zero, and nothing is interpolated. Times are counted here in
-microseconds from the grid's origin, and steps are numbered from it.
+Totals are conserved, unknown is not zero, and nothing is interpolated.
 """
 
 import math
-from dataclasses import dataclass
 from datetime import timedelta
 
 import polars as pl
 
-from orderlib.cohort.events import GRID_ORIGIN, TIME
 from orderlib.cohort.notes import (
     PATIENTS,
     Noted,
@@ -21,14 +18,11 @@ from orderlib.cohort.notes import (
     total,
     warning_of,
 )
+from orderlib.cohort.resampling.grid import MAX_STEPS, MICROSECOND, Grid
 from orderlib.cohort.variables import Variable
 from orderlib.errors import InputError
-from orderlib.phrases import printable
 
-MAX_PATIENT_STEPS = 1_000_000
-MAX_STEPS = 20_000_000
-_MICROSECOND = timedelta(microseconds=1)
-_HOUR = timedelta(hours=1) // _MICROSECOND
+_HOUR = timedelta(hours=1) // MICROSECOND
 #: Sums in another order differ in their last bits.
 _DECIMALS = 9
 _KEY = ["patient", "step"]
@@ -37,51 +31,18 @@ at, until, value, step = pl.col("at"), pl.col("until"), pl.col("value"), pl.col(
 first, last = pl.col("first"), pl.col("last")
 
 
-@dataclass(frozen=True)
-class Grid:
-    """The table's rows. `spans` has each patient's `first` and `last` step; `rows` has every one."""
-
-    length: int
-    spans: pl.DataFrame
-    rows: pl.DataFrame
-
-    @property
-    def times(self) -> pl.Series:
-        since = pl.duration(microseconds=step * self.length)
-        return self.rows.select(time=(pl.lit(GRID_ORIGIN) + since).cast(TIME)).to_series()
-
-
-def make_grid(periods: pl.DataFrame, step_length: timedelta) -> Grid:
-    """Rows from the step of each patient's `first` time to that of the `last`."""
-    length = step_length // _MICROSECOND
-    spans = periods.select("patient", _elapsed(first) // length, _elapsed(last) // length)
-    sizes = spans.select("patient", steps=last - first + 1).sort("steps", descending=True)
-    longest, steps = sizes.row(0)
-    if steps > MAX_PATIENT_STEPS or sizes["steps"].sum() > MAX_STEPS:
-        raise InputError(
-            f"The table would have {sizes['steps'].sum():,} steps, {steps:,} of them for patient "
-            f"{printable(longest)}. The limits are {MAX_PATIENT_STEPS:,} a patient and {MAX_STEPS:,} in all. "
-            "Look for a date with a wrong year, or set a longer step."
-        )
-    return Grid(length, spans, spans.select("patient", step=pl.int_ranges(first, last + 1)).explode("step"))
-
-
-def _elapsed(time: pl.Expr) -> pl.Expr:
-    return (time - GRID_ORIGIN).dt.total_microseconds()
-
-
 def resample(events: pl.DataFrame, variable: Variable, grid: Grid, max_silence: timedelta | None) -> Noted:
     """One variable on the grid's rows: `value`, and the number of `readings` behind it."""
-    events = events.with_columns(at=_elapsed(pl.col("time")), until=_elapsed(pl.col("end")))
-    events = events.join(grid.spans, on="patient", how="left", maintain_order="left")
-    events = events.with_columns(step=at // grid.length)
-    silence = None if max_silence is None else max_silence // _MICROSECOND
+    events = grid.placed(events)
+    silence = None if max_silence is None else max_silence // MICROSECOND
     if variable.timeless:
         table, notes = _static(events, variable, grid), Notes()
     elif variable.aggregation == "rate":
         table, notes = _rates(events, variable, grid, silence)
     else:
+        events, brief = _held_at_steps(events, grid) if variable.holds else (events, Notes())
         table, notes = _entries(events, variable, grid, silence)
+        notes += brief
     return table.select(value.round(_decimals(events)) + 0.0, "readings"), notes
 
 
@@ -105,21 +66,39 @@ def _static(events: pl.DataFrame, variable: Variable, grid: Grid) -> pl.DataFram
     return table.select(value if variable.empty == "unknown" else value.fill_null(0.0), readings=pl.lit(0))
 
 
+def _held_at_steps(events: pl.DataFrame, grid: Grid) -> Noted:
+    """A state that holds from a start to a stop becomes a reading at the time of each step in between.
+
+    Where two overlap, the one that began later is taken.
+    """
+    lasting = events.filter(until.is_not_null()).with_row_index("event")
+    moment = grid.steps.time_of(step)
+    held = _steps_touched(lasting, grid).filter(at <= moment, moment < until)
+    held = held.unique(_KEY, keep="last", maintain_order=True).with_columns(
+        at=moment, until=pl.lit(None, pl.Int64)
+    )
+    notes = dropped(lasting.join(held, on="event", how="anti"), "holds only between two steps")
+    readings = pl.concat([events.filter(until.is_null()), held.select(events.columns)])
+    return readings.sort("patient", "at", maintain_order=True), notes
+
+
 def _entries(events: pl.DataFrame, variable: Variable, grid: Grid, silence: int | None) -> Noted:
     """Readings and amounts."""
     unrecorded = value.is_null() & until.is_not_null()
     blind = _steps_touched(events.filter(unrecorded), grid)
     events = events.filter(~unrecorded)
     keeps_diary = events.drop_nulls("value")["patient"].unique()
-    outside = first.is_null() | (step > last) | (pl.coalesce((until - 1) // grid.length, step) < first)
+    outside = first.is_null() | (step > last) | (pl.coalesce(grid.steps.step_of(until - 1), step) < first)
     events, notes = drop(events, outside, "outside the patient's rows")
     lasting = events.filter(until.is_not_null())
-    partly = (step < first) | ((until - 1) // grid.length > last)
+    partly = (step < first) | (grid.steps.step_of(until - 1) > last)
     notes += dropped(lasting.filter(partly), "partly outside the patient's rows")
 
     pieces = _steps_touched(lasting, grid)
-    overlap = pl.min_horizontal(until, (step + 1) * grid.length) - pl.max_horizontal(at, step * grid.length)
-    whole = grid.length if variable.is_reading else until - at
+    overlap = pl.min_horizontal(until, grid.steps.start_of(step + 1)) - pl.max_horizontal(
+        at, grid.steps.start_of(step)
+    )
+    whole = grid.steps.start_of(step + 1) - grid.steps.start_of(step) if variable.is_reading else until - at
     spread = pieces.group_by(_KEY).agg(spread=(value * overlap / whole).sum())
     instants = events.filter(until.is_null())
     table = _on_grid(
@@ -157,7 +136,7 @@ def _combined(variable: Variable, grid: Grid) -> pl.Expr:
     if variable.aggregation != "mean":
         return value.sum()
     seconds = pl.col("seconds").cast(pl.Float64)
-    covered = seconds.sum() >= grid.length / 2e6
+    covered = seconds.sum() >= grid.steps.length / 2e6
     weighted = pl.when(covered).then((value * seconds).sum() / seconds.sum())
     return pl.when(seconds.count() > 0).then(weighted).otherwise(value.mean())
 
@@ -166,7 +145,7 @@ def _steps_touched(events: pl.DataFrame, grid: Grid) -> pl.DataFrame:
     """A row for each event and each of the patient's steps that it reaches into."""
     events = events.drop_nulls("first").with_columns(
         start=pl.max_horizontal(step, first),
-        stop=pl.min_horizontal(pl.max_horizontal(until - 1, at) // grid.length, last) + 1,
+        stop=pl.min_horizontal(grid.steps.step_of(pl.max_horizontal(until - 1, at)), last) + 1,
     )
     events = events.filter(pl.col("stop") > pl.col("start"))
     if events.select((pl.col("stop") - pl.col("start")).sum()).item() > MAX_STEPS:
@@ -187,7 +166,9 @@ def _diary_is_kept(events: pl.DataFrame, grid: Grid, silence: int) -> pl.Series:
 
 def _long_silences(table: pl.DataFrame, variable: Variable, grid: Grid) -> Notes:
     quiet = table.with_columns(run=pl.col("entered").cum_sum()).filter(~pl.col("entered"))
-    long = quiet.group_by("patient", "run").len().filter(pl.col("len") > max(48 * _HOUR / grid.length, 12))
+    long = (
+        quiet.group_by("patient", "run").len().filter(pl.col("len") > max(48 * _HOUR / grid.steps.length, 12))
+    )
     return warning_of(
         long.clear() if variable.role == "unused" else long,
         f"{variable.name} has no entry for days on end in {PATIENTS}, which counts as 0. "
@@ -217,7 +198,7 @@ def _added_up(drips: pl.DataFrame) -> pl.DataFrame:
 
 def _rates(events: pl.DataFrame, variable: Variable, grid: Grid, silence: int | None) -> Noted:
     """The amount that a rate per hour delivers. Rates with an end override, then the schedule resumes."""
-    start, stop = first * grid.length, (last + 1) * grid.length
+    start, stop = grid.steps.start_of(first), grid.steps.start_of(last + 1)
     schedule = events.filter(until.is_null()).with_columns(next=at.shift(-1).over("patient"))
     temporary = events.filter(until.is_not_null())
     notes = total(
@@ -230,10 +211,10 @@ def _rates(events: pl.DataFrame, variable: Variable, grid: Grid, silence: int | 
     notes += repaired(overlapping, "temporary rate that ends the one before")
 
     changes = [events.filter(edge > start, edge < stop).select("patient", at=edge) for edge in (at, until)]
-    pieces = pl.concat([grid.rows.select("patient", at=step * grid.length), *changes])
-    pieces = pieces.unique().sort("patient", "at").with_columns(step=at // grid.length)
+    pieces = pl.concat([grid.rows.select("patient", at=grid.steps.start_of(step)), *changes])
+    pieces = pieces.unique().sort("patient", "at").with_columns(step=grid.steps.step_of(at))
     pieces = pieces.with_columns(
-        hours=(at.shift(-1).over(_KEY).fill_null((step + 1) * grid.length) - at) / _HOUR
+        hours=(at.shift(-1).over(_KEY).fill_null(grid.steps.start_of(step + 1)) - at) / _HOUR
     )
     for part in (
         schedule.select("patient", "at", "next", since=at, scheduled=value),
@@ -243,7 +224,7 @@ def _rates(events: pl.DataFrame, variable: Variable, grid: Grid, silence: int | 
 
     scheduled = pl.col("scheduled")
     if silence is not None:
-        logged = (pl.col("next") - pl.col("since") <= silence) | (pl.col("since") // grid.length == step)
+        logged = (pl.col("next") - pl.col("since") <= silence) | (grid.steps.step_of(pl.col("since")) == step)
         scheduled = pl.when(logged).then(scheduled)
     if variable.empty != "unknown":
         idle = pl.col("since").is_null()

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from orderlib.cohort.events import STAY_MARK, TIME, Seen
+from orderlib.cohort.lengths import parse_duration
 from orderlib.cohort.notes import (
     NUMBER,
     PATIENTS,
@@ -17,7 +18,7 @@ from orderlib.cohort.notes import (
     repaired,
     warning_of,
 )
-from orderlib.cohort.settings import CohortSettings, parse_duration
+from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import STAY_END, STAY_START, Variable
 from orderlib.errors import InputError
 from orderlib.phrases import listed
@@ -78,7 +79,7 @@ def find_stays(
 ) -> tuple[Stays | None, Notes]:
     """The stays that the settings ask for, or None where each patient has one series."""
     notes = Notes()
-    if settings.stay_column:
+    if settings.names_stays:
         spans = _by_column(events, settings)
     elif settings.stay_start:
         spans, notes = _by_codes(events, settings, seen)

@@ -5,10 +5,12 @@ from datetime import timedelta
 
 import polars as pl
 
-from orderlib.cohort.notes import Noted, Notes, dropped, total
+from orderlib.cohort.notes import Noted, Notes, dropped, repaired, total
 from orderlib.cohort.resampling.clean import observed_periods
-from orderlib.cohort.resampling.resample import Grid, make_grid, resample
+from orderlib.cohort.resampling.grid import MICROSECOND, Grid, make_grid, steps_for
+from orderlib.cohort.resampling.resample import resample
 from orderlib.cohort.resampling.series import Series
+from orderlib.cohort.resampling.visits import are_visits
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import DIABETES, Variable
 from orderlib.errors import InputError
@@ -42,10 +44,18 @@ def anchors(streams: dict[str, pl.DataFrame], variables: tuple[Variable, ...]) -
 def grid_of(
     streams: dict[str, pl.DataFrame], variables: tuple[Variable, ...], settings: CohortSettings
 ) -> tuple[Grid, Notes]:
-    observed = (streams[each.name].drop_nulls("value") for each in anchors(streams, variables))
-    stamps = pl.concat(rows.select("patient", "time") for rows in observed)
-    periods, notes = observed_periods(stamps, settings.step_length)
-    return make_grid(periods, settings.step_length), notes
+    observed = pl.concat(
+        streams[each.name].drop_nulls("value").select("patient", "time", "end", holds=each.holds)
+        for each in anchors(streams, variables)
+    )
+    readings = observed.filter(~pl.col("holds")).select("patient", "time")
+    # A state that holds until its stop shows that the patient was observed up to then.
+    stops = observed.filter("holds").select("patient", time=pl.col("end") - MICROSECOND).drop_nulls()
+    periods, notes = observed_periods(
+        pl.concat([observed.select("patient", "time"), stops]), settings.step_length
+    )
+    nearest, advice = are_visits(readings, settings)
+    return make_grid(periods, steps_for(settings, nearest), settings), notes + advice
 
 
 def tabulate(
@@ -99,6 +109,12 @@ def _column(
         sparse = pl.col("readings").is_between(1, settings.min_readings - 1)
         notes += dropped(steps.filter(sparse), "step with fewer readings than min_readings", variable.name)
         steps = steps.with_columns(value=pl.when(~sparse).then("value"))
+    if variable.is_reading and (settings.planned_visits or settings.step_length > timedelta(days=1)):
+        # In shorter steps, several readings are the rule. Here they are visits, and one has lost its step.
+        folded = steps.filter(pl.col("readings") > 1).select(
+            pl.col("patient").repeat_by(pl.col("readings") - 1)
+        )
+        notes += repaired(folded.explode("patient"), "folded into a step with another reading", variable.name)
     if variable.shift:
         leaves = pl.col("day").shift(-variable.shift).over("patient", "day").is_null()
         lost = steps.filter(leaves, pl.col("readings") > 0)

@@ -2,8 +2,7 @@
 
 import polars as pl
 
-from orderlib.cohort.events import GRID_ORIGIN
-from orderlib.cohort.resampling.resample import Grid
+from orderlib.cohort.resampling.grid import Grid
 from orderlib.cohort.variables import Variable
 
 #: Stamps count as equal within a minute, or within a sixtieth of a step that is shorter than an hour.
@@ -36,10 +35,7 @@ def followed_by_readings(
 
 
 def _stamps(stream: pl.DataFrame, grid: Grid) -> pl.LazyFrame:
-    """The entries that have a time, counted in microseconds from the grid's origin."""
-    start, end = ((pl.col(name) - GRID_ORIGIN).dt.total_microseconds() for name in ("time", "end"))
-    rows = stream.lazy().drop_nulls("time")
-    return rows.select("patient", "value", at=start, until=end, step=start // grid.length)
+    return grid.placed(stream).lazy().drop_nulls("at").select("patient", "value", "at", "until", "step")
 
 
 def _share_followed(stream: pl.DataFrame, action: Variable, steps: pl.DataFrame, grid: Grid) -> float:
@@ -52,11 +48,11 @@ def _share_followed(stream: pl.DataFrame, action: Variable, steps: pl.DataFrame,
     lasting = entries.drop_nulls("until").select("patient", "at", until.cum_max().over("patient"))
     rows = (
         steps.lazy()
-        .with_columns(start=step * grid.length)
+        .with_columns(start=grid.steps.start_of(step))
         .join_asof(lasting, left_on="start", right_on="at", by="patient", check_sortedness=False)
         .join(own, on=_KEY, how="left")
     )
-    jitter = min(_JITTER, grid.length // 60)
+    jitter = min(_JITTER, grid.steps.length // 60)
     # In a table with one row for each step, a rate shares its stamp with the readings wherever that lies.
     same_row = ((latest - pl.col("entered")).abs() <= jitter).fill_null(False)
     began = pl.when((until > pl.col("start")) & ~same_row).then("start").otherwise("entered")

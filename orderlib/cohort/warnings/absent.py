@@ -19,11 +19,12 @@ def refuse_absent_sources(
 ) -> None:
     """`present` names the variables that have events, whether those were kept or not."""
     for variable in variables:
-        sources = settings.sources_in_tables(variable.name) or variable.sources
+        sources = settings.sources_in_tables(variable.name) or variable.sources or variable.waves
         if sources and variable.name not in present:
             message = f"No file has values under {listed(sources)}, the source of {variable.name}."
+            key = f"variables.{variable.name}.{'waves' if variable.waves else 'source'}"
             others = f" The files also have: {listed(_unread(read), 40)}." if read.seen.unread else ""
-            raise InputError(f"{message} Correct variables.{variable.name}.source.{others}", safe=message)
+            raise InputError(f"{message} Correct {key}.{others}", safe=message)
 
 
 def no_readings(

@@ -30,7 +30,7 @@ def idle_reading_settings(
         idle["sheet"] = "no workbook was read"
     if settings.patient_from == "sheet" and not suffixes & _WORKBOOKS:
         idle["patient_from"] = "no workbook was read, and the files' names are the ids"
-    if settings.patient_from and settings.patient_column:
+    if settings.patient_from and settings.patient_column and all(part.format != PATIENTS for part in read):
         idle["patient_column"] = f"patient_from takes the id from the {settings.patient_from}'s name"
     if formats <= {"long table", "MEDS"} and settings.stamps == "end":
         idle["stamps"] = "no wide table was read"
@@ -38,6 +38,15 @@ def idle_reading_settings(
         for key in ("variable_column", "value_column"):
             if getattr(settings, key):
                 idle[key] = "a long table needs both variable_column and value_column"
+    lasting = [
+        each
+        for each in settings.all_variables()
+        if each.holds or not each.is_reading or each.empty != "unknown"
+    ]
+    if settings.end_column and not lasting:
+        idle["end_column"] = (
+            "every variable is a reading. One that holds until its end needs an end_column of its own"
+        )
     if settings.end_column and not any(part.table["end"].count() for part in read):
         idle["end_column"] = "no event has an end under that name"
         if not seen.has_end_column:
