@@ -7,10 +7,12 @@ interpreter, the input is in the folder `current` there.
 """
 
 import argparse
+import bz2
 import faulthandler
 import gzip
 import io
 import json
+import lzma
 import re
 import shutil
 import sys
@@ -27,10 +29,14 @@ from random import Random
 from typing import Any
 
 import hypothesis
+import numpy as np
 import polars as pl
 import pyreadstat
 import xlsxwriter
 from hypothesis import strategies as st
+from rdata.conversion import ConverterFromPythonToR
+from rdata.parser import RObject
+from rdata.unparser import unparse_data
 
 from orderlib.cohort.pipeline import load_cohort
 from orderlib.errors import InputError
@@ -131,6 +137,59 @@ def table_samples() -> dict[str, Sample]:
             {"data/0.parquet": written(meds.write_parquet), "metadata/dataset.json": b"{}"},
             {"variables": {"glucose": "CGM//*"}},
         ),
+    }
+
+
+def typed_samples() -> dict[str, Sample]:
+    """Times under the display formats of Stata, SAS and SPSS, and R's classes of column."""
+    hours = np.arange(12.0)
+    frame = pl.DataFrame({"id": 1.0, "time": 3600 * hours, "other": 700 + hours, "x": hours % 5}).to_pandas()
+    own: dict[str, Any] = {"preset": "none", "variables": {"x": {}}}
+    elapsed = own | {"time_format": "hours"}
+
+    def typed(name: str, write: Any, time: str, other: str, settings: dict[str, Any]) -> Sample:
+        shown = {"time": time, "other": other}
+        return Sample({name: written(lambda path: write(frame, path, variable_format=shown))}, settings)
+
+    classes: dict[str, dict[str, Any]] = {
+        "time": {"class": "POSIXct", "tzone": "Europe/London"},
+        "other": {"class": "difftime", "units": "days"},
+        "x": {"class": "haven_labelled", "na_values": 4.0, "na_range": np.array([8.0, 9.0])},
+        "day": {"class": "Date"},
+        "arm": {"class": "factor", "levels": "a"},
+    }
+    columns = {name: frame[name].to_numpy() for name in frame}
+    columns |= {"day": hours, "note": np.array(["é"] * 12), "flag": hours > 5, "arm": np.ones(12, np.int32)}
+
+    def r_file(kind: Any, form: Any) -> bytes:
+        writer = ConverterFromPythonToR()
+
+        def described(item: RObject, about: dict[str, Any] | None) -> RObject:
+            if about:
+                item.attributes, item.info.attributes = writer.convert_to_r_attributes(about), True
+            return item
+
+        # A name is written in full where it first stands, so objects are made in the order of the file.
+        data = writer.convert_to_r_data([] if kind == "rds" else {"trial": []}, file_type=kind)
+        table = data.object if kind == "rds" else data.object.value[0]
+        table.value = [
+            described(writer.convert_to_r_object(values), classes.get(name))
+            for name, values in columns.items()
+        ]
+        described(
+            table, {"names": np.array(list(columns)), "class": "data.frame", "row.names": np.arange(12)}
+        )
+        return unparse_data(data, file_format=form, file_type=kind)
+
+    return {
+        "times.dta": typed("a.dta", pyreadstat.write_dta, "%tCDDmonCCYY_HH", "%tm", own),
+        "times.xpt": typed("a.xpt", pyreadstat.write_xport, "TIME8.", "NLDATE20.", elapsed),
+        "times.sav": typed("a.sav", pyreadstat.write_sav, "DTIME12", "ADATE10", elapsed),
+        "plain.rds": Sample({"a.rds": r_file("rds", "xdr")}, own),
+        "plain.rda": Sample({"a.rda": r_file("rda", "xdr")}, own),
+        "ascii.rds": Sample({"a.rds": r_file("rds", "ascii")}, own),
+        "bzip2.rds": Sample({"a.rds": bz2.compress(r_file("rds", "xdr"))}, own),
+        "xz.rda": Sample({"a.rda": lzma.compress(r_file("rda", "xdr"))}, own),
     }
 
 
@@ -282,7 +341,7 @@ def main() -> int:
     parser.add_argument("--out", type=Path, help="where failing inputs are kept (default: a new folder)")
     args = parser.parse_args()
     faulthandler.enable()
-    samples = table_samples() | device_samples()
+    samples = table_samples() | typed_samples() | device_samples()
     if unknown := set(args.only or ()) - set(samples):
         parser.error(f"there is no kind {', '.join(unknown)}; choose from {', '.join(samples)}")
     kinds = args.only or list(samples)

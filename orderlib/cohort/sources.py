@@ -53,6 +53,9 @@ def find_sources(path: Path, settings: CohortSettings) -> list[Source]:
         raise InputError(f"{path} is a pipe or a device, and is read more than once. Save it as a file.")
     search = Search(settings, named_directly=not path.is_dir())
     groups = group_files(search.files(path), search, settings)
+    if not groups and search.left_r_files:
+        search = Search(settings, search.named_directly, with_r_files=True)
+        groups = group_files(search.files(path), search, settings)
     if not groups:
         if search.first_fault:
             raise search.first_fault

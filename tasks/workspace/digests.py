@@ -23,6 +23,7 @@ DECIDING_PACKAGES = (
     "pydantic",
     "pydantic-core",
     "pyreadstat",
+    "rdata",
     "scikit-learn",
     "scipy",
     "threadpoolctl",

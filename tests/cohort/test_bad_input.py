@@ -42,7 +42,7 @@ ENTITY = '<!DOCTYPE patient [<!ENTITY a "100">]>'
         ("a.parquet", b"PAR1 cut", "Parquet file is damaged"),
         ("a.zip", b"PK\x03\x04 cut", "damaged"),
         ("a.csv.gz", gzip.compress((HEADER + ROW).encode())[:-9], "damaged"),
-        ("a.rds", b"X", "not read"),
+        ("a.mat", b"X", "not read"),
         ("a.sav", b"$FL2", "SPSS file is damaged"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 10 else "",

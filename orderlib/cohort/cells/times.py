@@ -108,8 +108,11 @@ def _by_format(cells: pl.Series, time_format: str, origin: Origin) -> pl.DataFra
     if time_format in _NUMERIC:
         zero, unit, zoned = _NUMERIC[time_format]
         seconds = text.str.replace(",", ".").cast(pl.Float64, strict=False) * unit
-        if time_format == "hours":
-            seconds = pl.coalesce(seconds, clock_seconds(text))
+        if (
+            time_format in ELAPSED_SECONDS
+        ):  # 1:30 could be minutes and seconds, and 1:30:00 is never in doubt.
+            in_hours = (text.str.count_matches(":") > 1) | (time_format == "hours")
+            seconds = pl.coalesce(seconds, pl.when(in_hours).then(clock_seconds(text)))
         seconds = seconds.round()
         seconds = pl.when(seconds.abs() < _MAX_SECONDS).then(seconds).cast(pl.Int64)
         time, dateonly = pl.lit(zero) + pl.duration(seconds=seconds), False

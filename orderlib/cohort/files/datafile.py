@@ -99,7 +99,7 @@ class DataFile:
             size = 0
             while chunk := stream.read(CHUNK_BYTES):
                 size += len(chunk)
-                if size > limit or _is_bomb(size, stored.tell()):
+                if size > limit or is_bomb(size, stored.tell()):
                     raise self.too_large(limit)
                 yield chunk
 
@@ -145,14 +145,14 @@ def _listed_zip(path: Path, version: tuple[int, ...]) -> zipfile.ZipFile:
         return zipfile.ZipFile(stream)
 
 
-def _is_bomb(unpacked: int, packed: int) -> bool:
+def is_bomb(unpacked: int, packed: int) -> bool:
     return unpacked > _SMALL_BYTES and unpacked > MAX_PACKING_RATIO * packed
 
 
 def check_archive(file: DataFile, archive: zipfile.ZipFile, packed: int) -> int:
     """The unpacked size of a zip of `packed` bytes. Refuses one that is out of all proportion."""
     sizes = [member.file_size for member in archive.infolist()]
-    if max(sizes, default=0) > MAX_FILE_BYTES or _is_bomb(sum(sizes), packed):
+    if max(sizes, default=0) > MAX_FILE_BYTES or is_bomb(sum(sizes), packed):
         raise file.too_large()
     return sum(sizes)
 

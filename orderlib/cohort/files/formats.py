@@ -17,6 +17,7 @@ JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
 PARQUET_SUFFIXES = (".parquet", ".pq")
 STATISTICAL_SUFFIXES = tuple(STATISTICAL_KINDS)
+R_SUFFIXES = (".rds", ".rda", ".rdata")
 _JSON_START = re.compile(rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"[^"]*"\s*:')
 
 
@@ -37,6 +38,10 @@ def sheet_pieces(
         yield read_workbook(file, settings, score, preview)
     elif kind := statistical_kind(file, head):
         yield [read_statistical(file, kind, settings, preview)]
+    elif file.plain.name.lower().endswith(R_SUFFIXES):
+        from orderlib.cohort.files.r_frames import read_frames  # Its library is slow to import.
+
+        yield read_frames(file, settings, preview)
     elif file.suffix in PARQUET_SUFFIXES:
         raise file.error("the file is not Parquet, or it is damaged. Write it again.")
     elif file.suffix in JSON_SUFFIXES or _JSON_START.match(head):

@@ -1,5 +1,6 @@
 """Which files under a path may hold patient data, going by their names."""
 
+from collections.abc import Sequence
 from itertools import islice
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from orderlib.errors import InputError
 from orderlib.phrases import listed
 
 #: Beside another table of the same name, a file of these kinds is taken for that table saved twice.
-SECOND_SUFFIXES = (*formats.JSON_SUFFIXES, *formats.STATISTICAL_SUFFIXES, ".psv")
+SECOND_SUFFIXES = (*formats.JSON_SUFFIXES, *formats.STATISTICAL_SUFFIXES, *formats.R_SUFFIXES, ".psv")
 TABLE_SUFFIXES = (
     *formats.TEXT_SUFFIXES,
     *formats.WORKBOOK_SUFFIXES,
@@ -20,7 +21,7 @@ TABLE_SUFFIXES = (
     *SECOND_SUFFIXES,
 )
 _OTHER_DATA_SUFFIXES = (
-    *(".rds", ".rda", ".rdata", ".mat", ".npy", ".npz", ".pkl", ".pickle", ".h5", ".hdf5", ".edf", ".fit"),
+    *(".mat", ".npy", ".npz", ".pkl", ".pickle", ".h5", ".hdf5", ".edf", ".fit"),
     *(".feather", ".arrow", ".avro", ".orc", ".db", ".sqlite", ".duckdb", ".mdb", ".accdb", ".dbf"),
     *(".numbers", ".sas7bcat", ".7z", ".rar", ".tar", ".tgz", ".bz2", ".xz", ".zst"),
 )
@@ -31,7 +32,8 @@ _PAPERS = ("readme", "license", "licence", "changelog", "citation", "sha256sums"
 _OWN_OUTPUTS = ("gamma.parquet", "result.json")
 _MEDS_METADATA = (("metadata", "dataset.json"), ("metadata", "codes.parquet"))
 FORMATS = (
-    "OhioT1DM XML, T1D-UOM, MEDS, or tables as CSV, Excel, Parquet, JSON, Stata, SAS or SPSS, zipped or not"
+    "OhioT1DM XML, T1D-UOM, MEDS, or tables as CSV, Excel, Parquet, JSON, R, Stata, SAS or SPSS, "
+    "zipped or not"
 )
 
 
@@ -39,11 +41,19 @@ def as_skipped(file: DataFile, fault: InputError) -> SkippedFile:
     return SkippedFile(name=file.name, reason=fault.safe.removeprefix(str(file)).lstrip(":, "))
 
 
+def _is_named(file: DataFile, patterns: Sequence[str], *more: str) -> bool:
+    spellings = (file.name, *file.name.split("/"), *more)
+    return any(names_source(each, pattern) for pattern in patterns for each in spellings)
+
+
 class Search:
     """Sorts files into patient data, what may be passed over, and what cannot be read."""
 
-    def __init__(self, settings: CohortSettings, named_directly: bool) -> None:
+    def __init__(self, settings: CohortSettings, named_directly: bool, with_r_files: bool = False) -> None:
         self._settings = settings
+        self._with_r_files = with_r_files
+        #: Whether a search `with_r_files` would find more.
+        self.left_r_files = False
         self.named_directly = named_directly
         self.passed_over: list[str] = []
         self.notes: list[str] = []
@@ -78,9 +88,24 @@ class Search:
         files = self._without_meds_extras(files)
         unread = (*_OTHER_DATA_SUFFIXES, *_UNCERTAIN_SUFFIXES)
         self.passed_over += [file.name for file in files if file.suffix in unread]
-        return self._without_second_copies(
-            [file for file in files if file.suffix in (".xml", *TABLE_SUFFIXES)]
-        )
+        files = [file for file in files if file.suffix in (".xml", *TABLE_SUFFIXES)]
+        return self._without_second_copies(files if self._with_r_files else self._without_r_files(files))
+
+    def _without_r_files(self, files: list[DataFile]) -> list[DataFile]:
+        """Beside a cohort in other files, R's are mostly copies that an analysis has made of it."""
+        named = [pattern for entry in self._settings.tables for pattern in entry.file]
+        left = {
+            file.name
+            for file in files
+            if file.suffix in formats.R_SUFFIXES and not _is_named(file, named, file.plain.stem)
+        }
+        if left:
+            self.left_r_files = True
+            self.notes.append(
+                f"Not read, as R's files may hold copies of the other tables: {listed(sorted(left))}. "
+                "To read one too, name it as the file of an entry in [[tables]]."
+            )
+        return [file for file in files if file.name not in left]
 
     def _without_meds_extras(self, files: list[DataFile]) -> list[DataFile]:
         """MEDS keeps its events under data/ alone. Beside that lie its metadata, and labels for tasks."""
@@ -122,8 +147,5 @@ class Search:
 
     def _is_wanted(self, file: DataFile) -> bool:
         name = file.plain.name.lower()
-        spellings = (file.name, *file.name.split("/"))
-        ignored = any(
-            names_source(each, pattern) for pattern in self._settings.ignore_files for each in spellings
-        )
+        ignored = _is_named(file, self._settings.ignore_files)
         return not (ignored or name.startswith(_PAPERS) or name in _OWN_OUTPUTS)

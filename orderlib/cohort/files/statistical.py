@@ -2,14 +2,15 @@
 
 import io
 import warnings
+from contextlib import suppress
 from dataclasses import replace
-from datetime import date, time
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from orderlib.cohort.files.datafile import MAX_PACKING_RATIO, DataFile
+from orderlib.cohort.files.decoding import LEGACY_ENCODING
 from orderlib.cohort.files.sheet import (
     MAX_CELLS,
     PREVIEW_ROWS,
@@ -19,7 +20,9 @@ from orderlib.cohort.files.sheet import (
     check_cells,
     make_sheet,
 )
+from orderlib.cohort.files.typed_times import declared_type, stays_number, time_texts
 from orderlib.cohort.settings import CohortSettings
+from orderlib.errors import InputError
 
 #: Each suffix's program, and the function of pyreadstat that reads it.
 STATISTICAL_KINDS = {
@@ -48,22 +51,47 @@ def statistical_kind(file: DataFile, head: bytes) -> str | None:
 
 def read_statistical(file: DataFile, kind: str, settings: CohortSettings, preview: bool) -> Sheet:
     """The table, with codes in its cells and their labels beside it. Declared missing codes are blank."""
-    columns, meta = _load(file, kind, settings.encoding, preview)
+    try:
+        (columns, meta), is_bytes = _load(file, kind, settings.encoding, preview), False
+    except InputError:
+        # One note that was cut within a letter must not stop the file. Latin-1 gives any bytes back.
+        if settings.encoding or not _is_unicode(file, kind):
+            raise
+        (columns, meta), is_bytes = _load(file, kind, "ISO-8859-1", preview), True
+    text = _decoded if is_bytes else _text
     cells, blanks, labels = [], [], {}
     for at, (name, values) in enumerate(columns.items()):
-        texts = [_text(value) for value in _as_entered(values, meta.readstat_variable_types.get(name))]
         codes = _missing_codes(values, meta, name)
-        rows = tuple(row for row, value in enumerate(values, 1) if value in codes) if codes else ()
-        for row in rows:
-            texts[row - 1] = None
-        if rows:
+        if rows := tuple(row for row, value in enumerate(values, 1) if value in codes) if codes else ():
+            values = [None if value in codes else value for value in values]
             blanks.append(Blank(at, rows, MISSING_CODE))
+        storage = meta.readstat_variable_types.get(name)
+        declared = declared_type(STATISTICAL_KINDS[kind][0], meta.original_variable_types.get(name))
+        if declared and storage != "string" and not stays_number(name or "", declared, settings):
+            cells.append(
+                time_texts(pl.Series(values, dtype=pl.Float64, strict=False), declared).alias(str(at))
+            )
+            continue
         if named := meta.variable_value_labels.get(name):
-            labels[at] = {_text(code) or "": label.strip() for code, label in named.items() if label.strip()}
-        cells.append(pl.Series(str(at), texts, pl.String))
+            labels[at] = {
+                text(code) or "": (text(label) or "").strip()
+                for code, label in named.items()
+                if label.strip()
+            }
+        cells.append(pl.Series(str(at), [text(value) for value in _as_entered(values, storage)], pl.String))
     frame = pl.DataFrame(cells).with_row_index("place", 1)
-    sheet = make_sheet(Origin(file, "row", typed=True), [name or "" for name in columns], frame)
-    return replace(sheet, blanks=tuple(blanks), labels=labels)
+    sheet = make_sheet(Origin(file, "row", typed=True), [text(name) or "" for name in columns], frame)
+    return replace(sheet, blanks=tuple(blanks), labels=labels, assumed_encoding=is_bytes)
+
+
+def _is_unicode(file: DataFile, kind: str) -> bool:
+    """Whether the file's text is taken for UTF-8: it says so, or it names no encoding."""
+    import pyreadstat
+
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):
+        _, meta = getattr(pyreadstat, STATISTICAL_KINDS[kind][1])(io.BytesIO(file.read()), metadataonly=True)
+        return meta.file_encoding in (None, "UTF-8")
+    return False
 
 
 def _load(file: DataFile, kind: str, encoding: str | None, preview: bool) -> tuple[dict[str, list[Any]], Any]:
@@ -71,7 +99,8 @@ def _load(file: DataFile, kind: str, encoding: str | None, preview: bool) -> tup
 
     program, function = STATISTICAL_KINDS[kind]
     data = file.read()
-    options: dict[str, Any] = {"output_format": "dict"}
+    # pyreadstat converts only a fixed list of display formats, and fails on one impossible date.
+    options: dict[str, Any] = {"output_format": "dict", "disable_datetime_conversion": True}
     if encoding and kind != ".por":
         options["encoding"] = encoding
     damaged = file.error(
@@ -82,7 +111,7 @@ def _load(file: DataFile, kind: str, encoding: str | None, preview: bool) -> tup
         try:
             with warnings.catch_warnings(action="ignore"):
                 return getattr(pyreadstat, function)(io.BytesIO(data), **options, **more)
-        except Exception:  # Damage surfaces as errors of many types, from dates and codecs among them.
+        except Exception:  # Damage surfaces as errors of many types, from codecs among them.
             raise damaged from None
 
     _, meta = read(metadataonly=True)
@@ -120,6 +149,15 @@ def _as_entered(values: list[Any], storage: str | None) -> list[Any]:
 def _text(value: Any) -> str | None:
     if value is None or value != value:
         return None
-    if isinstance(value, date | time):
-        return value.isoformat()
     return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+def _decoded(value: Any) -> str | None:
+    """The text of a value that was read as Latin-1, in a file that is mostly UTF-8."""
+    if not isinstance(value, str):
+        return _text(value)
+    stored = value.encode("latin-1", "replace")
+    try:
+        return stored.decode()
+    except UnicodeDecodeError:
+        return stored.decode(LEGACY_ENCODING, "replace")

@@ -126,9 +126,9 @@ def _stamp(sheet: Sheet, layout: Layout) -> pl.Expr:
     time = time_cells(cell(layout.time[-1]))
     if len(layout.time) == 1:
         return time
-    # Spreadsheets keep a date as its midnight, and a time of day on the eve of 1900.
+    # Spreadsheets keep a date as its midnight, and a time of day on the eve of 1900. Stata's day is in 1960.
     date = time_cells(cell(layout.time[0])).str.replace(r"[T ]0?0:00(:00)?$", "")
-    clock = time.str.replace(r"^1899-12-3[01][T ]", "")
+    clock = time.str.replace(r"^(1899-12-3[01]|1960-01-01)[T ]", "")
     is_clock = clock.str.contains(
         r"^\d\d?([:h]\d\d|[:.]\d\d[:.]\d\d([.,]\d+)?)\s*([aApP]\.?[mM]\.?|Z|[-+][\d:]+)?$"
     )
