@@ -248,6 +248,21 @@ def device_samples() -> dict[str, Sample]:
         CGM=stamps.with_columns(Value=pl.col("Id") + 100, Units=pl.lit("mg/dL")),
         Bolus=stamps.with_columns(Normal=pl.col("Id") % 3),
     )
+    kinds: list[dict[str, object]] = [
+        {"type": "cbg", "value": 6.5, "units": "mmol/L"},
+        {"type": "bolus", "normal": 2, "extended": 1, "duration": 30},
+        {"type": "basal", "deliveryType": "suspend", "duration": 1_800_000},
+        {"type": "food", "nutrition": '{"carbohydrate":{"net":20}}'},
+    ]
+    records = [{"time": f"{t:%FT%T}Z", "uploadId": "u"} | kinds[n % 4] for n, t in enumerate(TIMES)]
+    health = lines(
+        "<!DOCTYPE HealthData [\n<!ELEMENT Me EMPTY>\n]>\n<HealthData>",
+        '<Record type="HKQuantityTypeIdentifierBloodGlucose" unit="mg/dL" value="{g}" '
+        'startDate="{t} +0100"/>\n<Record type="HKQuantityTypeIdentifierInsulinDelivery" sourceName="{n}" '
+        'value="0.{n}" startDate="{t} +0100" endDate="{t:%F %H}:59:00 +0100">'
+        '<MetadataEntry key="HKInsulinDeliveryReason" value="1"/></Record>',
+        "<Correlation><Record/></Correlation></HealthData>",
+    )
     nightscout = {"pa/entries.json": entries, "pa/treatments.json": treatments}
     return {
         "dexcom": Sample({"pa.csv": dexcom}),
@@ -257,6 +272,8 @@ def device_samples() -> dict[str, Sample]:
         "glooko": Sample({"pa.zip": zipped(glooko)}),
         "nightscout": Sample({name: json.dumps(records).encode() for name, records in nightscout.items()}),
         "tidepool": Sample({"pa.xlsx": tidepool}),
+        "tidepool.json": Sample({"pa.json": json.dumps(records, indent=0).encode()}),
+        "apple": Sample({"pa/export.xml": health}),
     }
 
 

@@ -268,9 +268,10 @@ class CohortSettings(BaseModel):
                 + ", ".join(known)
             )
         for variable in self.all_variables():
-            if variable.aggregation == "count" and self._has_own_end(variable.name):
+            is_instant = variable.aggregation == "count" or (variable.holds and variable.conversions)
+            if is_instant and self._has_own_end(variable.name):
                 raise ValueError(
-                    f"{variable.name} is a count, and has no use for an end; remove its "
+                    f"{variable.name} is a sensor's reading or a count, and has no use for an end; remove its "
                     'end_column or duration_column, or set aggregation = "rate" or "sum"'
                 )
         return self

@@ -22,7 +22,7 @@ def _as_list(value: Any) -> Any:
     return [value] if isinstance(value, str | int | float) else value
 
 
-def _as_sources(value: Any) -> Any:
+def as_sources(value: Any) -> Any:
     several = isinstance(value, list | tuple) and not any(isinstance(each, str | int) for each in value)
     return value if several else [value]
 
@@ -100,7 +100,7 @@ class TableSettings(BaseModel):
     sheet: Names = Field(default=(), description="The names of its sheets")
     header: Names = Field(default=(), description="Columns that its tables all have")
     ignore: bool = Field(default=False, description="Pass these tables over")
-    variables: dict[str, Annotated[tuple[SourceSettings, ...], BeforeValidator(_as_sources)]] = Field(
+    variables: dict[str, Annotated[tuple[SourceSettings, ...], BeforeValidator(as_sources)]] = Field(
         default={}, description="Where variables stand in these tables"
     )
 
@@ -133,5 +133,5 @@ class TableSettings(BaseModel):
     @property
     def overrides(self) -> dict[str, Any]:
         """The cohort's settings that it replaces. "" takes one back, as for a wide table among long ones."""
-        own = ("file", "sheet", "header", "ignore", "variables")
-        return {name: value or None for name, value in self if (value or value == "") and name not in own}
+        shared = TableSettings.model_fields.keys() - {"file", "sheet", "header", "ignore", "variables"}
+        return {name: value or None for name, value in self if (value or value == "") and name in shared}

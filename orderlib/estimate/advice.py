@@ -176,10 +176,11 @@ def _nothing_suffices(
         source, target = printable(lead.source, 60), printable(lead.target, 60)
         loss.append(f"The strongest memory left is of {source} at lag {lead.lag}, which informs {target}.")
     if k < settings.max_order:
-        return [
-            *use,
-            f"The series are too short to measure more: use all their history, at least {k + 1} steps.",
-        ], loss
+        # Only an interval that lies wholly above the tolerance shows that k steps are not enough.
+        is_shown = bool(np.nanmax(shares.level[1, k - 1]) > settings.tolerance)
+        rest = "more" if is_shown else "how much history is enough"
+        short = f"There are too few visits or steps for each patient to measure {rest}"
+        return [*use[:is_shown], f"{short}: use all their history, at least {k + 1} steps."], loss
     wanted, tolerance = max(lead.lag if lead else 0, k + 2), np.ceil(share * 100) / 100
     use.append(
         f"Try max_order = {wanted} or a longer step, or accept the loss with tolerance = {tolerance:g}."

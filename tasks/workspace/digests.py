@@ -12,6 +12,8 @@ from orderlib.tasks.runtime.failures import Failure
 LIBRARY = Path(orderlib.__file__).parent
 #: The packages that take a panel to its order and its shares.
 ESTIMATOR = ("orderlib.panel", "orderlib.regression", "orderlib.shares", "orderlib.estimate")
+#: Code, and the descriptions of devices, which decide what is read as code does.
+SOURCE_FILES = ("*.py", "*.toml")
 #: The installed packages that decide what is read or computed. The others only draw and lay out results.
 DECIDING_PACKAGES = (
     "fastexcel",
@@ -49,7 +51,7 @@ def code_digest(*names: str) -> str:
         path = LIBRARY.joinpath(*parts)
         if root != "orderlib" or not parts or not (path.is_dir() or path.with_suffix(".py").is_file()):
             raise ModuleNotFoundError(f"{name} is not a package or a module of the library")
-        files.update((LIBRARY / parts[0]).rglob("*.py"))
+        files.update(file for kind in SOURCE_FILES for file in (LIBRARY / parts[0]).rglob(kind))
     # Neither an editor's stray files nor the line ends of a checkout on Windows change what the code does.
     sources = sorted(
         (

@@ -149,12 +149,19 @@ def is_bomb(unpacked: int, packed: int) -> bool:
     return unpacked > _SMALL_BYTES and unpacked > MAX_PACKING_RATIO * packed
 
 
-def check_archive(file: DataFile, archive: zipfile.ZipFile, packed: int) -> int:
-    """The unpacked size of a zip of `packed` bytes. Refuses one that is out of all proportion."""
-    sizes = [member.file_size for member in archive.infolist()]
-    if max(sizes, default=0) > MAX_FILE_BYTES or is_bomb(sum(sizes), packed):
+def check_archive(
+    file: DataFile, archive: zipfile.ZipFile, packed: int, streamed: tuple[str, ...] = ()
+) -> int:
+    """The unpacked size of a zip of `packed` bytes. Refuses one that is out of all proportion.
+
+    Members with a suffix among `streamed` are never held whole, and may be larger.
+    """
+    members = archive.infolist()
+    held = [each.file_size for each in members if not each.filename.lower().endswith(streamed)]
+    size = sum(each.file_size for each in members)
+    if max(held, default=0) > MAX_FILE_BYTES or is_bomb(size, packed):
         raise file.too_large()
-    return sum(sizes)
+    return size
 
 
 def files_under(path: Path) -> Iterator[DataFile]:
@@ -191,7 +198,7 @@ def files_in_zip(file: DataFile) -> list[DataFile]:
             raise file.error(f"zips are nested more than {MAX_ZIP_DEPTH} deep. Unpack it first.")
         with outer.open() as stream:
             archive = zipfile.ZipFile(io.BytesIO(stream.read()) if outer.members else stream)
-            unpacked += check_archive(file, archive, file.path.stat().st_size)
+            unpacked += check_archive(file, archive, file.path.stat().st_size, streamed=(".xml",))
         names = archive.namelist()
         if len(set(names)) < len(names):
             raise outer.error("the zip holds two files of one name. Pack it again.")

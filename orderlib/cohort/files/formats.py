@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from orderlib.cohort.files.datafile import DataFile
 from orderlib.cohort.files.delimited import delimited_pieces
+from orderlib.cohort.files.health import is_health_export, read_health
 from orderlib.cohort.files.parquet import parquet_pieces
 from orderlib.cohort.files.records import read_json
 from orderlib.cohort.files.sheet import Score, Sheet, as_one_piece
@@ -36,12 +37,16 @@ def sheet_pieces(
         yield from ([piece] for piece in parquet_pieces(file, preview))
     elif head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         yield read_workbook(file, settings, score, preview)
+    elif is_health_export(head):
+        yield [read_health(file, settings.encoding, preview)]
     elif kind := statistical_kind(file, head):
         yield [read_statistical(file, kind, settings, preview)]
     elif file.plain.name.lower().endswith(R_SUFFIXES):
         from orderlib.cohort.files.r_frames import read_frames  # Its library is slow to import.
 
         yield read_frames(file, settings, preview)
+    elif file.suffix == ".xml":
+        raise file.error("this is not Apple Health's export.xml. Move it, or list it in ignore_files.")
     elif file.suffix in PARQUET_SUFFIXES:
         raise file.error("the file is not Parquet, or it is damaged. Write it again.")
     elif file.suffix in JSON_SUFFIXES or _JSON_START.match(head):

@@ -170,7 +170,9 @@ class Columns:
         """Raises LayoutError, with the cause. With `in_order`, the table needs no column of times."""
         if waves := self._wave_layout(header):
             return waves
-        found = {part: self._find(header, part) for part in _NAMES}
+        # An export's other columns may be called anything, such as id beside _id.
+        unused = {part for part in _NAMES if self._device and part != "unit" and not self._declared.get(part)}
+        found = {part: None if part in unused else self._find(header, part) for part in _NAMES}
         # Where the files' names are the ids, patient_column is for the tables beside them.
         optional = (
             ("end", "stay", "patient")

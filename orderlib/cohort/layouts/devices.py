@@ -1,192 +1,121 @@
-"""The exports of diabetes devices, each described as `[[tables]]` entries would describe it.
+"""The exports of diabetes devices. Each file in descriptions/ describes one, as `[[tables]]` entries would.
 
-The descriptions follow public parsers and notes. None has met a real export.
+The classes here add the few keys that only a description may use. The descriptions follow public parsers
+and notes, and none has met a real export.
 """
 
-from dataclasses import dataclass
-from typing import Any
+import re
+import tomllib
+import unicodedata
+from importlib.resources import files
+from typing import Annotated, Any, Literal
 
-from orderlib.cohort.table_settings import TableSettings
+from pydantic import BaseModel, BeforeValidator, ConfigDict, field_validator
+
+from orderlib.cohort.files.datafile import DataFile
+from orderlib.cohort.table_settings import SourceSettings, TableSettings, as_sources
+from orderlib.cohort.variables import names_source
 
 
-@dataclass(frozen=True)
-class Device:
+class DescribedSource(SourceSettings):
+    """Where a variable's values stand in an export."""
+
+    #: The value is this pattern's first group in the cell.
+    pattern: str | None = None
+    #: Read only the rows that hold this column's commonest value.
+    keep_commonest: str | None = None
+    #: Read only the cells that are among its `words`.
+    only_words: bool = False
+    #: A total that may include it, and the percentage that is the other part. Where it does, it is not read.
+    unless_within: tuple[str, str] | None = None
+    #: Some apps count a duration in milliseconds, which its size shows.
+    long_durations_in_ms: bool = False
+    #: The values are amounts, though the variable is a rate.
+    doses: bool = False
+    #: What the values of its column are that no variable takes, for a warning.
+    if_unread: str | None = None
+
+
+class ShapedColumn(BaseModel):
+    """One column of a header in any language: what its name is `like`, and what some cell of it `holds`."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    #: What the description calls it.
+    name: str | None = None
+    like: str = ""
+    holds: str | None = None
+    #: Right after the column before, somewhere after it, or anywhere or nowhere.
+    place: Literal["next", "later", "any"] = "next"
+
+    def fits(self, label: str) -> bool:
+        plain = unicodedata.normalize("NFKC", label[:200])
+        return bool(plain) and re.search(self.like, plain, re.IGNORECASE) is not None
+
+
+class DescribedTable(TableSettings):
+    """One table of an export. The first column of `header` holds the time, unless it names another."""
+
+    variables: dict[str, Annotated[tuple[DescribedSource, ...], BeforeValidator(as_sources)]]  # type: ignore[assignment]
+    #: The forms that its header has in other languages, and the names of the files that may have them.
+    shapes: tuple[tuple[ShapedColumn, ...], ...] = ()
+    shaped_files: str = "*"
+    #: The column that says which app or device made the record. Two may record the same thing.
+    recorder_column: str | None = None
+
+
+class Device(BaseModel):
     """One kind of export. Of its tables, those that no entry describes are passed over.
 
     Exports vary, so a column that an entry names outside its `header` may be absent, and counts as empty.
     """
 
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
     name: str
-    tables: tuple[TableSettings, ...]
-    #: For an export that is a folder or zip: what its files are called, and those that are passed over.
+    tables: tuple[DescribedTable, ...]
+    #: For an export that is a folder or zip: what the files that are read are called, those that are never
+    #: read, and a pattern for all the rest.
     file_words: tuple[str, ...] = ()
+    unused_files: tuple[str, ...] = ()
     other_files: tuple[str, ...] = ()
     subfolders: tuple[str, ...] = ()
+    #: The pattern of the export's date in the name of a file that is called after its owner.
+    export_stamp: str | None = None
+    #: The columns that seem to hold a patient's id, and hold another.
+    other_ids: tuple[str, ...] = ("id",)
     #: How its times are written, for a file whose dates do not show the order of day and month.
     usual_times: tuple[str, ...] = ()
+    #: Whether apps may send a record twice, so that equal amounts at one stamp are copies.
+    resends: bool = False
+
+    @field_validator("tables", mode="before")
+    @classmethod
+    def _one_entry_a_header(cls, tables: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """An entry with several `headers` stands for one entry with each."""
+        return [
+            {"header": header, "time_column": header[0]} | {k: v for k, v in table.items() if k != "headers"}
+            for table in tables
+            for header in table.get("headers") or [table["header"]]
+        ]
+
+    def exports_too(self, file: DataFile) -> bool:
+        """Whether the file may be one of those that are passed over."""
+        return _is_among(file, (*self.other_files, *self.unused_files))
+
+    def needs(self, file: DataFile) -> bool:
+        """Whether the file is called as those are that are read, so that a fault in it stops the reading."""
+        return file.plain.name.lower().startswith(self.file_words) and not _is_among(file, self.unused_files)
 
 
-def _table(header: list[str], variables: dict[str, Any], **settings: Any) -> TableSettings:
-    """The first column of `header` holds the time, unless the settings name another."""
-    entry = {"header": header, "time_column": header[0], "variables": variables} | settings
-    return TableSettings.model_validate(entry)
+def _is_among(file: DataFile, patterns: tuple[str, ...]) -> bool:
+    """A pattern that ends in a slash names the file's folder."""
+    name, folder = file.plain.name, file.plain.parent.name + "/"
+    return any(names_source(folder if pattern.endswith("/") else name, pattern) for pattern in patterns)
 
 
-DEXCOM = Device(
-    "Dexcom Clarity",
-    (
-        _table(
-            ["Timestamp*", "Event Type", "Glucose Value (*"],
-            {
-                "glucose": {"source": "Glucose Value (*", "keep_rows": {"Event Type": "EGV"}},
-                "carbs": "Carb Value (*",
-                "bolus": {"source": "Insulin Value (*", "drop_rows": {"Event Subtype": "Long*"}},
-                "long_acting": {"source": "Insulin Value (*", "keep_rows": {"Event Subtype": "Long*"}},
-                "exercise": {
-                    "source": "Event Subtype",
-                    "keep_rows": {"Event Type": "Exercise"},
-                    "words": {"light": 1, "medium": 2, "heavy": 3},
-                    "duration_column": "Duration (hh:mm:ss)",
-                },
-            },
-            keep_rows={"Event Type": ["EGV", "Calibration", "Insulin", "Carbs", "Exercise"]},
-        ),
-    ),
+DEVICES = tuple(
+    Device.model_validate(tomllib.loads(path.read_text(encoding="utf-8")))
+    for path in sorted((files(__package__) / "descriptions").iterdir(), key=lambda path: path.name)
+    if re.fullmatch(r"\w+\.toml", path.name)
 )
-
-LIBREVIEW = Device(
-    "LibreView",
-    (
-        _table(
-            ["Device Timestamp", "Record Type", "Historic Glucose*"],
-            {
-                "glucose": {"source": "Historic Glucose*", "keep_rows": {"Record Type": 0}},
-                "carbs": "Carbohydrates (grams)",
-                "bolus": "Rapid-Acting Insulin*(units)",
-                "long_acting": "Long-Acting Insulin*(units)",
-            },
-        ),
-    ),
-    usual_times=("%m-%d-%Y %I:%M %p", "%d-%m-%Y %H:%M"),
-)
-
-CARELINK = Device(
-    "CareLink",
-    (
-        _table(
-            ["Date", "Time", "Sensor Glucose (*", "Bolus Volume Delivered (U)"],
-            {
-                "glucose": "Sensor Glucose (*",
-                "carbs": "BWZ Carb Input (grams)",
-                "bolus": {
-                    "source": "Bolus Volume Delivered (U)",
-                    # Both are automatic basal: a day's total, and its single doses.
-                    "drop_rows": {"Bolus Source": ["CLOSED_LOOP_AUTO_INSULIN", "CLOSED_LOOP_MICRO_BOLUS"]},
-                },
-                "basal": [
-                    {"source": "Basal Rate (U/h)"},
-                    {
-                        "source": "Temp Basal Amount",
-                        "drop_rows": {
-                            "Temp Basal Type": ["*percent*", "*%*", ""],
-                            "Temp Basal Duration (*": ["0:00:00", "00:00:00", ""],
-                        },
-                        "duration_column": "Temp Basal Duration (*",
-                    },
-                ],
-            },
-            time_column=["Date", "Time"],
-        ),
-    ),
-)
-
-_TANDEM_BOLUS = {"bolus": ["InsulinDelivered", "BolexInsulinDelivered"], "carbs": "CarbSize"}
-TANDEM = Device(
-    "Tandem",
-    (
-        _table(
-            ["EventDateTime", "Description", "Readings (*"],
-            {"glucose": {"source": "Readings (*", "keep_rows": {"Description": "EGV"}}},
-        ),
-        _table(["EventDateTime", "InsulinDelivered"], _TANDEM_BOLUS),
-        _table(["CompletionDateTime", "InsulinDelivered"], _TANDEM_BOLUS),
-        _table(["EventDateTime", "BasalRate"], {"basal": "BasalRate"}),
-    ),
-)
-
-
-def _lasting(source: str, duration: str, **settings: Any) -> dict[str, Any]:
-    """A rate that lasts no time only cancels another, and must not stay in force."""
-    return {"source": source, "duration_column": duration, "drop_rows": {duration: 0}} | settings
-
-
-GLOOKO = Device(
-    "Glooko",
-    (
-        _table(
-            ["Timestamp", "CGM Glucose Value (*"],
-            {
-                "glucose": {
-                    "source": "CGM Glucose Value (*",
-                    "words": {"0.1": 40, "0,1": 40, "111.1": 400, "111,1": 400},
-                }
-            },
-        ),
-        _table(
-            ["Timestamp", "Carbs Input (g)", "Insulin Delivered (U)"],
-            {"carbs": "Carbs Input (g)", "bolus": "Insulin Delivered (U)"},
-        ),
-        _table(
-            ["Timestamp", "Insulin Type", "Duration (minutes)", "Rate"],
-            {"basal": _lasting("Rate", "Duration (minutes)")},
-        ),
-    ),
-    file_words=("cgm_data", "bolus_data", "basal_data"),
-    other_files=("*_data_*.csv",),
-    subfolders=("Insulin data", "Manual data"),
-)
-
-NIGHTSCOUT = Device(
-    "Nightscout",
-    (
-        _table(
-            ["date", "type", "sgv"],
-            {"glucose": {"source": "sgv", "keep_rows": {"type": "sgv"}, "unit": "mg/dL"}},
-        ),
-        _table(
-            ["created_at", "eventType"],
-            {
-                "carbs": "carbs",
-                "bolus": "insulin",
-                "basal": [
-                    _lasting(
-                        source,
-                        "duration",
-                        duration_unit="minutes",
-                        keep_rows={"eventType": "Temp Basal", "duration": "*"} | only,
-                    )
-                    for source, only in (("absolute", {}), ("rate", {"absolute": ""}))
-                ],
-            },
-        ),
-    ),
-    file_words=("entries", "treatments"),
-    other_files=("*.json",),
-)
-
-_TIDEPOOL = ["Local Time", "Zulu Time"]
-TIDEPOOL = Device(
-    "Tidepool",
-    (
-        _table(_TIDEPOOL, {"glucose": "Value"}, sheet="CGM"),
-        _table(
-            _TIDEPOOL,
-            {"bolus": [{"source": "Normal"}, {"source": "Extended", "duration_column": "Duration (*"}]},
-            sheet="Bolus",
-        ),
-        _table(_TIDEPOOL, {"carbs": "Carb Input"}, sheet="Bolus Calculator"),
-        _table(_TIDEPOOL, {"basal": _lasting("Rate", "Duration (*")}, sheet="Basal"),
-    ),
-)
-
-DEVICES = (DEXCOM, LIBREVIEW, CARELINK, TANDEM, GLOOKO, NIGHTSCOUT, TIDEPOOL)

@@ -8,11 +8,14 @@ import polars as pl
 from orderlib.cohort.cells.durations import parse_durations, unit_in_header
 from orderlib.cohort.cells.numbers import MISSING, is_listed
 from orderlib.cohort.files.sheet import Sheet, trimmed
+from orderlib.cohort.layouts.devices import DescribedSource
 from orderlib.cohort.table_settings import RowValues, SourceSettings
 from orderlib.cohort.variables import Variable, names_source
 from orderlib.phrases import listed, printable
 
 _WHOLE_NUMBER = r"^(-?\d+)[.,]0+$"
+#: No meal or temporary rate lasts so many minutes, which are a week. As milliseconds they are ten seconds.
+_LONG_DURATION = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +27,8 @@ class Feed:
     #: The unit and the further factor that hold in this table alone.
     unit: str | None = None
     factor: float = 1.0
-    #: Whether a column that it names may be absent, and then counts as empty.
-    lenient: bool = False
+    #: What a device's description says of it. Then a column that it names may be absent, and is empty.
+    described: DescribedSource | None = None
 
     @property
     def name(self) -> str:
@@ -33,7 +36,12 @@ class Feed:
 
     @property
     def selects(self) -> bool:
-        return bool(self.entry.keep_rows or self.entry.drop_rows)
+        return bool(self.entry.keep_rows or self.entry.drop_rows or self.described)
+
+    @property
+    def gives_doses(self) -> bool:
+        """Whether its values are amounts that must become rates."""
+        return bool(self.described and self.described.doses) and self.variable.aggregation == "rate"
 
     @property
     def shares_column(self) -> bool:
@@ -52,7 +60,7 @@ class Feed:
         if name is None:
             return None
         index = column_named(sheet.header, name)
-        if index is None and not self.lenient:
+        if index is None and not self.described:
             raise sheet.origin.file.error(
                 f"there is no column {printable(name)}, which the settings of {self.name} name. Correct "
                 f"them, or move them to a [[tables]] entry. The columns are: {listed(sheet.header, 60)}"
@@ -63,10 +71,13 @@ class Feed:
         """Whether a row is one that it reads."""
         for name in (*self.entry.keep_rows, *self.entry.drop_rows):
             self.column(sheet, name)
-        return selected_rows(sheet, self.entry.keep_rows, self.entry.drop_rows)
+        selected = selected_rows(sheet, self.entry.keep_rows, self.entry.drop_rows)
+        return selected & _described_rows(sheet, self.described) if self.described else selected
 
     def text(self, cells: pl.Expr, missing: Sequence[str]) -> pl.Expr:
         """Its part of each cell."""
+        if self.described and self.described.pattern:
+            return trimmed(cells.str.extract(self.described.pattern))
         if self.entry.part is None:
             return cells
         filled = pl.when(~is_listed(cells, [*MISSING, *missing])).then(cells)  # n/a has no parts.
@@ -81,7 +92,15 @@ class Feed:
             return pl.Series([None] * rows.height, dtype=pl.Duration("us"))
         cells = rows.select(pl.when(filled).then(str(index))).to_series()
         unit = self.entry.duration_unit or unit_in_header(sheet.header[index])
-        return parse_durations(cells, rows["place"], sheet.origin, unit, missing)
+        if not (self.described and self.described.long_durations_in_ms):
+            return parse_durations(cells, rows["place"], sheet.origin, unit, missing)
+        is_long = _number(pl.lit(cells)) >= _LONG_DURATION
+        long, short = pl.select(
+            long=pl.when(is_long).then(cells), short=pl.when(is_long).then(None).otherwise(cells)
+        )
+        return parse_durations(long, rows["place"], sheet.origin, "ms", missing).fill_null(
+            parse_durations(short, rows["place"], sheet.origin, unit, missing)
+        )
 
 
 def column_named(header: Sequence[str], name: str) -> int | None:
@@ -93,6 +112,30 @@ def selected_rows(sheet: Sheet, keep: RowValues, drop: RowValues) -> pl.Expr:
     kept = [_holds(sheet, name, values) for name, values in keep.items()]
     dropped = [~_holds(sheet, name, values) for name, values in drop.items()]
     return pl.all_horizontal(pl.col("place").is_not_null(), *kept, *dropped)
+
+
+def _described_rows(sheet: Sheet, described: DescribedSource) -> pl.Expr:
+    """Whether a row passes the tests that only a description can set."""
+
+    def cells(name: str) -> pl.Expr:
+        index = column_named(sheet.header, name)
+        return pl.lit(None, pl.String) if index is None else pl.col(str(index))
+
+    source = described.source[0]
+    if described.keep_commonest:
+        commonest = sheet.cells.select(cells(described.keep_commonest).drop_nulls().mode().min()).item()
+        return _holds(sheet, described.keep_commonest, [commonest or ""])
+    if described.only_words:
+        return _holds(sheet, source, list(described.words))
+    if described.unless_within:
+        part, total, percent = (_number(cells(name)) for name in (source, *described.unless_within))
+        within, beside = 100 * (total - part) / total, 100 * total / (total + part)
+        return ~((part <= total) & ((within - percent).abs() <= (beside - percent).abs())).fill_null(False)
+    return pl.lit(True)
+
+
+def _number(cells: pl.Expr) -> pl.Expr:
+    return cells.str.replace(",", ".").cast(pl.Float64, strict=False)
 
 
 def _holds(sheet: Sheet, name: str, values: Sequence[str]) -> pl.Expr:

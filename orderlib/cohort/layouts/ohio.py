@@ -1,11 +1,7 @@
 """OhioT1DM XML. The file is streamed, and sections that are not needed are never held."""
 
-import codecs
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from datetime import timedelta
-from itertools import chain
-from xml.parsers import expat
 
 import polars as pl
 
@@ -13,7 +9,7 @@ from orderlib.cohort.cells.numbers import parse_values
 from orderlib.cohort.cells.times import parse_times
 from orderlib.cohort.events import Events, as_events
 from orderlib.cohort.files.datafile import DataFile
-from orderlib.cohort.files.decoding import marked_encoding
+from orderlib.cohort.files.markup import Scanner, xml_text
 from orderlib.cohort.files.sheet import Origin, trimmed
 from orderlib.cohort.notes import Noted, Notes, drop, dropping, in_turn, warning
 from orderlib.cohort.settings import CohortSettings
@@ -34,60 +30,37 @@ _SECTIONS = {
 _COLUMNS = {"place": pl.UInt32, **dict.fromkeys(("section", "start", "text", "until"), pl.String)}
 
 
-class _Scanner:
+class _Scanner(Scanner):
     """Collects the events of the wanted sections as text."""
 
     def __init__(self, file: DataFile) -> None:
-        self.origin = Origin(file)
+        super().__init__(file)
         self.root: dict[str, str] | None = None
         self.rows: list[tuple[int, str, str | None, str | None, str | None]] = []
         self._section = self._closing_tag = ""
-        self._parser = expat.ParserCreate()
-        self._parser.EntityDeclHandler = self._refuse_entities
-        self._parser.StartDoctypeDeclHandler = self._doctype
-        self._parser.StartElementHandler = self._start_root
-
-    def scan(self, pieces: Iterator[str]) -> None:
-        try:
-            for piece in pieces:
-                self._parser.Parse(piece, False)
-            self._parser.Parse("", True)
-        except expat.ExpatError as fault:
-            cause = f"the XML is damaged or cut short ({expat.ErrorString(fault.code)}). Copy the file again."
-            raise self.origin.error(fault.lineno, cause) from None
-        finally:
-            del self._parser  # It refers back to this object.
-
-    def _fail(self, cause: str) -> None:
-        raise self.origin.error(self._parser.CurrentLineNumber, cause)
-
-    def _refuse_entities(self, *_: object) -> None:
-        self._fail("the file declares XML entities, which are never expanded. Remove its DOCTYPE.")
-
-    def _doctype(self, _name: str, system_id: str | None, *_: object) -> None:
-        if system_id:
-            self._refuse_entities()
+        self.parser.StartElementHandler = self._start_root
 
     def _start_root(self, tag: str, attributes: dict[str, str]) -> None:
         if _local(tag) != "patient":
-            self._fail(
-                "this is not OhioT1DM XML, whose root is <patient>. Move it, or list it in ignore_files."
+            self.fail(
+                "this is not OhioT1DM XML, whose root is <patient>, nor Apple Health's export.xml. "
+                "Move it, or list it in ignore_files."
             )
         self.root = {name.lower(): value.strip() for name, value in attributes.items()}
-        self._parser.StartElementHandler = self._start_section
-        self._parser.EndElementHandler = self._end
+        self.parser.StartElementHandler = self._start_section
+        self.parser.EndElementHandler = self._end
 
     def _start_section(self, tag: str, _: dict[str, str]) -> None:
         self._section, self._closing_tag = _local(tag), tag
         # Without a handler, expat builds no attributes: this is what makes the wrist band cheap.
-        self._parser.StartElementHandler = self._event if self._section in _SECTIONS else None
+        self.parser.StartElementHandler = self._event if self._section in _SECTIONS else None
 
     def _end(self, tag: str) -> None:
         if tag == self._closing_tag:
-            self._parser.StartElementHandler = self._start_section
+            self.parser.StartElementHandler = self._start_section
 
     def _event(self, tag: str, attributes: dict[str, str]) -> None:
-        section, line = self._section, self._parser.CurrentLineNumber
+        section, line = self._section, self.parser.CurrentLineNumber
         if section == "glucose_level" and tag == "event" and "ts" in attributes and "value" in attributes:
             self.rows.append((line, section, attributes["ts"], attributes["value"], None))
             return
@@ -105,32 +78,10 @@ def _local(tag: str) -> str:
     return tag.rpartition(":")[2].lower()
 
 
-def _text(file: DataFile, settings: CohortSettings) -> Iterator[str]:
-    """The file as text. Only its id can be other than ASCII, so a wrong declaration stops nothing."""
-    chunks = file.chunks()
-    head = next(chunks, b"")
-    encoding = marked_encoding(head) or settings.encoding or _declared_encoding(head) or "utf-8"
-    decoder = codecs.getincrementaldecoder(encoding)(errors="replace")
-    start = decoder.decode(head).lstrip("\ufeff")
-    if not start.strip():
-        raise file.error("the file is empty. Copy it again, or remove it.")
-    # The declaration has served, and expat would refuse it after a blank line.
-    start = re.sub(r"^(\s*)<\?xml[^>\n]*\?>", r"\1", start)
-    return chain([start], (decoder.decode(chunk) for chunk in chunks))
-
-
-def _declared_encoding(head: bytes) -> str | None:
-    declared = re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", head)
-    try:
-        return declared[1].decode() if declared and "<".encode(declared[1].decode()) == b"<" else None
-    except (LookupError, UnicodeError):
-        return None
-
-
 def read_ohio(file: DataFile, settings: CohortSettings) -> Events:
     """The events of one file."""
     scanner = _Scanner(file)
-    scanner.scan(_text(file, settings))
+    scanner.scan(xml_text(file, settings.encoding))
     root, origin, notes = scanner.root or {}, scanner.origin, Notes()
     named, is_release_name, _ = file.plain.stem.partition("-ws-")
     patient = root.get("id") or named

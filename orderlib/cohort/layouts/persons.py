@@ -20,7 +20,9 @@ def export_folder(file: DataFile, device: Device) -> Folder:
     """The way to the folder or zip that holds the export."""
     parts = file.plain.parent.parts
     inner = {name.lower() for name in device.subfolders}
-    return parts[:-1] if parts and parts[-1].lower() in inner else parts
+    while parts and parts[-1].lower() in inner:
+        parts = parts[:-1]
+    return parts
 
 
 def persons_of(exports: dict[DataFile, tuple[Device, Plan]]) -> dict[DataFile, str]:
@@ -41,7 +43,9 @@ def persons_of(exports: dict[DataFile, tuple[Device, Plan]]) -> dict[DataFile, s
     folders: dict[DataFile, Folder] = {}
     for file, (folder, name) in places.items():
         is_split = all(each and each[-1].lower() in SPLIT_FOLDERS for each in homes[name])
-        if name and (len(homes[name]) == 1 or is_split):
+        # Such an export's files carry their owner's name, so a folder of its own gives the better id.
+        in_own_folder = exports[file][0].export_stamp and folder and crowd[folder] == 1 and not is_split
+        if name and (len(homes[name]) == 1 or is_split) and not in_own_folder:
             persons[file] = name
         elif name and crowd[folder] > 1:
             raise file.error(SAME_NAME)
@@ -61,7 +65,8 @@ def _own_name(file: DataFile, device: Device) -> str:
     if not device.file_words:
         return file.plain.stem
     words = "|".join(map(re.escape, device.file_words))
-    return re.sub(rf"(?i)({words})([\W_]+(\d+|to\b|to_(?=\d)\d+))*", "", file.plain.stem).strip("_-.() ")
+    stem = re.sub(device.export_stamp or "", "", file.plain.stem)
+    return re.sub(rf"(?i)({words})([\W_]+(\d+|to\b|to_(?=\d)\d+))*", "", stem).strip("_-.() ")
 
 
 def _named(folder: Folder) -> str:

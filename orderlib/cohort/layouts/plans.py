@@ -9,8 +9,9 @@ from orderlib.cohort.files.formats import read_sheets, sheet_pieces
 from orderlib.cohort.files.joined import SmallTable, joined_sheet, small_table
 from orderlib.cohort.files.sheet import Score, Sheet
 from orderlib.cohort.layouts.columns import Columns, Layout, LayoutError
-from orderlib.cohort.layouts.devices import DEVICES, Device
+from orderlib.cohort.layouts.devices import DEVICES, DescribedSource, DescribedTable, Device
 from orderlib.cohort.layouts.feeds import Feed, column_named
+from orderlib.cohort.layouts.languages import has_shape, translated
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.table_settings import SourceSettings, TableSettings
 from orderlib.cohort.variables import DIABETES, LONG_ACTING, Variable, names_source, plain_name
@@ -31,6 +32,9 @@ class Plan:
     feeds: tuple[Feed, ...]
     device: Device | None = None
     entry: TableSettings | None = None
+    #: The device's description of this table, and whether it was known by its shape alone.
+    described: DescribedTable | None = None
+    by_shape: bool = False
 
     @cached_property
     def columns(self) -> Columns:
@@ -129,7 +133,7 @@ class Plans:
         plans = [self._plans[id(entry)] for entry in (None, *entries)]
 
         def score(row: Sequence[str]) -> int:
-            if self._is_device_header(row):
+            if self._is_device_header(row, file):
                 return _DEVICE_SCORE
             named = [len(entry.header) for entry in entries if _has_columns(row, entry.header)]
             return max(plan.columns.score(row) for plan in plans) + max(named, default=0)
@@ -163,9 +167,14 @@ class Plans:
             for table in device.tables:
                 if _fits(table, sheet):
                     return self._device_plan(device, table, entry, sheet.header)
+        # A shape says less than names do, so it counts only where the table would not be read otherwise.
+        if self._devices and (shaped := translated(sheet)) and not _is_readable(sheet, plan):
+            return replace(self._device_plan(*shaped, entry, sheet.header), by_shape=True)
         return plan
 
-    def _is_device_header(self, row: Sequence[str]) -> bool:
+    def _is_device_header(self, row: Sequence[str], file: DataFile) -> bool:
+        if self._devices and has_shape(row, file):
+            return True
         cells = [cell for cell in row[:500] if cell.strip()[:1].isalpha()]
         return len(cells) > 1 and any(
             _has_columns(cells, table.header) for device in self._devices for table in device.tables
@@ -175,17 +184,18 @@ class Plans:
         feeds = (feed for variable in self._variables for feed in self._feeds(variable, entry))
         return Plan(_overridden(self.settings, entry), tuple(feeds), entry=entry)
 
-    def _feeds(self, variable: Variable, table: TableSettings | None, lenient: bool = False) -> list[Feed]:
+    def _feeds(self, variable: Variable, table: TableSettings | None) -> list[Feed]:
         """The keys that a table gives for a variable replace the variable's own, and the others hold."""
         own: SourceSettings = self._own.get(variable.name, SourceSettings())
         if table is None or variable.name not in table.variables:
             return [Feed(variable, own)]
         feeds = []
         for given in table.variables[variable.name]:
-            changes = given.model_dump(exclude_defaults=True)
+            described = given if isinstance(given, DescribedSource) else None
+            changes = given.model_dump(exclude_defaults=True, include=set(SourceSettings.model_fields))
             if given.end_column or given.duration_column:
                 changes = {"end_column": None, "duration_column": None} | changes
-            if lenient:  # The user's selection adds to a description's.
+            if described:  # The user's selection adds to a description's.
                 changes |= {
                     key: getattr(given, key) | getattr(own, key) for key in ("keep_rows", "drop_rows")
                 }
@@ -193,20 +203,20 @@ class Plans:
             here = replace(
                 variable,
                 sources=given.source or variable.sources,
-                words=words | variable.words if lenient else variable.words | words,
+                words=words | variable.words if described else variable.words | words,
                 category=False if words or given.unit or given.scale else variable.category,
             )
             factor = given.scale / variable.scale if given.scale else 1.0
-            feeds.append(Feed(here, own.model_copy(update=changes), given.unit, factor, lenient))
+            feeds.append(Feed(here, own.model_copy(update=changes), given.unit, factor, described))
         return feeds
 
     def _device_plan(
-        self, device: Device, table: TableSettings, entry: TableSettings | None, header: Sequence[str]
+        self, device: Device, table: DescribedTable, entry: TableSettings | None, header: Sequence[str]
     ) -> Plan:
         feeds = []
         for variable in self._variables:
             by_user = self._feeds(variable, entry)
-            described = self._feeds(variable, table, lenient=True) if variable.name in table.variables else []
+            described = self._feeds(variable, table) if variable.name in table.variables else []
             chosen = _sources_in(header, by_user)
             if (entry and variable.name in entry.variables) or variable.name not in _PRESET:
                 feeds += by_user
@@ -216,10 +226,13 @@ class Plans:
         cleared = dict.fromkeys(("variable_column", "value_column", "end_column"))
         settings = _overridden(_overridden(self.settings.model_copy(update=cleared), table), entry)
         ids = Columns(settings, feeds).candidates(header, "patient")
-        # Where an export has a column "id", that is the record's.
-        named = [header[at] for at in ids if settings.patient_column or plain_name(header[at]) != "id"]
+        named = [
+            header[at]
+            for at in ids
+            if settings.patient_column or plain_name(header[at]) not in device.other_ids
+        ]
         settings = settings.model_copy(update={"patient_column": next(iter(named), None)})
-        return Plan(settings, tuple(feeds), device, entry)
+        return Plan(settings, tuple(feeds), device, entry, table)
 
 
 def _overridden(settings: CohortSettings, table: TableSettings | None) -> CohortSettings:
@@ -231,6 +244,14 @@ def _overridden(settings: CohortSettings, table: TableSettings | None) -> Cohort
     for key in changes.keys() & {"keep_rows", "drop_rows"}:
         changes[key] = getattr(settings, key) | changes[key]
     return settings.model_copy(update=changes)
+
+
+def _is_readable(sheet: Sheet, plan: Plan) -> bool:
+    """Whether the table is read as an ordinary one, or has a column of patients as no export does."""
+    try:
+        return bool(plan.columns.candidates(sheet.header, "patient") or plan.layout(sheet.header))
+    except LayoutError:
+        return False
 
 
 def _sources_in(header: Sequence[str], feeds: Sequence[Feed]) -> set[str]:

@@ -7,6 +7,7 @@ from typing import Literal
 
 from orderlib.cohort.events import Events
 from orderlib.cohort.files.datafile import CHUNK_BYTES, DataFile
+from orderlib.cohort.files.health import is_health_export
 from orderlib.cohort.files.search import SECOND_SUFFIXES, TABLE_SUFFIXES, Search
 from orderlib.cohort.files.sheet import NoTable, Sheet
 from orderlib.cohort.layouts import ohio, tables, uom
@@ -18,7 +19,6 @@ from orderlib.cohort.layouts.plans import Likeness, Plans, Table
 from orderlib.cohort.layouts.unused_settings import Header, refuse_unused
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.table_settings import TableSettings
-from orderlib.cohort.variables import names_source
 from orderlib.errors import InputError
 
 Kind = Literal["ohio", "uom", "table", "device"]
@@ -40,9 +40,7 @@ def group_files(
     for file in files:
         if named := uom.stream_and_patient(file):
             groups["uom", named[1]].append(file)
-        elif file.suffix == ".xml" or (
-            file.suffix not in TABLE_SUFFIXES and file.head().lstrip().startswith((b"<?xml", b"<patient"))
-        ):
+        elif _is_ohio(file):
             groups["ohio", file.plain.stem.partition("-ws-")[0]].append(file)
         else:
             candidates.append(file)
@@ -56,6 +54,20 @@ def group_files(
         key: tuple[Kind, str] = ("device", persons[file]) if file in persons else ("table", file.name)
         groups[key].append(file)
     return groups
+
+
+def _is_ohio(file: DataFile) -> bool:
+    """Any XML that is no part of a device's export. Its reader says what is wrong with it."""
+    if file.suffix in TABLE_SUFFIXES or _may_be_in_export(file):
+        return False
+    try:
+        head = file.head()
+    except InputError:
+        if file.suffix == ".xml":
+            return True
+        raise
+    is_xml = file.suffix == ".xml" or head.lstrip().startswith((b"<?xml", b"<patient"))
+    return is_xml and not is_health_export(head)
 
 
 class _Tables:
@@ -154,7 +166,7 @@ class _Tables:
 
     def _is_side_file(self, file: DataFile, sheets: list[Sheet]) -> bool:
         """Notes in a text file, or a table of patients without times, such as their demographics."""
-        if any(self._plans.for_sheet(sheet).entry for sheet in sheets):
+        if any(plan.entry or plan.device for plan in map(self._plans.for_sheet, sheets)):
             return False
         may_be_other = file.suffix == ".txt" or (bool(sheets) and file.suffix in SECOND_SUFFIXES)
         if may_be_other and not any(self._columns.score(sheet.header) > 1 for sheet in sheets):
@@ -180,7 +192,7 @@ class _Tables:
 
 
 def _may_be_in_export(file: DataFile) -> bool:
-    return any(names_source(file.plain.name, pattern) for each in DEVICES for pattern in each.other_files)
+    return any(device.exports_too(file) for device in DEVICES)
 
 
 def _rest_of_exports(known: dict[DataFile, Table], unreadable: list[DataFile]) -> list[DataFile]:
@@ -196,8 +208,8 @@ def _rest_of_exports(known: dict[DataFile, Table], unreadable: list[DataFile]) -
         for file in (*others, *unreadable)
         if any(
             (device.name, export_folder(file, device)) in homes
-            and any(names_source(file.plain.name, pattern) for pattern in device.other_files)
-            and not (file in unreadable and file.plain.name.lower().startswith(device.file_words))
+            and device.exports_too(file)
+            and not (file in unreadable and device.needs(file))
             for device in DEVICES
         )
     ]

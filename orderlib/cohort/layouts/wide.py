@@ -8,6 +8,7 @@ from orderlib.cohort.cells.precision import coarse_times
 from orderlib.cohort.files.sheet import FILE_NUMBER, cell
 from orderlib.cohort.layouts.columns import GLUPREDKIT, Layout, stated_unit
 from orderlib.cohort.layouts.entries import counted_as_one, left_out_counts, parsed_values, placed, with_ends
+from orderlib.cohort.layouts.exports import export_events
 from orderlib.cohort.layouts.feeds import Feed, check_parts
 from orderlib.cohort.layouts.plans import Table
 from orderlib.cohort.notes import Noted, Notes, dropped, in_turn, total, warning
@@ -31,7 +32,8 @@ def wide_events(rows: pl.DataFrame, table: Table) -> Noted:
         lambda rows: _cells(rows, table),
         lambda cells: _with_insulin_split(cells, layout),
     )
-    return _events(cells, table), left_out + notes
+    events, settled = export_events(cells, table) if table.plan.device else (_events(cells, table), Notes())
+    return events, left_out + notes + settled
 
 
 def _cells(rows: pl.DataFrame, table: Table) -> Noted:
@@ -45,7 +47,7 @@ def _cells(rows: pl.DataFrame, table: Table) -> Noted:
         if plan.device:  # Its brackets hold other things too.
             stated = known_unit(stated or "")
         unit = pl.lit(stated or feed.unit, pl.String)
-        if name == GLUCOSE.name or len(layout.columns) + len(insulin) == 1:
+        if name == GLUCOSE.name or (len(layout.columns) + len(insulin) == 1 and not plan.device):
             unit = pl.coalesce(cell(layout.unit), unit)
         part = rows.filter(feed.selected(sheet)) if feed.selects else rows
         check_parts(part, cell(index), feed, sheet, settings.missing)
@@ -55,6 +57,7 @@ def _cells(rows: pl.DataFrame, table: Table) -> Noted:
             variable=pl.lit(name),
             unit=unit,
             factor=pl.lit(feed.factor, pl.Float64),
+            dose=pl.lit(feed.gives_doses),
         )
         if variables[name].aggregation == "count":
             part = counted_as_one(part.drop_nulls("text"), variables)
@@ -68,10 +71,8 @@ def _cells(rows: pl.DataFrame, table: Table) -> Noted:
 
 def _events(cells: pl.DataFrame, table: Table) -> pl.DataFrame:
     """The filled cells, and those of the empty ones that mean that a value is not known."""
-    layout, plan, variables = table.layout, table.plan, table.plan.variables
+    layout, variables = table.layout, table.plan.variables
     events = [placed(cells.filter(pl.col("value").is_not_null() | pl.col("label").is_not_null()))]
-    if plan.device:  # Its rows are events, so an empty cell says nothing.
-        return events[0]
     for (name,), column in cells.partition_by("variable", as_dict=True).items():
         blanks = column.filter(pl.col("value").is_null()).drop_nulls("time")
         if variables[str(name)].aggregation == "rate":

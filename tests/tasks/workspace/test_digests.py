@@ -30,6 +30,7 @@ def library(tmp_path, monkeypatch):
         ("helper.py", [True, True]),
         ("one/deep/b.py", [True, True]),
         ("one/new.py", [True, True]),
+        ("one/deep/device.toml", [True, True]),
         ("two/c.py", [False, True]),
         ("other/d.py", [False, False]),
         ("one/.#a.py", [False, False]),
