@@ -133,6 +133,25 @@ def table_samples() -> dict[str, Sample]:
             {"p1.psv": lines("HR|MAP|ICULOS", "{g}|NaN|{n}")},
             own | {"time_column": "ICULOS", "time_format": "hours"},
         ),
+        "waves": Sample(
+            {"trial.csv": lines("arm,HR.0,HR.1,HR.2", "a,{g},{n},NA")},
+            own | {"variables": {"HR": {"waves": "HR.*"}}},
+        ),
+        "row names": Sample({"r.txt": lines('"id" "HR"', '"{n}" "a" {g}')}, own | {"step": "row"}),
+        "planned visits": Sample(
+            {"1_a_x.csv": lines("time,HR", "{n}.1,{g}")},
+            own
+            | {
+                "file_pattern": "{patient}_{stay}_*",
+                "time_format": "months",
+                "step": "2mo",
+                "planned_visits": [0, 1],
+            },
+        ),
+        "start and stop": Sample(
+            {"spells.csv": lines("id,time,stop,HR", "a,20{n:02}-01-01,20{n:02}-11-30,{g}")},
+            own | {"step": "3mo", "variables": {"HR": {"end_column": "stop"}}},
+        ),
         "meds": Sample(
             {"data/0.parquet": written(meds.write_parquet), "metadata/dataset.json": b"{}"},
             {"variables": {"glucose": "CGM//*"}},

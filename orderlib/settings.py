@@ -9,8 +9,9 @@ from pydantic import Field, ValidationError
 from pydantic_core import ErrorDetails
 
 from orderlib.cohort.files.decoding import decode
-from orderlib.cohort.settings import CohortSettings, Duration, VariableSettings, variable_key
+from orderlib.cohort.settings import CohortSettings, Duration, variable_key
 from orderlib.cohort.table_settings import SourceSettings, TableSettings
+from orderlib.cohort.variable_settings import VariableSettings
 from orderlib.errors import InputError
 from orderlib.estimate.settings import EstimatorSettings
 from orderlib.phrases import printable

@@ -14,26 +14,19 @@ from orderlib.cohort.table_settings import (
     FilePattern,
     Names,
     RowValues,
-    SourceSettings,
     TableSettings,
 )
+from orderlib.cohort.variable_settings import VariableSettings
 from orderlib.cohort.variables import (
-    AUTO_UNIT,
     DIABETES,
-    GLUCOSE,
     LONG_ACTING,
     STAY_END,
     STAY_START,
     YES_AND_NO,
-    Aggregation,
-    Empty,
-    Role,
     Variable,
     end_mark,
-    known_unit,
 )
 from orderlib.cohort.zones import zone_named
-from orderlib.panel.shifts import MOST_SHIFT
 
 #: Context that is taken from the clock and not from the files.
 CLOCK_CONTEXT = ("hour", "weekday")
@@ -65,90 +58,6 @@ def _planned_time(value: float | str) -> float | str:
 PlannedTime = Annotated[Annotated[float, Field(ge=-1e7, le=1e7)] | str, AfterValidator(_planned_time)]
 Duration = Annotated[str, AfterValidator(usual_duration)]
 Step = Annotated[str, AfterValidator(_usual_step)]
-
-
-class VariableSettings(SourceSettings):
-    """One entry of `[variables]`. What is left out comes from the preset, or else from `Variable`."""
-
-    role: Role | None = Field(default=None, description="Its part in the estimate")
-    aggregation: Aggregation | None = Field(default=None, description="How a step's entries combine")
-    empty: Empty | None = Field(default=None, description="What a step without entries holds")
-    levels: tuple[float, ...] | None = Field(default=None, description="Upper ends of an action's levels")
-    range: tuple[float, float] | None = Field(default=None, description="Values outside are dropped")
-    category: bool | None = Field(default=None, description="Its values are words or codes without order")
-    end_source: Names = Field(default=(), description="The codes that end what `source` starts")
-    waves: Names = Field(default=(), description="Its column at each wave, in a table with a row a person")
-    overlap: Literal["add", "replace"] | None = Field(default=None, description="For rates that overlap")
-    carry: bool = Field(default=False, description="Carry it forward as context, with its age")
-    shift: int = Field(
-        default=0, ge=-MOST_SHIFT, le=MOST_SHIFT, strict=True, description="Steps to move its values later"
-    )
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.levels and list(self.levels) != sorted(set(self.levels)):
-            raise ValueError("levels must rise, such as [0, 4, 8, 12]")
-        if self.waves and self.source:
-            raise ValueError("give source or waves, not both")
-        if self.range and self.range[0] >= self.range[1]:
-            raise ValueError("range must be [lowest, highest]")
-        if self.category and self.aggregation not in (None, "last"):
-            raise ValueError(f"a category has no {self.aggregation}; remove aggregation")
-        if self.category and self._for_numbers:
-            raise ValueError(f"{self._for_numbers[0]} is for numbers, and a category has none; remove it")
-        return self
-
-    @property
-    def _for_numbers(self) -> list[str]:
-        return [key for key in ("scale", "levels", "range", "words") if getattr(self, key)]
-
-    def applied_to(self, base: Variable) -> Variable:
-        """The variable with these settings in place of its own."""
-        keys = {"role", "aggregation", "empty", "scale", "levels", "range", "category", "carry", "shift"}
-        changes = self.model_dump(include=keys, exclude_none=True)
-        if self.category:
-            base = Variable(base.name, base.role, "last", aliases=base.aliases)
-        elif self._for_numbers or self.unit or self.empty not in (None, "unknown"):
-            changes["category"] = False
-        if self.aggregation not in (None, base.aggregation) and self.empty is None:
-            changes["empty"] = "zero" if self.aggregation in ("sum", "count") else "unknown"
-        if base.aggregation == "rate" and self.aggregation == "sum":
-            amount = base.unit.removesuffix("/h")
-            base = replace(base, unit=amount, conversions={amount: 1.0})
-        words = {word.strip().lower(): number for word, number in self.words.items()}
-        variable = replace(base, sources=self.source, words=base.words | words, **changes)
-        variable = replace(
-            variable, end_sources=self.end_source, waves=self.waves, overlap=self.overlap or variable.overlap
-        )
-        if self.end_source and variable.aggregation not in ("rate", "sum"):
-            raise ValueError(f'variables.{base.name} has an end_source, so it needs aggregation = "rate"')
-        if self.overlap and variable.aggregation != "rate":
-            raise ValueError(f'variables.{base.name} has overlap, so it needs aggregation = "rate"')
-        if not variable.is_reading:
-            variable = replace(variable, category=False)
-        if variable.role != "action":
-            if self.levels:
-                raise ValueError(f'variables.{base.name} has levels, so it needs role = "action"')
-            if self.shift and (variable.role, self.shift) != ("state", 1):
-                raise ValueError(
-                    f'variables.{base.name} has a shift of {self.shift}, so it needs role = "action"; '
-                    "a state takes only shift = 1, for an outcome that is written in its action's row"
-                )
-            variable = replace(variable, levels=())
-        return variable if self.unit is None else _in_unit(variable, self.unit)
-
-
-def _in_unit(variable: Variable, unit: str) -> Variable:
-    if not variable.conversions:
-        return replace(variable, unit=unit)
-    allowed = [*variable.conversions, *([AUTO_UNIT] if variable.name == GLUCOSE.name else [])]
-    declared = known_unit(unit) or unit
-    if declared not in allowed:
-        raise ValueError(
-            f"variables.{variable.name}.unit is {unit!r}; use {' or '.join(allowed)}, "
-            f"or give the factor to {variable.unit} as scale"
-        )
-    return replace(variable, declared_unit=declared)
 
 
 class CohortSettings(BaseModel):
@@ -271,7 +180,7 @@ class CohortSettings(BaseModel):
             is_instant = variable.aggregation == "count" or (variable.holds and variable.conversions)
             if is_instant and self._has_own_end(variable.name):
                 raise ValueError(
-                    f"{variable.name} is a sensor's reading or a count, and has no use for an end; remove its "
+                    f"{variable.name} is a reading or a count, and has no use for an end; remove its "
                     'end_column or duration_column, or set aggregation = "rate" or "sum"'
                 )
         return self

@@ -106,11 +106,10 @@ def outcome_names(recorded: Recorded, outcome: Any) -> tuple[str, ...]:
     if names and set(names) <= set(recorded.lasting):
         raise InputError(
             f"The outcome {listed(names)} is carried forward or never changes within a series, so it has no "
-            "next "
-            "value to forecast. Choose from: "
+            "next value to forecast. Choose from: "
             f"{listed((name for name in states if name not in recorded.lasting), 40)}."
         )
-    return tuple(dict.fromkeys(names or states))
+    return tuple(dict.fromkeys(names or (name for name in states if name not in recorded.lasting)))
 
 
 def freeze(

@@ -6,7 +6,7 @@ import pytest
 from cohort_files import write
 
 from orderlib import InputError
-from orderlib.cohort.settings import VariableSettings
+from orderlib.cohort.variable_settings import VariableSettings
 from orderlib.settings import Settings, find_config, load_settings
 
 

@@ -5,6 +5,7 @@ import runpy
 from datetime import date, datetime
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pytest
 from cohort_files import counts, warned
@@ -141,4 +142,17 @@ def test_the_example_trial_has_order_2(tmp_path):
     runpy.run_path(str(EXAMPLE / "invent.py"))["main"](tmp_path / "trial.csv")
     record = orderlib.analyse(tmp_path / "trial.csv", EXAMPLE / "settings.toml")
     assert (record.result.sufficient_order, record.result.markov, record.warnings) == (2, "no", ())
+    assert record.state.definition.outcome == ("systolic",)
     assert "2 steps (6 months)" in " ".join(reply.answer for reply in record.answers)
+
+
+@pytest.mark.filterwarnings("ignore::orderlib.OrderWarning")
+def test_four_visits_of_few_patients_are_too_few_to_say_that_no_history_is_enough():
+    verdicts = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        seizures = rng.poisson(rng.lognormal(1.5, 1, (59, 1, 1)) * rng.gamma(5, 0.2, (59, 4, 1)))
+        result = orderlib.estimate_order(list(seizures.astype(float)))
+        if result.sufficient_order is None and result.sufficient_range[0] == 1:
+            verdicts.append(result.verdict)
+    assert verdicts and all("too few visits" in text and "No history" not in text for text in verdicts)
