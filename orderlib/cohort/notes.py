@@ -1,6 +1,6 @@
 """What a stage dropped, repaired or has to warn of. Each stage returns its notes, and notes add up.
 
-Notes never quote a reading or a date, so they may go to a tracking server.
+Notes never quote a reading or a true date, so they may go to a tracking server.
 """
 
 from collections import Counter

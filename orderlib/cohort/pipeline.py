@@ -27,6 +27,8 @@ from orderlib.cohort.warnings import absent, quality
 from orderlib.cohort.warnings.filled import filled_stretches
 from orderlib.cohort.warnings.idle import idle_reading_settings
 from orderlib.cohort.warnings.merged import merged
+from orderlib.cohort.warnings.scales import other_scales, two_scales
+from orderlib.cohort.warnings.values import doubtful_values
 from orderlib.cohort.warnings.wild import with_wild_values
 from orderlib.errors import InputError
 from orderlib.phrases import listed
@@ -53,6 +55,9 @@ def build_cohort(parts: list[Events], settings: CohortSettings, every_warning: b
         settings = with_stays_excluded(settings, stays)
     cleaned = clean_streams(series.events, variables, settings)
     streams, notes = cleaned.events, series.notes + cleaned.notes
+    notes += total(
+        doubtful_values(streams[each.name], each, cleaned.units[each.name].name) for each in variables
+    )
     recorded = {name for name, stream in streams.items() if stream.height}
     counted = {cause.partition(":")[0] for _, _, cause in notes.counts}
     absent.refuse_absent_sources(read, variables, recorded | counted, settings)
@@ -106,7 +111,7 @@ def build_cohort(parts: list[Events], settings: CohortSettings, every_warning: b
                 table,
                 columns[each.name],
                 included & usable,
-                cleaned.units,
+                cleaned.units[each.name].shown,
             )
             for each in variables
         ),
@@ -227,7 +232,9 @@ def _quality(
 ) -> Notes:
     notes = Notes()
     if not variable.category and not static:
-        notes += quality.other_scales(steps, variable) + quality.stretches_of_zeros(stream, variable)
+        mixed = two_scales(stream, variable)
+        notes += mixed if mixed.findings else other_scales(steps, variable)
+        notes += quality.stretches_of_zeros(stream, variable)
         if variable.is_measured_state:
             notes += filled_stretches(stream, variable)
     if variable.role == "action" and not variable.carry:
@@ -243,7 +250,7 @@ def _described(
     table: pl.DataFrame,
     column: str,
     kept: pl.Series,
-    units: dict[str, str],
+    stated_unit: str,
 ) -> VariableSummary:
     """`kept` picks the estimate's steps from the table."""
     values, holes_left = table[column].filter(kept), None
@@ -255,7 +262,7 @@ def _described(
     return VariableSummary(
         name=variable.name,
         role=variable.role,
-        unit=unit or units.get(variable.name, ""),
+        unit=unit or stated_unit,
         aggregation=variable.aggregation,
         levels=variable.levels,
         used=used,

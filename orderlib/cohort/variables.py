@@ -21,6 +21,8 @@ AUTO_UNIT = "auto"
 YES_AND_NO = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 #: Entries that are read like a variable's, and only mark a moment. No user's variable can have such a name.
 STAY_START, STAY_END, ROW_MARK = "(admission)", "(discharge)", "(row)"
+#: The code of a death in MEDS. Some data sets add its cause, as in MEDS_DEATH//CARDIAC.
+MEDS_DEATH = "MEDS_DEATH"
 
 
 @dataclass(frozen=True)
@@ -183,6 +185,8 @@ def known_unit(text: str) -> str | None:
 
 def names_source(label: str, source: str) -> bool:
     """Whether a column's name or a code is one that the settings call `source`."""
+    if source == MEDS_DEATH:
+        label = label.partition("//")[0]
     if "*" not in source:
         return _loosely(label) == _loosely(source)
     pattern = ".*".join(re.escape(part) for part in _loosely(source).split("*"))

@@ -2,7 +2,7 @@
 
 from orderlib.cohort.events import Events, readable
 from orderlib.cohort.step_table import Cohort
-from orderlib.cohort.variables import names_source
+from orderlib.cohort.variables import MEDS_DEATH, names_source
 from orderlib.errors import InputError
 from orderlib.phrases import listed, printable
 from orderlib.settings import Settings, load_settings
@@ -20,9 +20,8 @@ def with_columns(
     variables: dict[str, object] = dict(settings.variables)
     for use, name in added.items():
         variables[name] = {"role": "unused", "aggregation": "sum" if use == "terminal" else "mean"}
-        if any(
-            names_source(name, code) for code in settings.stay_end
-        ):  # Or the discharge alone would take it.
+        # Only a source takes the codes with a cause of death, or shares a code with the discharge.
+        if name == MEDS_DEATH or any(names_source(name, code) for code in settings.stay_end):
             variables[name] = {"role": "unused", "aggregation": "count", "source": name}
     try:
         return load_settings(None, **dict(settings) | {"variables": variables}), added

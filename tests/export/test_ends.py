@@ -83,3 +83,15 @@ def test_faults_are_named(ward, options, message):
     folder = ward(("a", 3, "outcome", "died"), ("b", 3, "outcome", "home"), ("a", 0, "once", 1))
     with pytest.raises(InputError, match=message):
         export_transitions(folder, 1, **{"reward": "pressure"} | options)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        'terminal = "MEDS_DEATH"',
+        'terminal = "end"\nvariables.end = { source = "MEDS_DEATH", role = "unused" }',
+    ],
+)
+def test_a_death_with_its_cause_is_an_end(ward, settings):
+    folder = ward(("a", 4, "MEDS_DEATH", ""), ("c", 4, "MEDS_DEATH//CARDIAC", ""), settings=settings)
+    assert export_transitions(folder, 1, reward="pressure").terminals.nonzero()[0].tolist() == [3, 11]

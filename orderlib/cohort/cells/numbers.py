@@ -7,6 +7,7 @@ import polars as pl
 
 from orderlib.cohort.events import FINAL_UNIT
 from orderlib.cohort.files.sheet import FILE_NUMBER, Origin, Unproved
+from orderlib.cohort.measures import conversion, measure
 from orderlib.cohort.notes import Noted, Notes, repaired
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import YES_AND_NO, Variable, known_unit
@@ -16,7 +17,7 @@ MISSING = ("na", "n/a", "n.a.", "nan", "null", "none", "nil", "#n/a", "<na>", "\
 #: Of these, the ones that name a value of a category, as in none, low and high.
 NOTHING = ("none", "nil")
 _LIKE_NUMBER = r"^[-+<>≤≥=~., ]*(\d|inf(inity)?$)"
-_NUMBER = r"^(?<bound>[<>≤≥]=?)? ?(?<digits>[-+]?[.,]?\d[\d.,' ’]*?(?:e[-+]?\d+)?) ?(?<suffix>[\pL%°].*)?$"
+_NUMBER = r"^(?<bound>[<>≤≥]=?)? ?(?<digits>[-+]?[.,]?\d[\d.,' ’]*?(?:e[-+]?\d+)?) ?(?<suffix>[\pL%°/].*)?$"
 _GROUPED = r"^[-+]?[1-9]\d{{0,2}}(?:[{group}' ’]\d{{3}})+(?:[{mark}]\d*)?$"
 #: Could be a thousand and some, or one and a fraction.
 _EITHER = r"^[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}$"
@@ -131,11 +132,7 @@ def _numbers(
     number = bare.str.replace(",", ".").cast(pl.Float64, strict=False)
 
     suffixes = cells.select("variable", "suffix").drop_nulls().unique().iter_rows()
-    units = [
-        f"{name} {suffix}"
-        for name, suffix in suffixes
-        if known_unit(suffix) or suffix == variables[name].unit.lower()
-    ]
+    units = [f"{name} {suffix}" for name, suffix in suffixes if _is_unit_of(suffix, variables[name])]
     is_unit = pl.concat_str("variable", "suffix", separator=" ").is_in(units).fill_null(True)
     cells = cells.with_columns(value=pl.when(is_unit & (number.abs() < _LARGEST)).then(number))
     bad = cells.filter(pl.col("value").is_null() & pl.col("meaning").is_null())
@@ -150,6 +147,15 @@ def _numbers(
             cause = f"{{value}} holds two numbers. Say which is {name}, with variables.{name}.part = 1 or 2."
         raise origin.error(place, cause, text)
     return cells
+
+
+def _is_unit_of(suffix: str, variable: Variable) -> bool:
+    """Whether what follows a number is a known unit that can be converted to the variable's, if any."""
+    if known_unit(suffix) or suffix == variable.unit.lower():
+        return True
+    if measure(variable.unit):
+        return conversion(suffix, variable.unit, variable.name) is not None
+    return measure(suffix) is not None
 
 
 def _ungrouped(digits: pl.Expr, group: str, mark: str) -> pl.Expr:

@@ -7,8 +7,6 @@ import polars as pl
 
 from orderlib.cohort.cells.precision import coarse_times
 from orderlib.cohort.notes import (
-    NUMBER,
-    PATIENTS,
     Noted,
     Notes,
     drop,
@@ -18,21 +16,17 @@ from orderlib.cohort.notes import (
     repaired,
     total,
     warning,
-    warning_of,
 )
 from orderlib.cohort.resampling.duplicates import without_foreign_traces, without_overlapping_exports
-from orderlib.cohort.resampling.units import in_own_unit, own_unit
+from orderlib.cohort.resampling.units import OwnUnit, in_own_unit, own_unit
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import Variable
 from orderlib.cohort.zones import Clock
 from orderlib.errors import InputError
 from orderlib.phrases import listed
 
-#: Readings this far from the rest of a record, and this few, carry a wrong date.
-_STRAY_DISTANCE = timedelta(days=300)
-_STRAY_STEPS = 1000
-_STRAY_READINGS = 12
-_STRAY_SHARE = 0.01
+#: A patient may have so many conflicting stamps by accident.
+_FEW_CONFLICTS = 12
 
 time, end, value = pl.col("time"), pl.col("end"), pl.col("value")
 
@@ -42,7 +36,7 @@ class Streams:
     """For each variable, its events sorted by patient and time, and the unit that they proved to be in."""
 
     events: dict[str, pl.DataFrame]
-    units: dict[str, str]
+    units: dict[str, OwnUnit]
     notes: Notes
 
 
@@ -57,26 +51,26 @@ def clean_streams(events: pl.DataFrame, variables: tuple[Variable, ...], setting
         rows, ends = _with_sound_ends(rows, variable)
         streams[variable.name], copies = _without_copies(rows, variable, settings)
         notes += [blanks, choice, converted, ends, copies]
-    return Streams(streams, {name: unit.shown for name, unit in units.items()}, total(notes))
+    return Streams(streams, units, total(notes))
 
 
 def _without_copies(rows: pl.DataFrame, variable: Variable, settings: CohortSettings) -> Noted:
     """One variable's events in order of patient and time, with one value for each stamp of a reading."""
     if variable.is_reading and not variable.category:
         rows = _pooled_where_coarse(rows)
-    rows = rows.select("patient", "variable", "time", "end", "value", "seconds", "coarse")
+    rows = rows.select(
+        "patient", "variable", "time", "end", "value", "seconds", "coarse", "written", "stated"
+    )
     rows, notes = rows.sort("patient", "time", "end", "value", "seconds"), Notes()
     if variable.category:
         rows, notes = _one_label_a_stamp(rows)
     elif variable.is_reading or variable.aggregation == "rate":
         sources = {*variable.sources, *settings.sources_in_tables(variable.name)}
         rows, notes = _one_value_a_stamp(rows, variable, len(sources) > 1)
-    elif variable.aggregation == "sum":
-        notes = _equal_amounts(rows, variable)
     if variable.is_measured_state:
         rows, foreign = without_foreign_traces(rows, variable)
         notes += foreign
-    return rows.drop("coarse"), notes
+    return rows, notes
 
 
 def on_one_clock(events: pl.DataFrame, settings: CohortSettings) -> Noted:
@@ -114,6 +108,10 @@ def _without_blanks(rows: pl.DataFrame, variable: Variable) -> Noted:
     if variable.is_reading or not variable.blank_is_unknown:
         lasting = end.is_not_null() & variable.blank_is_unknown
         rows, notes = drop(rows, blank & ~lasting, "blank")
+    elif variable.aggregation == "rate" and rows["value"].has_nulls():
+        # Some charts give a drug's amount a row of its own, beside that of its rate.
+        has_rate = (value.is_not_null() & end.is_null()).any().over("patient", "time")
+        rows, notes = drop(rows, blank & end.is_null() & has_rate, "blank beside a rate at its stamp")
     return rows, notes + dropped(rows.filter(blank), "blank, so its step is unknown")
 
 
@@ -167,7 +165,7 @@ def _one_value_a_stamp(rows: pl.DataFrame, variable: Variable, pooled: bool) -> 
     conflicts = rows.filter("again").unique("stamp")
     notes += repaired(conflicts, "conflicting stamp averaged")
     for who, number in conflicts.group_by("patient").len().sort("patient").iter_rows():
-        if not pooled and number > max(_STRAY_READINGS, 0.2 * (rows["patient"] == who).sum()):
+        if not pooled and number > max(_FEW_CONFLICTS, 0.2 * (rows["patient"] == who).sum()):
             notes += warning(
                 f"{listed([who])} has conflicting {rows['variable'][0]} values at {number:,} stamps. "
                 "Two patients or two devices may share this id."
@@ -188,33 +186,3 @@ def _one_label_a_stamp(rows: pl.DataFrame) -> Noted:
         dropping(~pl.struct("patient", "time", "end", "value").is_first_distinct(), "equal copy"),
         dropping(pl.struct("patient", "time", "end").is_duplicated(), "conflicting labels at one stamp"),
     )
-
-
-def _equal_amounts(rows: pl.DataFrame, variable: Variable) -> Notes:
-    """Amounts at one stamp add up. Where most of a patient's come in equal pairs, they may be copies."""
-    given = rows.filter(value > 0).with_columns(
-        twin=pl.struct("patient", "time", "end", "value").is_duplicated()
-    )
-    twins = given.group_by("patient").agg(number=pl.col("twin").sum(), share=pl.col("twin").mean())
-    return warning_of(
-        twins.filter(pl.col("number") >= 6, pl.col("share") > 0.2),
-        f"Many {variable.name} entries of {PATIENTS} stand twice, with one stamp and one amount, "
-        "and were added up. If they are copies, remove them.",
-    )
-
-
-def observed_periods(stamps: pl.DataFrame, step: timedelta) -> Noted:
-    """Each patient's `first` and `last` time, without the few that a wrong year puts far from the rest."""
-    far = time.diff() > max(_STRAY_DISTANCE, _STRAY_STEPS * step)
-    new_patient = pl.col("patient") != pl.col("patient").shift()
-    stamps = stamps.sort("patient", "time").with_columns(spell=(far | new_patient).fill_null(True).cum_sum())
-    spells = stamps.group_by("patient", "spell").agg(first=time.min(), last=time.max(), size=pl.len())
-    size, largest = pl.col("size"), pl.col("size").max().over("patient")
-    stray = (size < largest) & ((size < _STRAY_READINGS) | (size < _STRAY_SHARE * largest))
-    notes = warning_of(
-        stamps.join(spells.filter(stray), on="spell", how="semi"),
-        f"Dropped {NUMBER} dated far from the rest of the record ({PATIENTS}). The year is probably wrong.",
-        "reading",
-    )
-    kept = spells.filter(~stray).group_by("patient").agg(pl.col("first").min(), pl.col("last").max())
-    return kept.sort("patient"), notes

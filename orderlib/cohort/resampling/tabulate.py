@@ -6,10 +6,10 @@ from datetime import timedelta
 import polars as pl
 
 from orderlib.cohort.notes import Noted, Notes, dropped, repaired, total
-from orderlib.cohort.resampling.clean import observed_periods
 from orderlib.cohort.resampling.grid import MICROSECOND, Grid, make_grid, steps_for
 from orderlib.cohort.resampling.resample import resample
 from orderlib.cohort.resampling.series import Series
+from orderlib.cohort.resampling.stray_dates import observed_periods
 from orderlib.cohort.resampling.visits import are_visits
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import DIABETES, Variable
@@ -50,10 +50,8 @@ def grid_of(
     )
     readings = observed.filter(~pl.col("holds")).select("patient", "time")
     # A state that holds until its stop shows that the patient was observed up to then.
-    stops = observed.filter("holds").select("patient", time=pl.col("end") - MICROSECOND).drop_nulls()
-    periods, notes = observed_periods(
-        pl.concat([observed.select("patient", "time"), stops]), settings.step_length
-    )
+    until = pl.max_horizontal("time", pl.when("holds").then(pl.col("end") - MICROSECOND))
+    periods, notes = observed_periods(observed.select("patient", "time", until=until), settings.step_length)
     nearest, advice = are_visits(readings, settings)
     return make_grid(periods, steps_for(settings, nearest), settings), notes + advice
 

@@ -1,6 +1,5 @@
 """Brings each variable's values into its own unit and range. Units are converted or refused, never mixed."""
 
-import math
 import re
 from dataclasses import dataclass, field, replace
 
@@ -15,7 +14,6 @@ from orderlib.cohort.notes import (
     Notes,
     dropped,
     repaired,
-    total,
     warning,
     warning_of,
 )
@@ -25,7 +23,6 @@ from orderlib.cohort.variables import (
     MG_DL,
     MG_DL_PER_MMOL_L,
     MMOL_L,
-    PLAUSIBLE_IN,
     Variable,
     known_unit,
     plain_name,
@@ -39,29 +36,11 @@ _UNIT_BORDER = 35
 _DAY_READINGS = 6
 #: Some exports write 0.1 mmol/L for "below the sensor's range".
 _LOW_MARKER = 0.1 * MG_DL_PER_MMOL_L
-#: Fewer values do not show what is far from the others.
-_CODE_EVIDENCE = 20
-_SIZE_EVIDENCE = 6
 #: Sources under an unknown label may share a unit if their medians differ by less than this factor.
 _ALIKE_SIZES = 1.5
 _NO_UNIT = {plain_name(FINAL_UNIT), "", "-", "unk", "unknown", "na", "none", "null"}
 _PER_HOUR = re.compile(r"/ ?(h|hr|hour)$", re.I)
 _SAME = (1.0, 0.0)
-_ANY = (0.0, math.inf)
-#: Where a patient's larger values lie, by unit. The preset has `plausible` for those that are too large.
-_USUAL_IN_PRESET = {"bolus": (0.1, math.inf), "basal": (0.05, math.inf), "carbs": (8.0, math.inf)}
-_USUAL_AMOUNTS = {
-    "mL": (0.05, 10_000.0),
-    "L": (0.001, 20.0),
-    "mL/h": (0.05, 3_000.0),
-    "mg": (0.001, 50_000.0),
-    "g": (0.001, 5_000.0),
-    "mcg": (0.05, 1e6),
-    "mcg/kg/min": (0.001, 500.0),
-    "U": (0.01, 1e7),
-    "kcal": (5.0, 10_000.0),
-}
-_USUAL_READINGS = {"°F": (50.0, 250.0)}
 
 value = pl.col("value")
 
@@ -94,10 +73,14 @@ def own_unit(rows: pl.DataFrame, variable: Variable) -> tuple[OwnUnit, Notes]:
 
 
 def in_own_unit(rows: pl.DataFrame, variable: Variable, own: OwnUnit) -> Noted:
-    """One variable's events, converted. A value out of range becomes unknown."""
+    """One variable's events, converted. A value out of range becomes unknown.
+
+    For the warnings, `written` keeps the value as it was, and `stated` whether it had a unit.
+    """
+    rows = rows.with_columns(written=value, stated=pl.col("unit").is_not_null())
     if variable.category:
         return rows, Notes()
-    label, unit, notes = pl.col("unit").cast(pl.String), own.name, Notes()
+    label, notes = pl.col("unit").cast(pl.String), Notes()
     for stated, (times, offset) in own.changes.items():
         cause = f"converted from {printable(stated)} to {printable(own.target)}"
         notes += repaired(rows.filter(label == stated, value.is_not_null()), cause)
@@ -113,15 +96,8 @@ def in_own_unit(rows: pl.DataFrame, variable: Variable, own: OwnUnit) -> Noted:
         marker = (value - _LOW_MARKER).abs() < 0.01
         notes += repaired(rows.filter(marker), "below-range marker replaced as Low")
         rows = rows.with_columns(pl.when(marker).then(variable.words["low"]).otherwise(value).alias("value"))
-    if not variable.conversions and variable.is_reading:
-        variable = replace(
-            variable, unit=unit, plausible=PLAUSIBLE_IN.get(plain_name(unit), variable.plausible)
-        )
-    rows, impossible = _within_range(rows, variable)
-    notes += impossible + _missing_codes(rows, variable)
-    if variable.conversions or variable.scale == 1:
-        notes += _odd_sizes(rows, variable, unit)
-    return rows, notes
+    rows, impossible = _within_range(rows, variable, own.name)
+    return rows, notes + impossible
 
 
 def _stated(rows: pl.DataFrame) -> dict[str, float]:
@@ -193,37 +169,6 @@ def _mixed(units: list[str], variable: Variable) -> InputError:
     )
 
 
-def _odd_sizes(rows: pl.DataFrame, variable: Variable, unit: str) -> Notes:
-    """Look for patients whose values, as a whole, do not fit their unit."""
-    usual = _USUAL_READINGS if variable.is_reading else _USUAL_AMOUNTS
-    bounds = next((usual[each] for each in usual if conversion(unit, each) == _SAME), None)
-    low, high = _USUAL_IN_PRESET.get(variable.name, _ANY) if variable.conversions else bounds or _ANY
-    if (low, high) == _ANY or variable.aggregation == "count":
-        return Notes()
-    given = rows.filter(value > 0).group_by("patient")
-    sizes = given.agg(pl.len(), small=value.quantile(0.9) < low, large=value.median() > high)
-    return total(
-        warning_of(
-            sizes.filter(side, pl.col("len") >= _SIZE_EVIDENCE),
-            f"{variable.name} looks too {side} for {printable(unit)} in {PATIENTS}: most values are "
-            f"{bound}. Check the unit, or set {variable_key(variable.name)}.scale.",
-        )
-        for side, bound in (("small", f"below {low:g}"), ("large", f"above {high:g}"))
-    )
-
-
-def _missing_codes(rows: pl.DataFrame, variable: Variable) -> Notes:
-    """Look for -999 and its kin, far from every other value."""
-    is_code = value.abs().is_in([99.0, 999.0, 9999.0, 99999.0, 999999.0])
-    low, high = value.filter(~is_code).min(), value.filter(~is_code).max()
-    far = (value > high + 2 * (high - low)) | ((value < 0) & (low >= 0))
-    return warning_of(
-        rows.filter(is_code & far & (pl.len() >= _CODE_EVIDENCE)),
-        f"{variable.name} has {NUMBER} of nines only, far from all others. If that is "
-        "a code for no value, list it in the setting missing.",
-    )
-
-
 def _factors(rows: pl.DataFrame, variable: Variable) -> tuple[dict[str, float], Notes]:
     """The factor for each unit that the files state and that can be converted."""
     usual = {unit: known_unit(unit) or unit for unit in _stated(rows)}
@@ -284,20 +229,15 @@ def _checked_glucose(rows: pl.DataFrame, variable: Variable) -> pl.DataFrame:
     )
 
 
-def _within_range(rows: pl.DataFrame, variable: Variable) -> Noted:
+def _within_range(rows: pl.DataFrame, variable: Variable, unit: str) -> Noted:
     low, high = variable.range
     outside = ~value.is_between(low, high)
     impossible = rows.filter(outside)
-    name, unit = variable.name, f" {printable(variable.unit)}".rstrip()
+    name, unit = variable.name, f" {printable(unit)}".rstrip()
     notes = dropped(impossible, "outside its range") + warning_of(
         impossible,
         f"{name}: dropped {NUMBER} outside the possible range of {low:g} to {high:g}{unit} ({PATIENTS}). "
         f"Check the unit, or set variables.{name}.range.",
-    )
-    notes += warning_of(
-        rows.filter(~outside & (value > variable.plausible)),
-        f"{name}: kept {NUMBER} above {variable.plausible:g}{unit}, which is implausible ({PATIENTS}). "
-        "Check the unit and the column.",
     )
     if variable.is_reading:
         return rows.filter(~outside.fill_null(False)), notes

@@ -12,43 +12,12 @@ from orderlib.cohort.notes import (
 from orderlib.cohort.variables import Variable
 from orderlib.phrases import listed
 
-_SCALE_RATIO = 2.5
-_AMOUNT_RATIO = 10
-#: Drips are titrated over a wide range. A rate per minute is 60 times off one per hour.
-_DRIP_RATIO = 30
 _LEAST_STEPS = 24
 #: Zeros stand out where this share of the days with entries has some other value.
 _USUALLY_NOT_ZERO = 0.7
 _ZERO_DAYS = 3
 
 value, patient = pl.col("value"), pl.col("patient")
-
-
-def other_scales(table: pl.DataFrame, variable: Variable) -> Notes:
-    """Look for patients whose values are a multiple of everyone else's."""
-    values = table.select("patient", value=variable.name).drop_nulls()
-    if variable.is_measured_state:
-        sizes = values.group_by("patient").agg(size=value.median(), spread=value.std(), steps=pl.len())
-    elif variable.is_drip:  # How long a drip runs says nothing of its unit.
-        running = values.filter(value != 0).group_by("patient")
-        sizes = running.agg(size=value.median(), steps=pl.len()).with_columns(spread=pl.lit(0.0))
-    else:
-        given = values.group_by("patient").agg(size=value.mean(), steps=(value != 0).sum())
-        sizes = given.with_columns(spread=pl.lit(0.0))
-    sizes = sizes.filter(pl.col("steps") >= _LEAST_STEPS // 2)
-    if sizes.height < 2:
-        return Notes()
-    size, usual = pl.col("size"), pl.col("size").quantile(0.5, "lower")
-    spread, usual_spread = pl.col("spread"), pl.col("spread").quantile(0.5, "lower")
-    limit = _SCALE_RATIO if variable.is_measured_state else _DRIP_RATIO if variable.is_drip else _AMOUNT_RATIO
-    ratio = size / usual
-    apart = (size - usual).abs() > 4 * pl.min_horizontal(spread, usual_spread)
-    other_level = (ratio > 0) & ~ratio.is_between(1 / limit, limit) & apart
-    other_spread = (spread > _AMOUNT_RATIO * usual_spread) | (spread * _AMOUNT_RATIO < usual_spread)
-    return warning_of(
-        sizes.filter(other_level | other_spread),
-        f"{variable.name} is on another scale in {PATIENTS} than in the other patients. Check their units.",
-    )
 
 
 def stretches_of_zeros(stream: pl.DataFrame, variable: Variable) -> Notes:

@@ -84,7 +84,7 @@ def test_a_patient_on_another_scale(files):
     settings = {"preset": "none", "variables": {"fever": {}}}
     assert files.csv(as_text(table(name="fever", **celsius)), **settings).summary.warnings == ()
     celsius["c"] = celsius["c"] * 1.8 + 32
-    assert warned(files.csv(as_text(table(name="fever", **celsius)), **settings), "another scale in c ")
+    assert warned(files.csv(as_text(table(name="fever", **celsius)), **settings), "°C and °F", "(c)")
 
 
 def test_implausible_values(files):
@@ -133,6 +133,6 @@ def test_a_code_for_no_value(files):
     text = as_text(table(name="oxygen (%)", a=np.where(HOLE, 999, trace(1) / 4)))
     settings = {"preset": "none", "variables": {"oxygen": {}}}
     cohort = files.csv(text, **settings)
-    assert warned(cohort, "39 values of nines", "missing")
+    assert warned(cohort, "39 values of 999", "missing")
     assert warned(cohort, "above 100 %", "implausible")
     assert files.csv(text, missing=999, **settings).summary.warnings == ()
