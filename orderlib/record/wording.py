@@ -3,23 +3,15 @@
 import re
 from collections.abc import Sequence
 
+from orderlib.estimate.advice import ADJUSTMENT_WORDS
 from orderlib.phrases import counted, joined
 
 _UNITS = {"min": "minute", "h": "hour", "d": "day", "mo": "month", "y": "year"}
-_GIVEN = {
-    "level": "each patient's level so far",
-    "dynamics": "each patient's dynamics so far",
-    "hour": "the hour of day",
-    "weekday": "the weekday",
-    "trend": "the time since the start",
-    "duration": "the time spent in the present state",
-    "spacing": "the time between visits",
-}
 
 
 def conditions(given: Sequence[str]) -> str:
     """What an order is given, as terms that a model can be handed."""
-    return joined([_GIVEN.get(cause, cause) for cause in given]) if given else "nothing"
+    return joined([ADJUSTMENT_WORDS.get(name, name) for name in given]) if given else "nothing"
 
 
 def few(names: Sequence[str], plural: str, most: int = 6) -> str:

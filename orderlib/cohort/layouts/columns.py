@@ -4,7 +4,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from orderlib.cohort.layouts.feeds import Feed
+from orderlib.cohort.layouts.feeds import Feed, LayoutError
+from orderlib.cohort.layouts.waves import Waves, find_waves
 from orderlib.cohort.measures import trailing_unit
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.table_settings import SourceSettings
@@ -34,10 +35,6 @@ _NAMES = {
 _MEDS_NAMES = {"patient": "subject_id", "time": "time", "variable": "code", "value": "numeric_value"}
 
 
-class LayoutError(Exception):
-    """Why a header fits no layout."""
-
-
 @dataclass(frozen=True)
 class Layout:
     """Column numbers. A long table has `variable` and `value`; a wide one has `columns`.
@@ -61,7 +58,7 @@ class Layout:
     #: The columns that select rows, or hold one variable's own values, ends or durations.
     helpers: tuple[int, ...] = ()
     #: For each of the `columns` that has waves, the column at each wave.
-    waves: dict[int, tuple[int | None, ...]] = field(default_factory=dict)
+    waves: dict[int, Waves] = field(default_factory=dict)
     #: Of a device's export: whose it is, and how its times are usually written.
     person: str | None = None
     usual_times: tuple[str, ...] = ()
@@ -249,23 +246,8 @@ class Columns:
 
     def _wave_layout(self, header: Sequence[str]) -> Layout | None:
         """The header as that of a table with a column for each wave, if it has any that the settings name."""
-        waves = {
-            feed: _wave_columns(header, feed.variable.waves) for feed in self._feeds if feed.variable.waves
-        }
-        waves = {feed: columns for feed, columns in waves.items() if any(at is not None for at in columns)}
-        if not waves:
+        if not (waves := find_waves(header, self._feeds, self._settings.wave_times)):
             return None
-        for feed in waves:
-            for name in filter(None, feed.variable.waves):
-                if not any(names_source(label, name) for label in header):
-                    raise LayoutError(f"there is no column {printable(name)}, which is a wave of {feed.name}")
-        sizes = {feed.name: len(columns) for feed, columns in waves.items()}
-        sizes |= {"wave_times": len(self._settings.wave_times)} if self._settings.wave_times else {}
-        if len(set(sizes.values())) > 1:
-            numbers = listed(f"{name} has {size}" for name, size in sizes.items())
-            raise LayoutError(
-                f'the numbers of waves differ ({numbers}). Write "" for a wave without a column'
-            )
         patient = None if self._settings.patient_from else self._find(header, "patient")
         if patient is None and (declared := self._settings.patient_column):
             raise LayoutError(f"there is no column {printable(declared)}, which patient_column names")
@@ -321,11 +303,3 @@ class Columns:
 
 def _names(feeds: Sequence[tuple[int, Feed]]) -> dict[int, str]:
     return {index: feed.name for index, feed in feeds}
-
-
-def _wave_columns(header: Sequence[str], names: Sequence[str]) -> tuple[int | None, ...]:
-    """A name with * stands for all the columns that fit it. None is a wave without a column."""
-    fitting = (
-        [at for at, label in enumerate(header) if name and names_source(label, name)] for name in names
-    )
-    return tuple(at for columns in fitting for at in columns or [None])

@@ -18,6 +18,10 @@ _WHOLE_NUMBER = r"^(-?\d+)[.,]0+$"
 _LONG_DURATION = 10_000
 
 
+class LayoutError(Exception):
+    """Why a header fits no layout."""
+
+
 @dataclass(frozen=True, eq=False)
 class Feed:
     """`variable` has the sources and words that hold in this table."""

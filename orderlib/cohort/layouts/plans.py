@@ -8,9 +8,9 @@ from orderlib.cohort.files.datafile import DataFile
 from orderlib.cohort.files.formats import read_sheets, sheet_pieces
 from orderlib.cohort.files.joined import SmallTable, joined_sheet, small_table
 from orderlib.cohort.files.sheet import Score, Sheet
-from orderlib.cohort.layouts.columns import Columns, Layout, LayoutError
+from orderlib.cohort.layouts.columns import Columns, Layout
 from orderlib.cohort.layouts.devices import DEVICES, DescribedSource, DescribedTable, Device
-from orderlib.cohort.layouts.feeds import Feed, column_named
+from orderlib.cohort.layouts.feeds import Feed, LayoutError, column_named
 from orderlib.cohort.layouts.languages import has_shape, translated
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.table_settings import SourceSettings, TableSettings

@@ -15,8 +15,9 @@ from orderlib.cohort.files.datafile import DataFile
 from orderlib.cohort.files.sheet import FILE_NUMBER, Sheet, Unproved, as_one_piece
 from orderlib.cohort.layouts.advice import unknown_layout
 from orderlib.cohort.layouts.coded import blank_counts, with_labels
-from orderlib.cohort.layouts.columns import MEDS, LayoutError
+from orderlib.cohort.layouts.columns import MEDS
 from orderlib.cohort.layouts.entries import placed
+from orderlib.cohort.layouts.feeds import LayoutError
 from orderlib.cohort.layouts.long import long_events, unread_codes
 from orderlib.cohort.layouts.oddities import oddities
 from orderlib.cohort.layouts.plans import Plans, Table

@@ -35,6 +35,7 @@ def test_waves_with_ids_and_times(files):
     ("variables", "message"),
     [
         ({"bdi": {"waves": ["bdi.pre", "bdi.3m"]}}, r"no column bdi\.3m, which is a wave of bdi"),
+        ({"bdi": {"waves": "*.*m"}}, "do not show that they stand in order"),
         ({"bdi": BDI, "dose": {"waves": "dose.*"}}, "bdi has 3, dose has 2"),
     ],
 )
