@@ -144,7 +144,7 @@ def test_what_an_order_is_given_is_part_of_the_advice():
     assert (record.order, record.given, record.warnings) == (1, ("level",), ())
     text = Page(record).text
     assert "with each patient's own level." in text["verdict"]
-    assert "conditional on each patient's level so far." in text["methods"]
+    assert "conditional on each patient's own level." in text["methods"]
 
 
 def test_holes_and_carried_variables_are_named():
