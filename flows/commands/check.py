@@ -18,6 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", type=Path, metavar="FILE", help="settings, as TOML")
     parser.add_argument("--hourly", type=Path, metavar="FILE.csv", help="write the resampled table there")
     parser.add_argument(
+        "--propose", type=Path, metavar="FILE", help="write settings there that have been tried on the cohort"
+    )
+    parser.add_argument(
         "--pseudonyms", action="store_true", default=None, help="show whom each pseudonym means"
     )
     parser.add_argument("--all", action="store_true", help="show every patient, count and warning")
@@ -31,6 +34,8 @@ def run(args: argparse.Namespace) -> int:
     from orderlib.record.pseudonyms import Pseudonyms, privacy_advice
     from orderlib.settings import find_config, idle_settings, load_settings
 
+    if args.propose:
+        return _propose(args)
     config = args.config or find_config(args.path)
     settings = load_settings(config, pseudonyms=args.pseudonyms)
     sources = find_sources(args.path, settings)
@@ -61,6 +66,62 @@ def run(args: argparse.Namespace) -> int:
     if args.hourly:
         print(f"The table is in {args.hourly}.", flush=True)
     for warning in warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+    return 0
+
+
+def _propose(args: argparse.Namespace) -> int:
+    """Settings from --config are kept, and the rest is proposed. A file beside the data is not looked at."""
+    from orderlib.cohort.proposal.draft import as_toml, assignments
+    from orderlib.cohort.proposal.trial import propose
+    from orderlib.settings import load_settings, read_toml
+
+    output: Path = args.propose
+    if args.hourly or args.pseudonyms or args.all:
+        raise InputError(
+            "--propose only writes settings. Run `check` again with them for --hourly, --pseudonyms or --all."
+        )
+    if output.exists() or output.is_symlink():
+        raise InputError(
+            f"{output} exists, and is never overwritten. Remove it, or give --propose another name."
+        )
+    if output.suffix.lower() != ".toml":  # Among the data, a file of another kind could be read as a table.
+        raise InputError(f"--propose writes TOML. Give it a name such as settings.toml, and not {output}.")
+    given = read_toml(args.config) if args.config else {}
+    if ".py:" in str(given.get("reward")):
+        given["reward"] = str(args.config.resolve().parent / str(given["reward"]))
+
+    def validate(values: dict[str, object]) -> "Settings":
+        if "config" in values:
+            raise InputError("there is no setting config.")
+        return load_settings(None, **values)
+
+    proposal = propose(args.path, given, validate)
+    settings, findings = validate(proposal.values), proposal.findings()
+    try:
+        findings.append(f"An order can be estimated. {_reach(proposal.cohort.panel(settings), settings)}")
+    except InputError as shortfall:
+        findings.append(f"No order can be estimated yet. {shortfall}")
+    text = as_toml(
+        proposal.draft, ["Proposed by `mdp-order check --propose`, and tried on the cohort.", *findings]
+    )
+    try:
+        output.parent.mkdir(parents=True, exist_ok=True)
+        with output.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except OSError as fault:
+        raise InputError(f"{output} cannot be written: {fault.strerror or fault}.") from None
+
+    for doubt in proposal.draft.doubts:
+        findings.append(f"Check: {doubt.text} {', '.join(assignments(doubt.instead))}".strip())
+    for sentence in findings:
+        print(printable(sentence, len(sentence)))
+    print(
+        f"\nThe settings are in {output}, with what was left out. Check the roles, then add --config "
+        f"{output}."
+    )
+    sys.stdout.flush()
+    for warning in proposal.cohort.summary.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
     return 0
 

@@ -48,3 +48,26 @@ def test_it_loads_neither_prefect_nor_mlflow(tmp_path):
     )
     source = write(tmp_path / "in.csv", as_text(invent()))
     assert subprocess.run([sys.executable, "-c", code, source], capture_output=True).returncode == 0
+
+
+VISITS = "Who,Week,Pain\n" + "".join(f"p{at // 5},{at % 5},{at * at % 11}\n" for at in range(150))
+
+
+def test_an_unknown_layout_points_to_a_proposal_that_works(tmp_path, capsys):
+    source, settings = str(write(tmp_path / "in.csv", VISITS)), tmp_path / "new" / "proposed.toml"
+    assert main(["check", source]) == 2
+    assert "--propose" in capsys.readouterr().err
+    assert main(["check", source, "--propose", str(settings)]) == 0
+    for said in (capsys.readouterr().out, settings.read_text()):
+        assert "30 patients and 150 usable steps" in said and "An order can be estimated" in said
+    assert main(["check", source, "--config", str(settings)]) == 0
+
+
+def test_a_proposal_overwrites_nothing_and_needs_a_cohort(tmp_path, capsys):
+    source, own = write(tmp_path / "in.csv", VISITS), write(tmp_path / "own.toml", "seed = 1")
+    for taken, text in ((source, VISITS), (own, "seed = 1")):
+        assert main(["check", str(source), "--propose", str(taken)]) == 2
+        assert "never overwritten" in capsys.readouterr().err and taken.read_text() == text
+    prices = write(tmp_path / "prices.csv", "fruit,price\napple,1\npear,2\n")
+    assert main(["check", str(prices), "--propose", str(tmp_path / "none.toml")]) == 2
+    assert not (tmp_path / "none.toml").exists()

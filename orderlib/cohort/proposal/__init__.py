@@ -1,0 +1,1 @@
+"""Settings for a cohort of unknown layout, judged by its values. `trial.propose` is the way in."""

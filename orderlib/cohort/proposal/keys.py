@@ -1,0 +1,317 @@
+"""Which columns say whose a row is and when: the readings that a table's values allow, the best first."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from orderlib.cohort.proposal import names
+from orderlib.cohort.proposal.columns import DAY_SECONDS, Column, combined, share, varying_share
+from orderlib.cohort.proposal.draft import Values
+from orderlib.cohort.proposal.owners import Owner, column_owners, file_owner, id_name_merit
+from orderlib.cohort.proposal.sample import Table
+
+#: The share of rows that a rule must hold in. Real tables have a few repeats and slips.
+NEARLY_ALL = 0.95
+_MOST_BEEPS = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Time:
+    """A column of times, or those of a date and a clock. With no column, the rows' order is the time."""
+
+    columns: tuple[Column, ...]
+    values: np.ndarray
+    #: How well its name fits a time, from 0 to 1.
+    named: float = 0.0
+
+    @property
+    def label(self) -> str:
+        return " with ".join(each.name for each in self.columns) or "the order of the rows"
+
+    @property
+    def kind(self) -> str:
+        return self.columns[0].kind if self.columns else "order"
+
+    @cached_property
+    def codes(self) -> np.ndarray:
+        return np.where(np.isnan(self.values), -1, np.unique(self.values, return_inverse=True)[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Keys:
+    """One reading of a table. At most one of `code`, `beep`, `stay` and `stop` explains repeated times."""
+
+    owner: Owner
+    time: Time
+    code: Column | None = None
+    value: Column | None = None
+    beep: Column | None = None
+    stay: Column | None = None
+    stop: Column | None = None
+    score: float = 0.0
+
+    @cached_property
+    def series(self) -> np.ndarray:
+        return combined(self.owner.codes, self.stay.codes) if self.stay else self.owner.codes
+
+    @cached_property
+    def moments(self) -> np.ndarray:
+        """A code for each series and time, which rises with the time within a series."""
+        return combined(self.series, self.time.codes, *([self.beep.codes] if self.beep else []))
+
+    @cached_property
+    def placed(self) -> np.ndarray:
+        return (self.owner.codes >= 0) & (self.time.codes >= 0)
+
+    @property
+    def columns(self) -> list[Column]:
+        parts = (
+            self.owner.column,
+            *self.time.columns,
+            self.code,
+            self.value,
+            self.beep,
+            self.stay,
+            self.stop,
+        )
+        return [each for each in parts if each]
+
+    @property
+    def is_named(self) -> bool:
+        return self.owner.named > 0 and self.time.named > 0
+
+
+def find_keys(table: Table, others: Sequence[Table], given: Values) -> list[Keys]:
+    """`given` holds the user's own settings, which are not questioned."""
+    by_file = file_owner(table, others)
+    from_names = given.keys() & {"patient_from", "file_pattern"}
+    owners = [] if from_names else column_owners(table, given.get("patient_column"))
+    if not any(each.label == given.get("patient_column") for each in owners):
+        owners.append(by_file)
+    if any(each.is_unique and id_name_merit(each.name) == 1 for each in table.columns):
+        owners = [each for each in owners if each.named > 0.5]  # The table lists people, one a row.
+    times, pairs = _times(table, given), _codes_and_values(table, given)
+    found = []
+    for owner in owners:
+        order = np.argsort(owner.codes, kind="stable")
+        for time in times:
+            if owner.column in time.columns:
+                continue
+            # A time rises within a person. In a shuffled table, only a name or shared values point to one.
+            shared = 4 * time.codes.max() < table.rows and time.columns[0].is_whole and owner.named > 0
+            if time.named or shared or _rising(owner.codes, time.values, order) >= NEARLY_ALL:
+                keys = _explained(Keys(owner, time), table, pairs)
+                if keys and (score := _score(keys, table, by_file)) is not None:
+                    found.append(replace(keys, score=score))
+    if not given.get("time_column"):
+        found += _in_row_order(table, owners, found)
+    return sorted(found, key=lambda keys: -keys.score)
+
+
+def _time_name_merit(column: Column) -> float:
+    if names.says(names.KEY, column.name) and "visit" not in column.name.lower():
+        return 0.0
+    if column.kind != "number" or names.says(names.TIME, column.name) or names.says(names.BEEP, column.name):
+        return 0.6 if names.says(names.OTHER_TIME, column.name) else 1.0
+    return 0.0
+
+
+def _times(table: Table, given: Values) -> list[Time]:
+    declared = np.atleast_1d(given.get("time_column", [])).tolist()[:1]
+    usable = [
+        each
+        for each in table.columns
+        if each.name and each.kind in ("number", "date", "clock") and share(each.known) > 0.5
+    ]
+    chosen = [each for each in usable if each.name in declared]
+    clocks = [each for each in usable if each.kind == "clock" and np.nanmax(each.numbers) <= DAY_SECONDS]
+    times = []
+    for column in chosen or usable:
+        merit = 1.0 if chosen else _time_name_merit(column)
+        if not chosen and (id_name_merit(column.name) > 0.5 or (not merit and _is_row_number(column, table))):
+            continue
+        if column.kind == "date" and not np.any(column.numbers[column.known] % DAY_SECONDS):
+            times += [
+                Time((column, clock), column.numbers + clock.numbers, min(merit, _time_name_merit(clock)))
+                for clock in clocks[:3]
+            ]
+        if column.distinct > (1 if merit else 2):
+            times.append(Time((column,), column.numbers, merit))
+    return times
+
+
+def _is_row_number(column: Column, table: Table) -> bool:
+    return names.says(names.ROW_NUMBER, column.name) or (column.is_whole and column.is_unique)
+
+
+def _codes_and_values(table: Table, given: Values) -> list[tuple[Column, Column, bool]]:
+    """The columns that may be a long table's, and whether the names of both say so."""
+    values = [
+        each
+        for each in table.columns
+        if each.name == given.get("value_column")
+        or (names.says(names.VALUE, each.name) and each.distinct > 1)
+    ]
+    values.sort(
+        key=lambda each: (each.name != given.get("value_column"), each.kind != "number", -each.known.sum())
+    )
+    measured = [each for each in table.columns if each.kind == "number" and not _time_name_merit(each)]
+    measured = [
+        each for each in measured if id_name_merit(each.name) <= 0 and not _is_row_number(each, table)
+    ]
+    pairs = []
+    for code in table.columns:
+        named = names.says(names.CODE, code.name) or code.name == given.get("variable_column")
+        if not code.name or code in values or 2 * code.distinct > table.rows or share(code.known) < 0.9:
+            continue
+        if not (code.kind == "label" or (named and code.is_whole)) or id_name_merit(code.name) == 1:
+            continue
+        rest = [each for each in measured if each is not code]
+        if named and values:
+            pairs.append((code, values[0], True))
+        elif len(rest) == 1 and code.distinct > 1 and (named or values or _separates(code, rest[0])):
+            pairs.append((code, rest[0], False))
+    declared = given.get("variable_column")
+    return sorted(
+        pairs,
+        key=lambda pair: (pair[0].name != declared, not pair[2], pair[0].kind != "label", -pair[0].distinct),
+    )
+
+
+def _separates(code: Column, value: Column) -> bool:
+    """Whether the codes explain most of the values' ranks, as they do for variables on their own scales."""
+    rows = code.known & value.known
+    group, ranks = code.codes[rows], value.codes[rows].astype(float)
+    means = np.bincount(group, ranks) / np.maximum(np.bincount(group), 1)
+    return bool(rows.any() and np.var(ranks - means[group]) < 0.3 * np.var(ranks))
+
+
+def _rising(series: np.ndarray, values: np.ndarray, order: np.ndarray | None = None) -> float:
+    """The share of changes within a series, in the file's order, that go up. 0 if there are none."""
+    order = np.argsort(series, kind="stable") if order is None else order
+    changes = np.diff(values[order])[np.diff(series[order]) == 0]
+    return share(changes[(changes != 0) & ~np.isnan(changes)] > 0)
+
+
+def _uniqueness(keys: Keys, *more: Column) -> float:
+    codes = combined(keys.moments, *(each.codes for each in more)) if more else keys.moments
+    return np.count_nonzero(np.bincount(codes[keys.placed])) / max(int(keys.placed.sum()), 1)
+
+
+def spacings(series: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The times between neighbouring distinct times of each series."""
+    order = np.lexsort((values, series))
+    gaps = np.diff(values[order])[np.diff(series[order]) == 0]
+    return gaps[gaps > 0]
+
+
+def _explained(keys: Keys, table: Table, pairs: list[tuple[Column, Column, bool]]) -> Keys | None:
+    """The reading with what tells apart the rows of one time. None if nothing does."""
+    if len(spacings(keys.series, keys.time.values)) < max(keys.owner.count / 4, 1):
+        return None  # The time is fixed for a person.
+    for code, value, named in pairs:
+        if code in keys.columns or value in keys.columns:
+            continue
+        mixed = varying_share(code, keys.series) > 0.5 and (keys.owner.named > 0 or keys.owner.column)
+        if _uniqueness(keys, code) >= (0.5 if named else NEARLY_ALL) and (named or mixed):
+            return replace(keys, code=code, value=value)
+    rest = [each for each in table.columns if each.name and each not in keys.columns]
+    if stop := next((each for each in rest if _is_stop(keys, each)), None):
+        return replace(keys, stop=stop)
+    unique = _uniqueness(keys)
+    if unique >= NEARLY_ALL:
+        return keys
+    if keys.time.named:
+        for finer in _finer_keys(keys, rest):
+            if _uniqueness(finer) >= NEARLY_ALL:
+                return finer
+    return keys if keys.is_named and keys.owner.named > 0.5 and unique > 0.3 else None
+
+
+def _is_stop(keys: Keys, column: Column) -> bool:
+    """Whether each row lasts until this column's time, at which the series' next row begins."""
+    start = keys.time.values
+    if column.kind != keys.time.kind or share(column.numbers >= start) < 0.9:
+        return False
+    rows = np.unique(keys.moments, return_index=True)[1]
+    follows = (column.numbers[rows][:-1] == start[rows][1:])[np.diff(keys.series[rows]) == 0]
+    lengths = np.round(column.numbers - start, 6)
+    return share(follows) > 0.8 and share(lengths == np.nanmedian(lengths)) < 0.8
+
+
+def _finer_keys(keys: Keys, rest: list[Column]) -> Iterator[Keys]:
+    """The reading with a beep within each day, or with stays in each of which the time starts anew."""
+    rest = [each for each in rest if share(each.known) > NEARLY_ALL and each.distinct > 1]
+    lead = keys.time.columns[0]
+    is_day = len(keys.time.columns) == 1 and (lead.kind == "date" or names.says(names.DAY, lead.name))
+    is_year = names.time_unit(lead.name) == "years"
+    for column in sorted(rest, key=lambda each: not names.says(names.BEEP, each.name)):
+        if not column.is_whole or column.distinct > _MOST_BEEPS or np.nanmin(column.numbers) < 0:
+            continue
+        counts = _rising(keys.moments, column.numbers) >= NEARLY_ALL and (
+            _rising(keys.series, keys.time.values) >= NEARLY_ALL
+        )
+        if is_day and (counts or names.says(names.BEEP, column.name)):
+            yield replace(keys, beep=column)
+        if is_year and names.says(names.PART_OF_YEAR, column.name):
+            yield replace(keys, beep=column)
+    if keys.owner.named > 0 and keys.owner.column and not names.says(names.BEEP, lead.name):
+        for column in sorted(rest, key=lambda each: (-id_name_merit(each.name), each.distinct)):
+            finer = replace(keys, stay=column)
+            if (column.kind == "label" or column.is_whole) and finer.series.max() < len(finer.series) / 2.5:
+                yield finer
+
+
+def _score(keys: Keys, table: Table, by_file: Owner) -> float | None:
+    """None where the reading is too likely to be an accident of a table that is no cohort."""
+    owner, time = keys.owner, keys.time
+    series = combined(keys.series, keys.code.codes) if keys.code else keys.series
+    rising = _rising(series, time.values)
+    ordered = max(rising, 1 - rising if time.named else 0) >= NEARLY_ALL
+    gaps = np.round(spacings(series, time.values), 6)
+    regular = share(gaps == np.median(gaps)) if len(gaps) else 0.0
+    shared = 1 - (time.codes.max() + 1) / (keys.moments.max() + 1)
+    is_grid = regular > 0.7 and shared > 0.4
+    if owner.count == 1 and not owner.named:
+        if not (time.named and ordered and (regular > 0.5 or time.kind != "number")):
+            return None
+    elif not (ordered or is_grid or (keys.is_named and (owner.named > 0.5 or shared > 0.5))):
+        return None
+    elif not keys.is_named:
+        # Chance makes a few short series rise, and so does sorting a whole table by any measurement.
+        is_sorted = _rising(by_file.codes, time.values) >= NEARLY_ALL
+        if len(gaps) < 10 or not (is_grid or (ordered and not is_sorted) or time.kind == "date"):
+            return None
+        if owner.named <= 0 and not time.named and not (is_grid and ordered and owner.count >= 5):
+            return None
+    unique = 1.0 if keys.stop else _uniqueness(keys, *([keys.code] if keys.code else []))
+    score = owner.merit + 2 * owner.named + 2 * time.named + ordered + 0.7 * regular + 0.3 * shared
+    score += 4 * (unique - 1) + 2 * (share(keys.placed) - 1) + 0.1 * (time.kind == "date")
+    score += 2 * bool(keys.stop) - 0.8 * bool(keys.stay) + 0.3 * (time.named > 0 and _has_unit(time))
+    if keys.beep:
+        score += 0.5 if names.says(names.BEEP, keys.beep.name) else -0.2
+    if (
+        owner.column
+        and owner.named <= 0
+        and _uniqueness(Keys(by_file, time)) == 1
+        and (_rising(by_file.codes, time.values) == 1)
+    ):
+        score -= 2  # The times run on from one value to the next, so that these may be phases of one record.
+    return score
+
+
+def _has_unit(time: Time) -> bool:
+    return time.kind != "number" or names.time_unit(time.label) is not None
+
+
+def _in_row_order(table: Table, owners: list[Owner], found: list[Keys]) -> list[Keys]:
+    """Without a time, only its name shows that a column is an id and no mere group."""
+    order = Time((), np.arange(table.rows, dtype=float))
+    return [
+        Keys(owner, order, score=owner.merit + 2 * owner.named)
+        for owner in owners
+        if owner.named > 0.5 and 2 * owner.count <= table.rows
+        if not any(keys.owner is owner and keys.time.named for keys in found)
+    ]

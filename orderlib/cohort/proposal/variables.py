@@ -1,0 +1,227 @@
+"""What each column or code is: a state, a treatment, fixed for a person, or no variable at all."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import polars as pl
+
+from orderlib.cohort.files.sheet import Origin
+from orderlib.cohort.layouts.columns import stated_unit
+from orderlib.cohort.proposal import names
+from orderlib.cohort.proposal.columns import Column, as_column, share, varying_share
+from orderlib.cohort.proposal.copies import copies_among
+from orderlib.cohort.proposal.draft import Offer, Values
+from orderlib.cohort.proposal.keys import NEARLY_ALL, Keys
+from orderlib.cohort.proposal.owners import id_name_merit
+from orderlib.cohort.proposal.sample import Table
+from orderlib.cohort.proposal.steps import Step
+from orderlib.cohort.variables import MMOL_L, known_unit
+
+_MOST_LABELS = 20
+#: A few words among numbers are codes for no value. More are another kind of entry.
+_MOST_WORDS = 5
+#: Fewer values than this inform no forecast.
+_FEWEST_VALUES = 10
+#: A state with under this share of the fullest one's values is seldom known in three steps in a row.
+_SELDOM = 0.2
+#: No mean glucose is as low in mg/dL, or as high in mmol/L.
+_MMOL_BELOW = 35
+FIXED = "fixed for a person"
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A column, or one code's values, with the table's rows that it covers."""
+
+    column: Column
+    rows: np.ndarray
+
+    @property
+    def count(self) -> int:
+        return int(self.column.known.sum())
+
+
+@dataclass
+class Sources:
+    """A table's columns or codes, sorted by what they are."""
+
+    moving: list[Source] = field(default_factory=list)
+    fixed: list[Source] = field(default_factory=list)
+    left_out: dict[str, list[str]] = field(default_factory=dict)
+
+    def leave(self, reason: str, name: str) -> None:
+        self.left_out.setdefault(reason, []).append(name)
+
+    def fullest_rows(self, rows: int) -> np.ndarray:
+        """The rows whose spacing counts. Where even the fullest state is sparse, only its own do."""
+        states = [each for each in self.moving if not is_treatment(each.column)] or self.moving
+        fullest = max(states, key=lambda each: each.count)
+        picked = np.zeros(rows, dtype=bool)
+        picked[fullest.rows[fullest.column.known]] = True
+        return picked | (len(fullest.rows) == rows and share(picked) > 0.6)
+
+
+def is_treatment(column: Column) -> bool:
+    return names.says(names.TREATMENT, column.name) and not re.search(
+        r"output|balance|level|conc|urine|respon", column.name.lower()
+    )
+
+
+def unusable(column: Column) -> str | None:
+    """Why a column is no variable, whatever the rest of the table holds."""
+    count = int(column.known.sum())
+    if column.kind == "empty":
+        return "empty"
+    counts_up = column.is_whole and column.is_unique and share(np.diff(column.numbers) == 1) > 0.9
+    if (
+        not column.name
+        or (count > 2 and counts_up)
+        or (
+            names.says(names.ROW_NUMBER, column.name)
+            and (column.is_unique and (column.is_whole or column.kind == "label"))
+        )
+    ):
+        return "a row number or name"
+    is_id = names.says(names.KEY, column.name) or re.fullmatch(r"patient|subject|person", column.name.lower())
+    if is_id and (column.is_whole or column.kind == "label") and "//" not in column.name:
+        return "an id"
+    if column.kind in ("date", "clock"):
+        return "a date or time"
+    if column.kind == "label" and column.distinct > min(_MOST_LABELS, max(count / 2, 2)):
+        return "free text, or too many labels"
+    if len(column.words) > _MOST_WORDS:
+        return "numbers mixed with text"
+    if "*" in column.name:
+        return "a * in its name, which a source takes for any text"
+    return None
+
+
+def sort_sources(table: Table, keys: Keys) -> Sources:
+    found, every = Sources(), np.arange(table.rows)
+    columns = [each for each in table.columns if each not in keys.columns]
+    if keys.code and keys.value:
+        for column in columns:
+            found.leave("beside the codes and values of a long table", column.name)
+        sources = list(_codes(keys.code, keys.value, Origin(table.files[0])))
+    else:
+        sources = [Source(column, every) for column in columns]
+    for source in sources:
+        column, series = source.column, keys.series[source.rows]
+        is_marked = is_treatment(column) and source.count < table.rows / 2  # An entry says that it was given.
+        if reason := unusable(column):
+            found.leave(reason, column.name)
+        elif column.distinct == 1 and not is_marked:
+            found.leave("the same in every row", column.name)
+        elif varying_share(column, series) == 0 and not is_marked and not _is_amount(column):
+            found.fixed.append(source)
+        elif source.count < min(_FEWEST_VALUES, table.rows / 20):
+            found.leave("too few values", column.name)
+        elif keys.stop and (
+            varying_share(column, keys.moments) > 0.05 or names.says(names.EVENT, column.name)
+        ):
+            found.leave("about how an interval ends, and not what holds during it", column.name)
+        else:
+            found.moving.append(source)
+    if not keys.code:
+        copies = copies_among([each.column for each in found.moving], keys)
+        for column, reason in copies.items():
+            found.leave(reason, column.name)
+        found.moving = [each for each in found.moving if each.column not in copies]
+    return found
+
+
+def _is_amount(column: Column) -> bool:
+    return share(column.known) < 0.5 and names.says(names.DIABETES["carbs"], column.name)
+
+
+def _codes(code: Column, value: Column, origin: Origin) -> Iterator[Source]:
+    """Each code's values, the most frequent first."""
+    rows = pl.DataFrame({"code": code.text}).with_row_index("row").drop_nulls()
+    groups = rows.group_by("code").agg("row").sort(-pl.col("row").list.len().cast(pl.Int64), "code")
+    for name, places in groups.iter_rows():
+        yield Source(as_column(name, value.text.gather(places), origin), np.array(places))
+
+
+def entries_of(column: Column, role: str) -> list[Values]:
+    """A column's entry under `[variables]`. A cell such as 120/80 gives two."""
+    entry: Values = {"source": column.name, "role": role}
+    if column.kind == "pair":
+        return [entry | {"part": part} for part in (1, 2)]
+    is_code = (
+        column.is_whole and 2 < column.distinct <= _MOST_LABELS and names.says(names.STATE_CODE, column.name)
+    )
+    return [entry | {"category": True} if column.kind == "label" or is_code else entry]
+
+
+def offers_of(sources: Sources, keys: Keys, step: Step, has_state: bool = False) -> list[Offer]:
+    """`has_state` says that another table holds a state, so that all of this one may be treatments."""
+    states = [each for each in sources.moving if not is_treatment(each.column)]
+    fullest = max((each.count for each in states or sources.moving), default=0)
+    offers = []
+    for source in sources.moving:
+        column = source.column
+        is_action = is_treatment(column) and bool(states or has_state)
+        for entry in entries_of(column, "action" if is_action else "state"):
+            remark = "likely a treatment" if is_action else ""
+            if keys.stop and step.seconds:
+                few = column.distinct <= _MOST_LABELS
+                entry |= {"end_column": keys.stop.name} | ({"category": True} if few else {})
+            elif is_action:
+                entry |= _dosing(source, keys, step)
+                if entry.get("aggregation") == "sum" or "empty" in entry:
+                    remark += "; a step without an entry counts as none given"
+            elif source.count < _SELDOM * fullest:
+                entry, remark = entry | {"carry": True}, "seldom measured, so its last value is context"
+            offers.append(Offer(column.name, entry, remark))
+    series = len(np.unique(keys.series))
+    for source in sources.fixed:
+        covered = len(np.unique(keys.series[source.rows[source.column.known]])) >= NEARLY_ALL * series
+        offers += fixed_offers(source.column, covered and not keys.code)
+    return offers
+
+
+def fixed_offers(column: Column, is_complete: bool) -> list[Offer]:
+    """What is fixed may be an outcome, which would tell the future. Only what cannot be one is context."""
+    is_arm = is_treatment(column) and column.distinct <= _MOST_LABELS and id_name_merit(column.name) <= 0
+    taken = is_complete and (is_arm or names.says(names.BASELINE, column.name))
+    remark = f"likely a treatment, but {FIXED}" if is_arm else FIXED
+    if not taken:
+        remark += "; add it only if it was known at the start"
+    return [Offer(column.name, entry, remark, taken) for entry in entries_of(column, "context")]
+
+
+def _dosing(source: Source, keys: Keys, step: Step) -> Values:
+    column = source.column
+    is_sparse = bool(keys.code and (step.seconds or np.inf) < 86_400) or share(column.known) < 0.5
+    if column.kind == "number":
+        if step.seconds and step.seconds < 86_400 and names.says(names.PER_HOUR, column.name):
+            return {"aggregation": "rate"} | ({"empty": "zero"} if is_sparse else {})
+        if names.says(names.AMOUNT, column.name) and is_sparse:
+            return {"aggregation": "sum"}
+    return {"empty": "zero"} if is_sparse else {}
+
+
+def diabetes_offers(sources: list[Source], offers: list[Offer]) -> dict[str, Offer] | None:
+    """The preset's variables, if glucose stands beside meals, or makes up half the table with insulin."""
+    left = [each.column for each in sources if each.column.kind == "number"]
+    found: dict[str, Offer] = {}
+    for name, hint in names.DIABETES.items():
+        fitting = sorted((each for each in left if names.says(hint, each.name)), key=lambda c: -c.known.sum())
+        left = [each for each in left if each not in fitting]
+        if fitting:
+            entry: Values = {"source": fitting[0].name}
+            unit = known_unit(stated_unit(fitting[0].name) or "")
+            remark = f"or {', '.join(each.name for each in fitting[1:])}" if fitting[1:] else ""
+            if name == "glucose" and not unit and np.nanmedian(fitting[0].numbers) < _MMOL_BELOW:
+                entry["unit"], remark = MMOL_L, f"the unit is judged by the values' size {remark}".strip()
+            found[name] = Offer(fitting[0].name, entry, remark)
+    if "glucose" not in found or not ({"carbs", "bolus"} <= found.keys() or 2 * len(found) > len(sources)):
+        return None
+    used = {offer.source for offer in found.values()}
+    for offer in offers:
+        if offer.source not in used:
+            name = names.variable_name(offer.source, {*found, *names.DIABETES, "long_acting"})
+            found[name] = replace(offer, taken=False, remark=offer.remark or "no part of the diabetes preset")
+    return found
