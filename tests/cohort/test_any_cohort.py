@@ -25,6 +25,7 @@ from polars.testing import assert_frame_equal
 from orderlib import InputError, estimate_order
 from orderlib.cohort.demo import write_demo
 from orderlib.cohort.pipeline import load_cohort
+from orderlib.cohort.proposal.trial import propose
 from orderlib.cohort.reading import read_sources
 from orderlib.cohort.sources import find_sources
 from orderlib.settings import Settings, load_settings
@@ -72,7 +73,8 @@ def test_xml_csv_excel_and_meds_give_one_table(tmp_path):
 def advice(path):
     with pytest.raises(InputError) as caught:
         load(path)
-    return str(caught.value), tomllib.loads(str(caught.value).partition("settings.toml:\n\n")[2])
+    assert "--propose" in str(caught.value)
+    return str(caught.value), propose(path, {}, lambda values: Settings(**values)).values
 
 
 def test_meds_without_a_mapping_lists_its_codes(tmp_path):
@@ -84,7 +86,7 @@ def test_meds_without_a_mapping_lists_its_codes(tmp_path):
         load(folder, variables={"glucose": "EVENT//GLUCOSE//1", "carbs": "LAB//7"})
 
 
-def test_an_unknown_diabetes_table_loads_with_the_printed_settings(files):
+def test_an_unknown_diabetes_table_loads_with_the_proposed_settings(files):
     events = invent()
     names = {
         "patient": "Pseudonym",
@@ -103,7 +105,8 @@ def test_an_unknown_diabetes_table_loads_with_the_printed_settings(files):
 def test_the_worked_example(tmp_path):
     runpy.run_path(str(ROOT / "examples/icu/invent.py"))["main"](tmp_path / "icu.csv")
     page = (ROOT / "docs/new-cohort.md").read_text(encoding="utf-8")
-    message, _ = advice(tmp_path / "icu.csv")
+    message, proposed = advice(tmp_path / "icu.csv")
+    assert tomllib.loads(page.split("```toml")[1].partition("```")[0]) == proposed
     assert message.partition("icu.csv: ")[2] in page
     config = ROOT / "examples/icu/settings.toml"
     assert config.read_text(encoding="utf-8") in page

@@ -6,7 +6,6 @@ from orderlib.cohort.files.sheet import Sheet
 from orderlib.errors import InputError
 from orderlib.phrases import listed
 
-NUMBER = r"^[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?$"
 PROPOSE = (
     "To get settings that have been tried on the cohort, run `mdp-order check PATH --propose settings.toml`."
 )

@@ -94,12 +94,12 @@ def file_owner(table: Table, others: Sequence[Table]) -> Owner:
     folders = [file.plain.parent.name for file in table.files]
     settings: Values = {"patient_from": "file"}
     series, ids, doubt = stems, stems, None
-    if len(set(table.files)) == 1 < len(stems):
+    if len(set(table.files)) == 1 < len(set(table.sheet_names)):
         settings, series = {"patient_from": "sheet"}, list(table.sheet_names)
         ids = series
     elif len(set(stems)) < len(set(folders)):
         settings, series, ids = {"patient_from": "folder"}, folders, folders
-    elif found := _name_pattern(stems, any(len(each.files) > 1 for each in others)):
+    elif found := _name_pattern(stems, any(len(set(each.files)) > 1 for each in others)):
         pattern, ids = found
         settings = {"file_pattern": pattern}
         series = stems if "{stay}" in pattern else ids

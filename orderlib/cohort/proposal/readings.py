@@ -51,14 +51,15 @@ def drafts(sample: Sample, given: Values) -> Iterator[Draft]:
     for table in sorted(found, key=lambda table: not any(keys.is_named for keys in found[table])):
         readings = [keys for keys in found[table] if keys.score > found[table][0].score - _FAR]
         waves = wave_draft(table, given)
-        is_long = any(keys.is_named and keys.owner.count > 1 for keys in readings[:1])
-        if waves and not is_long:
+        if waves and not any(map(_is_clearly_long, readings[:1])):
             parts = _Parts(
                 [], [], waves.left_out, [], ignored=[each for each in sample.tables if each is not table]
             )
             yield replace(waves, settings=waves.settings | _ignoring(parts, sample), tables=parts.tables)
             continue
         has_draft = False
+        if readings and readings[0].stop:  # Any other reading would take the stop for a state.
+            readings = [keys for keys in readings if keys.stop]
         for keys in readings[:_MOST_READINGS]:
             sources = sort_sources(table, keys)
             if sources.moving:
@@ -67,6 +68,11 @@ def drafts(sample: Sample, given: Values) -> Iterator[Draft]:
                     yield _draft(sample, found, table, keys, sources, step)
         if has_draft:
             return
+
+
+def _is_clearly_long(keys: Keys) -> bool:
+    """Then numbered columns are items, and no waves."""
+    return keys.owner.count > 1 and (keys.owner.named > 0.5 or keys.time.named == 1)
 
 
 def _draft(
@@ -241,7 +247,7 @@ def _ignoring(parts: _Parts, sample: Sample) -> Values:
     files = []
     for table in parts.ignored:
         parts.left_out.setdefault("a table that could not be joined by id and time", []).append(table.label)
-        if any(table.sheet_names) or len(table.files) > 1:
+        if any(table.sheet_names) or len(set(table.files)) > 1:
             parts.tables.append({"header": list(table.header), "ignore": True})
         else:
             files.append(table.files[0].name)

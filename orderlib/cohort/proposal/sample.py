@@ -46,7 +46,7 @@ class Table:
 
     @property
     def label(self) -> str:
-        return self.files[0].name + (" and its like" if len(self.files) > 1 else "")
+        return self.files[0].name + (" and its like" if len(set(self.files)) > 1 else "")
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,9 @@ class Sample:
 
 
 def cohort_files(path: Path, settings: CohortSettings) -> list[DataFile]:
-    return Search(settings, named_directly=not path.is_dir()).files(path)
+    """The files that may hold tables. XML has readers of its own."""
+    files = Search(settings, named_directly=not path.is_dir()).files(path)
+    return [file for file in files if file.suffix != ".xml"]
 
 
 def take_sample(files: list[DataFile], settings: CohortSettings) -> Sample:
@@ -81,16 +83,31 @@ def take_sample(files: list[DataFile], settings: CohortSettings) -> Sample:
 
 
 def _sheets(file: DataFile, plans: Plans) -> Iterator[tuple[Sheet, bool]]:
-    """The file's sheets, and whether rows were left out of them."""
-    cuts = []
+    """The file's sheets, and whether rows were left out. A large table gives runs from evenly spaced pieces."""
+    kept: list[list[Sheet]] = []
+    stride = 1
+    for number, piece in enumerate(plans.pieces(file)):
+        if number % stride == 0:
+            kept.append(piece)
+        if number:
+            kept = [[_opening(sheet) for sheet in each] for each in kept]
+        if len(kept) > 2 * _RUNS:
+            kept, stride = kept[::2], 2 * stride
+    for sheet in (sheet for piece in kept for sheet in piece):
+        cells = _even_rows(sheet.cells, _most_rows(len(sheet.header)))
+        yield replace(sheet, cells=cells), len(kept) > 1 or cells.height < sheet.cells.height
 
-    def thinned(sheet: Sheet) -> Sheet:
-        cells = _even_rows(sheet.cells, min(MOST_ROWS, MOST_CELLS // len(sheet.header)))
-        cuts.append(cells.height < sheet.cells.height)
-        return replace(sheet, cells=cells)
 
-    for sheet in plans.sheets(file, select=thinned):
-        yield thinned(sheet), any(cuts)
+def _most_rows(columns: int) -> int:
+    return min(MOST_ROWS, MOST_CELLS // columns)
+
+
+def _opening(sheet: Sheet) -> Sheet:
+    most = _most_rows(len(sheet.header)) // _RUNS
+    if sheet.cells.height <= most:
+        return sheet
+    # A slice still holds the text of all rows, until it is written anew.
+    return replace(sheet, cells=sheet.cells.head(most).with_columns(pl.col(pl.String) + ""))
 
 
 def _evenly(items: Sequence[Item], most: int) -> list[Item]:
@@ -140,7 +157,7 @@ def _table(sheets: list[Sheet], settings: CohortSettings) -> Table:
         )
         for number, sheet in enumerate(sheets)
     ]
-    cells = _even_rows(pl.concat(frames, how="diagonal"), min(MOST_ROWS, MOST_CELLS // len(names)))
+    cells = _even_rows(pl.concat(frames, how="diagonal"), _most_rows(len(names)))
     origin = sheets[0].origin
     return Table(
         tuple(as_column(name, cells[str(at)], origin, settings.missing) for at, name in enumerate(names)),

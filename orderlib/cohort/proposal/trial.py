@@ -2,7 +2,6 @@
 
 import tomllib
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
@@ -65,14 +64,15 @@ class Proposal:
 def propose(path: Path, given: Values, validate: Validate) -> Proposal:
     """`given` holds the user's own settings, which are kept. Raises InputError if no reading works."""
     reading = validate({key: given[key] for key in _READING if key in given})
+    plain = Draft(_ENOUGH_GIVEN, {}) if given else Draft(_KNOWN, {"preset": "diabetes", "step": "1h"})
     known = None
-    with suppress(InputError):
-        plain = Draft(_KNOWN, {"preset": "diabetes", "step": "1h"})
-        known = _tried(Draft(_ENOUGH_GIVEN, {}) if given else plain, path, given, validate)
+    try:
+        known = _tried(plain, path, given, validate)
+    except InputError:
+        if not ((path.is_dir() or path.is_file()) and cohort_files(path, reading)):
+            raise
     if known and not set(known.cohort.summary.format.split(" and ")) <= {LONG, WIDE, MEDS, PATIENTS}:
         return known
-    if not (path.is_dir() or path.is_file()):
-        raise InputError(f"{path} is no folder or file. Give the path of a cohort's folder or file.")
     sample = take_sample(cohort_files(path, reading), reading)
     faults: list[tuple[Draft, InputError]] = []
     for draft in islice(drafts(sample, given), _MOST_TRIALS):

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from orderlib.cohort.events import Events
-from orderlib.cohort.layouts.advice import code_lines
+from orderlib.cohort.layouts.advice import PROPOSE
 from orderlib.cohort.notes import Notes, warning
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import Variable
@@ -36,11 +36,7 @@ def no_readings(
     if found := _unread(read):
         if not settings.variables:
             message = f"No settings say which variables to read from {listed(read.files, 3)}."
-        advice = (
-            f"Its variables are, those with the most numbers first: {listed(found, 40)}\n"
-            "Save these lines as settings.toml, correct them, and add --config settings.toml:\n\n"
-            + "\n".join(code_lines(found, read.seen.unread))
-        )
+        advice = f"Its variables are, those with the most numbers first: {listed(found, 40)}\n{PROPOSE}"
     else:
         advice = " ".join(notes.warnings)
         if settings.preset == "diabetes":

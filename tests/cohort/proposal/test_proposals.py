@@ -204,7 +204,7 @@ def test_tables_with_different_headers_are_joined(tmp_path, rng):
         {"stay": who, "given": at, "drug_name": "Fluids", "amount": rng.integers(9)} for who, at in hours[::5]
     ]
     saved(tmp_path / "drugs.csv", given)
-    saved(tmp_path / "people.csv", [{"stay_id": who, "age": 50 + who} for who in range(6)])
+    saved(tmp_path / "people.csv", [{"stay_id": who, "age": 50 + 3 * who} for who in range(6)])
     saved(tmp_path / "wards.csv", [{"ward": name, "beds": 9} for name in "ABC"])
     found = proposed(tmp_path)
     assert size(found) == (6, 144) and roles(found) == {
@@ -221,6 +221,17 @@ def test_carbs_and_bolus_under_other_names(files):
     found = proposed(write(files.path / "export.csv", as_text(table)))
     assert found.values["preset"] == "diabetes"
     assert found.cohort.table.equals(files.csv(as_text(events)).table)
+
+
+def test_an_icu_table_gets_no_diabetes_preset(tmp_path, rng):
+    rows = [
+        {"rowid": at, "Stay no": at // 6, "Minute": at % 6 * 30}
+        | {name: rng.integers(90) for name in ("Glucose", "Fentanyl bolus", "Bicarbonate")}
+        for at in range(24)
+    ]
+    found = proposed(saved(tmp_path / "icu.csv", rows))
+    assert (found.values["preset"], found.values["step"], size(found)) == ("none", "30min", (4, 24))
+    assert roles(found) == {"glucose": "state", "fentanyl_bolus": "action", "bicarbonate": "state"}
 
 
 def test_meds_codes_are_mapped(tmp_path):

@@ -1,6 +1,4 @@
-"""Each finding once, settings without effect, and proposals that the data support."""
-
-import tomllib
+"""Each finding once, and settings without effect."""
 
 import pytest
 from cohort_files import load, warned, write
@@ -51,34 +49,3 @@ def test_a_harmful_one_is_an_error(files):
         files.csv(TABLE.format("a") + "b,2031-03-14 08:00,90,1\n", patient_from="file", patient_column="id")
     with pytest.raises(InputError, match=r"s\.toml: given has no effect"):
         load_settings(write(files.path / "s.toml", 'given = "hour"'), method="plugin")
-
-
-def proposed(files, header, row):
-    with pytest.raises(InputError) as caught:
-        files.csv("\n".join([header, *(row(at) for at in range(12))]))
-    return tomllib.loads(str(caught.value).partition("settings.toml:\n\n")[2])
-
-
-def test_a_model_is_no_patient_and_a_row_id_no_time(files):
-    found = proposed(files, "time_row_id,Device name,Pulse", lambda at: f"{at},Monitor {at // 6},{60 + at}")
-    assert found.keys() == {"preset", "step", "variables"} and list(found["variables"]) == ["pulse"]
-
-
-def test_an_icu_table_gets_no_diabetes_preset(files):
-    header = "rowid,Stay no,Minute,Glucose,Fentanyl bolus,Bicarbonate"
-    found = proposed(files, header, lambda at: f"{at},{at // 6},{at % 6 * 30},{90 + at},{at % 2},24")
-    assert (found["patient_column"], found["time_column"], found["time_format"]) == (
-        "Stay no",
-        "Minute",
-        "minutes",
-    )
-    assert (found["preset"], list(found["variables"])) == (
-        "none",
-        ["glucose", "fentanyl_bolus", "bicarbonate"],
-    )
-
-
-def test_the_most_frequent_numeric_codes_come_first(files):
-    entries = ["A,seen"] * 6 + ["B,1"] * 2 + ["C,2"] * 4
-    found = proposed(files, "id,time,code,value", lambda at: f"a,2031-03-14 {at:02}:00,{entries[at]}")
-    assert list(found["variables"]) == ["c", "b"]
