@@ -153,8 +153,8 @@ def varying_share(column: Column, groups: np.ndarray) -> float:
     group, code = groups[rows], column.codes[rows]
     some = np.zeros(int(group.max(initial=0)) + 1, dtype=np.int64)
     some[group] = code
-    varying = np.count_nonzero(np.bincount(group, weights=code != some[group]))
-    return varying / max(np.count_nonzero(np.bincount(group) > 1), 1)
+    varying = int(np.count_nonzero(np.bincount(group, weights=code != some[group])))
+    return varying / max(int((np.bincount(group) > 1).sum()), 1)
 
 
 def share(flags: np.ndarray) -> float:

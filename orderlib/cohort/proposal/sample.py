@@ -83,7 +83,7 @@ def take_sample(files: list[DataFile], settings: CohortSettings) -> Sample:
 
 
 def _sheets(file: DataFile, plans: Plans) -> Iterator[tuple[Sheet, bool]]:
-    """The file's sheets, and whether rows were left out. A large table gives runs from evenly spaced pieces."""
+    """The file's sheets, and whether rows were left out. A large table gives runs from some pieces."""
     kept: list[list[Sheet]] = []
     stride = 1
     for number, piece in enumerate(plans.pieces(file)):

@@ -200,9 +200,7 @@ def _schedule(
     if 0 < missed < 0.3 and is_elapsed:
         last = float(moments[-1] - moments[-2])
         plan = [_plain(each / (unit or DAY_SECONDS)) for each in moments]
-        text = (
-            "The visits are unevenly spaced, and a missed one is a gap. To take each visit as the next step, "
-        )
+        text = "The visits are unevenly spaced, and a missed one is a gap. To take each visit as a step, "
         doubt = Doubt(text + "remove planned_visits and set:", {"step": "row"})
         yield Step({"step": length_text(last) or length_text(_usual(last)), "planned_visits": plan}, [doubt])
 
@@ -220,9 +218,7 @@ def _near_plan(series: np.ndarray, times: np.ndarray, usual: float, keys: Keys) 
         near = share(offsets[seconds] < 0.25) > 0.85 and times.min() > -seconds / 2
         if near and _collisions(series, np.round(times / seconds)) <= 1 - NEARLY_ALL:
             length = length_text(seconds)
-            text = (
-                f"Each visit goes to the nearest multiple of {length}. To take each visit as the next step, "
-            )
+            text = f"Each visit goes to the nearest multiple of {length}. To take each visit as a step, "
             doubt = Doubt(text + "remove planned_visits and set:", {"step": "row"})
             yield Step({"step": length, "planned_visits": ["0d", length]}, [doubt], seconds, folds=True)
 
