@@ -13,6 +13,10 @@ if TYPE_CHECKING:
     from orderlib.settings import Settings
 
 
+#: Below a proposal, more warnings than these would push it off the screen.
+_SHOWN_WARNINGS = 5
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("path", type=Path, metavar="PATH", help="a cohort's folder, file or zip")
     parser.add_argument("--config", type=Path, metavar="FILE", help="settings, as TOML")
@@ -121,8 +125,11 @@ def _propose(args: argparse.Namespace) -> int:
         f"{output}."
     )
     sys.stdout.flush()
-    for warning in proposal.cohort.summary.warnings:
+    warnings = proposal.cohort.summary.warnings
+    for warning in warnings[:_SHOWN_WARNINGS]:
         print(f"Warning: {warning}", file=sys.stderr)
+    if more := len(warnings[_SHOWN_WARNINGS:]):
+        print(f"Warning: `check` with these settings shows {more:,} more.", file=sys.stderr)
     return 0
 
 

@@ -107,7 +107,17 @@ def find_keys(table: Table, others: Sequence[Table], given: Values) -> list[Keys
                     found.append(replace(keys, score=score))
     if not given.get("time_column"):
         found += _in_row_order(table, owners, found)
-    return sorted(found, key=lambda keys: -keys.score)
+    return sorted((_with_stays(keys, table) for keys in found), key=lambda keys: -keys.score)
+
+
+def _with_stays(keys: Keys, table: Table) -> Keys:
+    """The reading with the column of stays, where a person has several."""
+    for column in table.columns if keys.owner.column and not keys.stay else ():
+        if column not in keys.columns and names.says(names.STAY, column.name) and column.known.all():
+            finer = replace(keys, stay=column)
+            if keys.owner.count <= finer.series.max() < table.rows / 3:
+                return finer
+    return keys
 
 
 def _time_name_merit(column: Column) -> float:
@@ -130,7 +140,8 @@ def _times(table: Table, given: Values) -> list[Time]:
     times = []
     for column in chosen or usable:
         merit = 1.0 if chosen else _time_name_merit(column)
-        if not chosen and (id_name_merit(column.name) > 0.5 or (not merit and _is_row_number(column, table))):
+        is_other = not merit and (_is_row_number(column) or names.says(names.DESIGN, column.name))
+        if is_other or (not chosen and id_name_merit(column.name) > 0.5):
             continue
         if column.kind == "date" and not np.any(column.numbers[column.known] % DAY_SECONDS):
             times += [
@@ -142,7 +153,7 @@ def _times(table: Table, given: Values) -> list[Time]:
     return times
 
 
-def _is_row_number(column: Column, table: Table) -> bool:
+def _is_row_number(column: Column) -> bool:
     return names.says(names.ROW_NUMBER, column.name) or (column.is_whole and column.is_unique)
 
 
@@ -158,9 +169,7 @@ def _codes_and_values(table: Table, given: Values) -> list[tuple[Column, Column,
         key=lambda each: (each.name != given.get("value_column"), each.kind != "number", -each.known.sum())
     )
     measured = [each for each in table.columns if each.kind == "number" and not _time_name_merit(each)]
-    measured = [
-        each for each in measured if id_name_merit(each.name) <= 0 and not _is_row_number(each, table)
-    ]
+    measured = [each for each in measured if id_name_merit(each.name) <= 0 and not _is_row_number(each)]
     pairs = []
     for code in table.columns:
         named = names.says(names.CODE, code.name) or code.name == given.get("variable_column")
@@ -214,8 +223,8 @@ def _explained(keys: Keys, table: Table, pairs: list[tuple[Column, Column, bool]
     for code, value, named in pairs:
         if code in keys.columns or value in keys.columns:
             continue
-        mixed = varying_share(code, keys.series) > 0.5 and (keys.owner.named > 0 or keys.owner.column)
-        if _uniqueness(keys, code) >= (0.5 if named else NEARLY_ALL) and (named or mixed):
+        mixed = varying_share(code, keys.series) > 0.2 and (named or keys.owner.count > 1)
+        if (mixed or code.distinct == 1) and _uniqueness(keys, code) >= (0.5 if named else NEARLY_ALL):
             return replace(keys, code=code, value=value)
     rest = [each for each in table.columns if each.name and each not in keys.columns]
     if stop := next((each for each in rest if _is_stop(keys, each)), None):
@@ -253,7 +262,8 @@ def _finer_keys(keys: Keys, rest: list[Column]) -> Iterator[Keys]:
         counts = _rising(keys.moments, column.numbers) >= NEARLY_ALL and (
             _rising(keys.series, keys.time.values) >= NEARLY_ALL
         )
-        if is_day and (counts or names.says(names.BEEP, column.name)):
+        is_longer = names.time_unit(column.name) in ("weeks", "months", "years")
+        if is_day and not is_longer and (counts or names.says(names.BEEP, column.name)):
             yield replace(keys, beep=column)
         if is_year and names.says(names.PART_OF_YEAR, column.name):
             yield replace(keys, beep=column)
@@ -275,7 +285,7 @@ def _score(keys: Keys, table: Table, by_file: Owner) -> float | None:
     shared = 1 - (time.codes.max() + 1) / (keys.moments.max() + 1)
     is_grid = regular > 0.7 and shared > 0.4
     if owner.count == 1 and not owner.named:
-        if not (time.named and ordered and (regular > 0.5 or time.kind != "number")):
+        if not (time.named == 1 and ordered and (regular > 0.5 or time.kind != "number")):
             return None
     elif not (ordered or is_grid or (keys.is_named and (owner.named > 0.5 or shared > 0.5))):
         return None

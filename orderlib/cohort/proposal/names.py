@@ -26,6 +26,10 @@ TIME = re.compile(
 )
 #: Times that are not when the row was observed, or are so only as a second choice.
 OTHER_TIME = re.compile(r"\b(end|dob|age)\b|stop|store|endtime|birth|duration|zone|entered|revised|since")
+#: What an experiment varies in steps, as it does a time.
+DESIGN = re.compile(
+    r"\b(dose|conc\w*|plot|block|parcel|rep\w*|item|rater|level)\b|^(row|col)( ?pos|umn)?$|temp"
+)
 CALENDAR = re.compile(r"^(hour|minute|weekday|dow|day of (the )?week|hour of (the )?day|time of day|month)$")
 BEEP = re.compile(r"beep|prompt|\b(ping|signal|notification|slot|moment)")
 DAY = re.compile(r"day|date")
@@ -34,7 +38,8 @@ CODE = re.compile(
     r"param|variable|label|item|code|measure|test|analyte|concept|signal|\b(type|name|key)\b|name$"
 )
 VALUE = re.compile(
-    r"^(numeric |lab ?|obs |measurement )?(value|result|amount|wert|aval|val)( ?num)?\b|stresn$"
+    r"^(numeric |lab ?|obs |measurement )?(value|result|amount|wert|aval|val)( ?num)?\b"
+    r"|stresn$|^(drug ?)?rate$"
 )
 STATE_CODE = re.compile(r"^(from|status|(\w+ )?state)$")
 EVENT = re.compile(r"^(to|trans|status|event|delta|death|died|dead|cens\w*)$")
@@ -42,6 +47,7 @@ BASELINE = re.compile(r"^(age|sex|gender|male|female)$")
 TREATMENT = re.compile(
     r"treat|therap|interven|medicat|infus|bolus|insulin|fluid|vasopress|adrenalin|epinephrin|dopamin|dobutamin"
     r"|propofol|fentanyl|midazolam|heparin|antibiot|steroid|mech ?vent|ventilat|dialysis|transfus|transplant"
+    r"|saline|dextrose|chemo|surgery"
     r"|\b(trt\w{0,3}|tx|rx|arm|drugs?|dose|dosage|action|vaso\w*|norepi|vent|sent|send|amt)\b"
 )
 AMOUNT = re.compile(r"bolus|fluid|dose|amount|volume|insulin|\b(amt|ml|mg|units?)\b")

@@ -39,7 +39,7 @@ class Owner:
     def label(self) -> str:
         if self.column:
             return self.column.name
-        return f"the name of each {self.settings.get('patient_from', 'file')}"
+        return f"the name of the {self.settings.get('patient_from', 'file')}"
 
 
 def id_name_merit(name: str) -> float:
@@ -72,6 +72,7 @@ def column_owners(table: Table, declared: str | None) -> list[Owner]:
         if each.name and share(each.known) > 0.9 and each.distinct <= 0.8 * table.rows
         if each.kind == "label" or each.is_whole or id_name_merit(each.name) > 0.5
         if each.distinct > 1 or id_name_merit(each.name) > 0.5
+        if not (each.distinct == 2 and np.isin(each.numbers, (0, 1)).all())
     ]
     possible.sort(key=lambda each: -id_name_merit(each.name) - _in_blocks(each))
     varied = [each for each in table.columns if each.distinct > 1]

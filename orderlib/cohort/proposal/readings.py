@@ -13,6 +13,7 @@ from orderlib.cohort.proposal.owners import column_owner
 from orderlib.cohort.proposal.sample import Sample, Table
 from orderlib.cohort.proposal.steps import Step, steps_for, time_settings
 from orderlib.cohort.proposal.variables import (
+    SPARE,
     Source,
     Sources,
     diabetes_offers,
@@ -64,7 +65,7 @@ def drafts(sample: Sample, given: Values) -> Iterator[Draft]:
             sources = sort_sources(table, keys)
             if sources.moving:
                 has_draft = True
-                for step in steps_for(keys, sources.fullest_rows(table.rows)):
+                for step in steps_for(keys, sources.fullest_rows(keys)):
                     yield _draft(sample, found, table, keys, sources, step)
         if has_draft:
             return
@@ -97,6 +98,9 @@ def _draft(
         for offer in parts.offers:
             if all(offer.entry != each.entry for each in variables.values()):
                 variables[names.variable_name(offer.source, variables)] = offer
+    if spare := sum(offer.remark == SPARE for offer in variables.values()):
+        text = f"There are very many variables. The {spare:,} least frequent are written as comments."
+        parts.doubts.append(Doubt(text))
     used = {offer.source for offer in variables.values() if offer.taken}
     words = {word for each in parts.sources if each.column.name in used for word in each.column.words}
     if missing := sorted(
@@ -119,7 +123,7 @@ def _draft(
         parts.tables,
         parts.doubts,
         parts.left_out,
-        patients if sample.is_whole else None,
+        patients if sample.is_whole and not settings.keys() & {"stay_gap", "stay_start"} else None,
         steps if sample.is_whole and not step.folds else None,
     )
 
@@ -153,7 +157,7 @@ def _doubts(keys: Keys, rivals: list[Keys], step: Step) -> Iterator[Doubt]:
             "other "
             "column is a time, these data are no cohort."
         )
-    if keys.stay:
+    if keys.stay and not names.says(names.STAY, keys.stay.name):
         yield Doubt(
             f"Times repeat within {owner.label}, and {keys.stay.name} tells them apart, so each of its "
             "values is a "

@@ -1,7 +1,7 @@
 """The step that suits the spacing of a table's times."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -23,6 +23,12 @@ _USUAL = np.array(
 )
 #: More distinct times than this are no schedule of visits.
 _MOST_VISITS = 40
+#: Numbers from here to 2100 are calendar years, unless their name says otherwise.
+_FIRST_YEAR = 1700
+#: A longer silence is no pause within a stay.
+_STAY_GAP = 2 * DAY_SECONDS
+#: How MEDS marks a stay in intensive care.
+_ADMISSIONS = {"stay_start": "ICU_ADMISSION//*", "stay_end": "ICU_DISCHARGE//*"}
 
 
 @dataclass(frozen=True)
@@ -63,7 +69,7 @@ def time_settings(keys: Keys) -> tuple[Values, float | None]:
     if keys.beep:
         return settings, None
     unit = names.time_unit(lead.name)
-    calendar = np.nanmin(time.values) >= 1800 and np.nanmax(time.values) <= 2100
+    calendar = np.nanmin(time.values) >= _FIRST_YEAR and np.nanmax(time.values) <= 2100
     if calendar and unit in (None, "years"):
         return settings | {"time_format": "%Y" if lead.is_whole else "years"}, _UNITS["y"]
     return (settings | {"time_format": unit}, ELAPSED_SECONDS[unit]) if unit else (settings, None)
@@ -77,7 +83,22 @@ def steps_for(keys: Keys, rows: np.ndarray) -> Iterator[Step]:
         text = "The dates can be read day first or month first. For the other order:"
         doubts = [Doubt(text, {"time_format": other + " %H:%M" * (len(keys.time.columns) - 1)})]
     for step in _steps(keys, rows & keys.placed, unit):
-        yield Step(settings | step.settings, doubts + step.doubts, step.seconds, step.folds)
+        step = replace(step, settings=settings | step.settings, doubts=doubts + step.doubts)
+        yield _in_stays(step, keys, unit) if unit and not (keys.stay or keys.stop) else step
+
+
+def _in_stays(step: Step, keys: Keys, unit: float) -> Step:
+    """Cut a record into stays where most of it is the silence between them."""
+    if not step.seconds or step.seconds > _STAY_GAP / 6:
+        return step
+    gaps = spacings(keys.series[keys.placed], keys.time.values[keys.placed]) * unit
+    if gaps[gaps > _STAY_GAP].sum() < 0.8 * gaps.sum():
+        return step
+    stays: Values = {"stay_gap": length_text(_STAY_GAP)}
+    if keys.code and all(keys.code.text.str.starts_with(code[:-1]).any() for code in _ADMISSIONS.values()):
+        stays = dict(_ADMISSIONS)
+    doubt = Doubt(f"Most of each record is silence, so it is cut into stays, by {' and '.join(stays)}.")
+    return replace(step, settings=step.settings | stays, doubts=[*step.doubts, doubt], folds=True)
 
 
 def _steps(keys: Keys, rows: np.ndarray, unit: float | None) -> Iterator[Step]:
@@ -196,11 +217,11 @@ def _schedule(
 ) -> Iterator[Step]:
     """Visits at the same uneven times for all. Rows would do as steps, but for the visits that were missed."""
     missed = share(spacings(series, np.searchsorted(moments, times).astype(float)) > 1)
-    is_elapsed = keys.time.kind == "number" and moments[0] >= 0 and moments[0] < 1800 * _UNITS["y"]
+    is_elapsed = keys.time.kind == "number" and moments[0] >= 0 and moments[0] < _FIRST_YEAR * _UNITS["y"]
     if 0 < missed < 0.3 and is_elapsed:
         last = float(moments[-1] - moments[-2])
         plan = [_plain(each / (unit or DAY_SECONDS)) for each in moments]
-        text = "The visits are unevenly spaced, and a missed one is a gap. To take each visit as a step, "
+        text = "The visits are uneven, and a missed one is a gap. To take each visit as a step, "
         doubt = Doubt(text + "remove planned_visits and set:", {"step": "row"})
         yield Step({"step": length_text(last) or length_text(_usual(last)), "planned_visits": plan}, [doubt])
 

@@ -17,7 +17,7 @@ from orderlib.cohort.proposal.keys import NEARLY_ALL, Keys
 from orderlib.cohort.proposal.owners import id_name_merit
 from orderlib.cohort.proposal.sample import Table
 from orderlib.cohort.proposal.steps import Step
-from orderlib.cohort.variables import MMOL_L, known_unit
+from orderlib.cohort.variables import MMOL_L, known_unit, plain_name
 
 _MOST_LABELS = 20
 #: A few words among numbers are codes for no value. More are another kind of entry.
@@ -28,6 +28,12 @@ _FEWEST_VALUES = 10
 _SELDOM = 0.2
 #: No mean glucose is as low in mg/dL, or as high in mmol/L.
 _MMOL_BELOW = 35
+#: Of a chart's hundreds of codes, so many actions and others are taken. The rest are offered as comments.
+_MOST_ACTIONS, _MOST_OTHERS = 15, 60
+SPARE = "one of the less frequent of very many"
+#: What the reader of a long table takes without being told.
+_READ_BY_NAME = ("end", "endtime", "unit", "units", "textvalue")
+_START, _END = "INFUSION_START//", "INFUSION_END//"
 FIXED = "fixed for a person"
 
 
@@ -54,10 +60,11 @@ class Sources:
     def leave(self, reason: str, name: str) -> None:
         self.left_out.setdefault(reason, []).append(name)
 
-    def fullest_rows(self, rows: int) -> np.ndarray:
+    def fullest_rows(self, keys: Keys) -> np.ndarray:
         """The rows whose spacing counts. Where even the fullest state is sparse, only its own do."""
         states = [each for each in self.moving if not is_treatment(each.column)] or self.moving
-        fullest = max(states, key=lambda each: each.count)
+        fullest = max(states, key=lambda each: len(np.unique(keys.moments[each.rows[each.column.known]])))
+        rows = len(keys.moments)
         picked = np.zeros(rows, dtype=bool)
         picked[fullest.rows[fullest.column.known]] = True
         return picked | (len(fullest.rows) == rows and share(picked) > 0.6)
@@ -65,7 +72,7 @@ class Sources:
 
 def is_treatment(column: Column) -> bool:
     return names.says(names.TREATMENT, column.name) and not re.search(
-        r"output|balance|level|conc|urine|respon", column.name.lower()
+        r"output|weight|balance|level|conc|urine|respon", column.name.lower()
     )
 
 
@@ -74,10 +81,11 @@ def unusable(column: Column) -> str | None:
     count = int(column.known.sum())
     if column.kind == "empty":
         return "empty"
-    counts_up = column.is_whole and column.is_unique and share(np.diff(column.numbers) == 1) > 0.9
+    is_key = column.is_whole and column.is_unique and count > _FEWEST_VALUES
+    counts_up = is_key and (share(np.diff(column.numbers) == 1) > 0.9 or column.name.lower().endswith("id"))
     if (
         not column.name
-        or (count > 2 and counts_up)
+        or counts_up
         or (
             names.says(names.ROW_NUMBER, column.name)
             and (column.is_unique and (column.is_whole or column.kind == "label"))
@@ -102,7 +110,7 @@ def sort_sources(table: Table, keys: Keys) -> Sources:
     found, every = Sources(), np.arange(table.rows)
     columns = [each for each in table.columns if each not in keys.columns]
     if keys.code and keys.value:
-        for column in columns:
+        for column in (each for each in columns if plain_name(each.name) not in _READ_BY_NAME):
             found.leave("beside the codes and values of a long table", column.name)
         sources = list(_codes(keys.code, keys.value, Origin(table.files[0])))
     else:
@@ -159,27 +167,42 @@ def offers_of(sources: Sources, keys: Keys, step: Step, has_state: bool = False)
     """`has_state` says that another table holds a state, so that all of this one may be treatments."""
     states = [each for each in sources.moving if not is_treatment(each.column)]
     fullest = max((each.count for each in states or sources.moving), default=0)
+    codes = {each.column.name for each in sources.moving}
+    spare = _least_frequent(states, _MOST_OTHERS)
+    ends = {each for each in sources.moving if each.column.name.startswith(_END)}
+    treatments = [each for each in sources.moving if is_treatment(each.column) and each not in ends]
+    spare |= _least_frequent(treatments, _MOST_ACTIONS) | ends
     offers = []
     for source in sources.moving:
         column = source.column
+        if column.name.startswith(_END) and column.name.replace(_END, _START) in codes:
+            continue
         is_action = is_treatment(column) and bool(states or has_state)
         for entry in entries_of(column, "action" if is_action else "state"):
             remark = "likely a treatment" if is_action else ""
             if keys.stop and step.seconds:
                 few = column.distinct <= _MOST_LABELS
                 entry |= {"end_column": keys.stop.name} | ({"category": True} if few else {})
+            elif column.name.startswith(_START) and (end := column.name.replace(_START, _END)) in codes:
+                entry |= {"end_source": end, "aggregation": "rate", "empty": "zero"}
             elif is_action:
                 entry |= _dosing(source, keys, step)
                 if entry.get("aggregation") == "sum" or "empty" in entry:
                     remark += "; a step without an entry counts as none given"
             elif source.count < _SELDOM * fullest:
                 entry, remark = entry | {"carry": True}, "seldom measured, so its last value is context"
-            offers.append(Offer(column.name, entry, remark))
+            offers.append(
+                Offer(column.name, entry, SPARE if source in spare else remark, source not in spare)
+            )
     series = len(np.unique(keys.series))
     for source in sources.fixed:
         covered = len(np.unique(keys.series[source.rows[source.column.known]])) >= NEARLY_ALL * series
         offers += fixed_offers(source.column, covered and not keys.code)
     return offers
+
+
+def _least_frequent(sources: list[Source], most: int) -> set[Source]:
+    return set(sorted(sources, key=lambda each: -each.count)[most:])
 
 
 def fixed_offers(column: Column, is_complete: bool) -> list[Offer]:
