@@ -1,6 +1,5 @@
 """For a table of unknown layout: what was found in it, and how to get settings for it."""
 
-
 from orderlib.cohort.cells.times import looks_like_time
 from orderlib.cohort.files.sheet import Sheet
 from orderlib.errors import InputError

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from orderlib.cohort.lengths import ELAPSED_SECONDS
 from orderlib.cohort.proposal import names
 from orderlib.cohort.proposal.columns import DAY_SECONDS, combined, share
 from orderlib.cohort.proposal.draft import Doubt, Values
 from orderlib.cohort.proposal.keys import NEARLY_ALL, Keys, spacings
-from orderlib.cohort.lengths import ELAPSED_SECONDS
 
 _MONTH = 365.25 * DAY_SECONDS / 12
 _UNITS = {"y": 12 * _MONTH, "mo": _MONTH, "d": DAY_SECONDS, "h": 3_600.0, "min": 60.0}
@@ -221,7 +221,7 @@ def _schedule(
     if 0 < missed < 0.3 and is_elapsed:
         last = float(moments[-1] - moments[-2])
         plan = [_plain(each / (unit or DAY_SECONDS)) for each in moments]
-        text = "The visits are uneven, and a missed one is a gap. To take each visit as a step, "
+        text = "A missed visit is a gap. To take each visit as a step, "
         doubt = Doubt(text + "remove planned_visits and set:", {"step": "row"})
         yield Step({"step": length_text(last) or length_text(_usual(last)), "planned_visits": plan}, [doubt])
 
