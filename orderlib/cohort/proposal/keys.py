@@ -294,7 +294,8 @@ def _score(keys: Keys, table: Table, by_file: Owner) -> float | None:
         is_sorted = _rising(by_file.codes, time.values) >= NEARLY_ALL
         if len(gaps) < 10 or not (is_grid or (ordered and not is_sorted) or time.kind == "date"):
             return None
-        if owner.named <= 0 and not time.named and not (is_grid and ordered and owner.count >= 5):
+        is_panel = ordered and owner.count >= 5 and (is_grid or (shared > 0.8 and owner.merit > 1.2))
+        if owner.named <= 0 and not time.named and not is_panel:
             return None
     unique = 1.0 if keys.stop else _uniqueness(keys, *([keys.code] if keys.code else []))
     score = owner.merit + 2 * owner.named + 2 * time.named + ordered + 0.7 * regular + 0.3 * shared

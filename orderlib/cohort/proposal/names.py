@@ -14,14 +14,16 @@ UNIT = re.compile(
     r"\b(case|child|animal|rat|mouse|dog|pig|cow|firm|company|household|family"
     r"|country|county|state|city|school|student|unit|name|nr|no)\b"
 )
+#: A name that ends in "id", unless it is a word such as fluid, opioid or lipid.
 KEY = re.compile(
-    r"\b(id|uuid|guid|key)\b|^id|(subj|pat|pt|user|record|row|stay|item|study|site|visit|case)id$"
+    r"\b(id|uuid|guid|key)\b|^id|(?<!flu|liq|lip|rap|val|orb|cov|sol|hum)(?<!ac|qu|pa|br)(?<!o)id$"
 )
 ROW_NUMBER = re.compile(r"^(index|row ?(names?|id|number|no)?|unnamed.*|x|obs|\?)$|\brow id\b|seq$")
+SITE = re.compile(r"\b(site|cent(er|re)|clinic|hospital)(id)?\b")
 GROUP = re.compile(r"\b(site|cent(er|re)|study|arm|group|sex|gender|device|ward|hospital)(id)?\b")
 TIME = re.compile(
     r"time|date|stamp|offset|visit|when|charted|zeit|datum|fecha|iculos|dtc$"
-    r"|\b(t|ts|adt|adtm|ady|period|wave|occasion|session|round|cycle|trial|quarter|step|age|epoch|t?start)\b"
+    r"|\b(t|ts|adt|adtm|ady|period|wave|occasion|session|round|cycle|trial|quarter|step|age\d?|epoch|t?start)\b"
     r"|\b(second|sec|minute|hour|day|week|wk|month|year|yr)s?(no|nr|num)?\b"
 )
 #: Times that are not when the row was observed, or are so only as a second choice.

@@ -157,7 +157,13 @@ def _doubts(keys: Keys, rivals: list[Keys], step: Step) -> Iterator[Doubt]:
             "other "
             "column is a time, these data are no cohort."
         )
-    if keys.stay and not names.says(names.STAY, keys.stay.name):
+    if keys.stay and names.says(names.SITE, keys.stay.name):
+        yield Doubt(
+            f"{owner.label} starts anew in each {keys.stay.name}, so each pair of the two is a series of "
+            "its own. "
+            "People who share an id are counted as one patient with several stays. The stays are the people."
+        )
+    elif keys.stay and not names.says(names.STAY, keys.stay.name):
         yield Doubt(
             f"Times repeat within {owner.label}, and {keys.stay.name} tells them apart, so each of its "
             "values is a "

@@ -239,7 +239,7 @@ def _near_plan(series: np.ndarray, times: np.ndarray, usual: float, keys: Keys) 
         near = share(offsets[seconds] < 0.25) > 0.85 and times.min() > -seconds / 2
         if near and _collisions(series, np.round(times / seconds)) <= 1 - NEARLY_ALL:
             length = length_text(seconds)
-            text = f"Each visit goes to the nearest multiple of {length}. To take each visit as a step, "
+            text = f"Each visit goes to the nearest multiple of {length}. To take each as a step, "
             doubt = Doubt(text + "remove planned_visits and set:", {"step": "row"})
             yield Step({"step": length, "planned_visits": ["0d", length]}, [doubt], seconds, folds=True)
 

@@ -142,7 +142,7 @@ def test_ids_that_start_anew_in_each_centre_are_not_blended(tmp_path, rng):
         for k in range(4)
     ]
     found = proposed(saved(tmp_path / "sites.csv", rows))
-    assert len(found.cohort.summary.included) == 12 and "center tells them apart" in doubts(found)
+    assert len(found.cohort.summary.included) == 12 and "starts anew in each center" in doubts(found)
 
 
 def test_one_column_a_wave(tmp_path, rng):
