@@ -2,8 +2,8 @@
 
 python benchmarks/proposals.py [--sets first second]
 
-The true columns are model-labelled, from each data set's documentation. A proposal is right if it takes a true
-time, has no id or time as a state, and gives as many series and observed steps as the true columns do.
+The true columns are model-labelled, from each data set's documentation. A proposal is right if it takes a
+true time, has no id or time as a state, and gives as many people, series and observed steps as those columns.
 """
 
 import argparse
@@ -28,6 +28,8 @@ class Truth:
     #: Each of these columns is a right time.
     times: str
     responses: str
+    #: The column that tells a person's series apart.
+    stay: str = ""
 
 
 SETS = {
@@ -50,20 +52,45 @@ SETS = {
         "MASS/bacteria": Truth("ID", "week", "y"),
         "mlmRev/Early": Truth("id", "age", "cog"),
         "nlme/BodyWeight": Truth("Rat", "Time", "weight"),
-        "nlme/Glucose2": Truth("Subject Date", "Time", "glucose"),
+        "nlme/Glucose2": Truth("Subject", "Time", "glucose", stay="Date"),
         "plm/EmplUK": Truth("firm", "year", "emp"),
+    },
+    "second": {
+        "AER/Guns": Truth("state", "year", "violent"),
+        "carData/OBrienKaiserLong": Truth("id", "hour", "score", stay="phase"),
+        "Ecdat/Males": Truth("nr", "year exper", "wage"),
+        "geepack/koch": Truth("id", "day", "y"),
+        "geepack/respdis": Truth("", "", "y1 y2 y3 y4"),
+        "geepack/spruce": Truth("id", "time wave", "logsize"),
+        "heplots/RatWeight": Truth("", "", "wt0 wt1 wt2 wt3 wt4"),
+        "HLMdiag/wages": Truth("id", "exper", "lnw"),
+        "HSAUR/epilepsy": Truth("subject", "period", "seizure.rate"),
+        "HSAUR/respiratory": Truth("subject", "month", "status"),
+        "multgee/arthritis": Truth("id", "time", "y"),
+        "multgee/housing": Truth("id", "time", "y"),
+        "nlme/Milk": Truth("Cow", "Time", "protein"),
+        "nlme/Ovary": Truth("Mare", "Time", "follicles"),
+        "nlme/Oxboys": Truth("Subject", "age Occasion", "height"),
+        "nlme/Phenobarb": Truth("Subject", "time", "conc"),
+        "nlme/Remifentanil": Truth("ID", "Time", "conc"),
+        "robustbase/epilepsy": Truth("", "", "Base Y1 Y2 Y3 Y4"),
+        "sampleSelection/nlswork": Truth("idcode", "year age", "ln_wage"),
+        "sandwich/InstInnovation": Truth("company", "year", "sales"),
     },
 }
 
 
-def true_size(table: pd.DataFrame, truth: Truth) -> tuple[int, int]:
-    """The series, and the steps in which a response is known."""
+def true_size(table: pd.DataFrame, truth: Truth) -> tuple[int, ...]:
+    """The people, their series, and the steps in which a response is known."""
     known = table[truth.responses.split()].notna()
+    rows = table[known.any(axis=1)]
     if not truth.ids:
-        return int(known.any(axis=1).sum()), int(known.to_numpy().sum())
-    ids, rows = truth.ids.split(), table[known.any(axis=1)]
-    return len(rows[ids].drop_duplicates()), len(
-        rows[[*ids, truth.times.split()[0]]].dropna().drop_duplicates()
+        return len(rows), len(rows), int(known.to_numpy().sum())
+    person = truth.ids.split()
+    series = person + truth.stay.split()
+    return tuple(
+        len(rows[keys].dropna().drop_duplicates())
+        for keys in (person, series, series + truth.times.split()[:1])
     )
 
 
@@ -84,12 +111,12 @@ def score(name: str, truth: Truth, folder: Path) -> tuple[str, str]:
     except InputError as fault:
         return "refused", fault.safe.replace(str(path), name)
     summary, expected = proposal.cohort.summary, true_size(table, truth)
-    size = (len(summary.included), summary.usable_steps)
-    found = f"{size[0]} series and {size[1]} steps of {summary.step}"
+    size = (summary.persons, len(summary.included), summary.usable_steps)
+    found = f"{size} people, series and steps of {summary.step}"
     if size == expected and has_true_columns(proposal, truth):
         return "right", found
     doubts = " ".join(doubt.text for doubt in proposal.draft.doubts)
-    found += f", for {expected[0]} and {expected[1]}. {proposal.draft.layout} {doubts}"
+    found += f", for {expected}. {proposal.draft.layout} {doubts}"
     return "wrong, with a comment" if doubts else "silently wrong", found
 
 

@@ -291,7 +291,7 @@ def _score(keys: Keys, table: Table, by_file: Owner) -> float | None:
         return None
     elif not keys.is_named:
         # Chance makes a few short series rise, and so does sorting a whole table by any measurement.
-        is_sorted = _rising(by_file.codes, time.values) >= NEARLY_ALL
+        is_sorted = np.count_nonzero(np.diff(time.values) < 0) < owner.count / 4
         if len(gaps) < 10 or not (is_grid or (ordered and not is_sorted) or time.kind == "date"):
             return None
         is_panel = ordered and owner.count >= 5 and (is_grid or (shared > 0.8 and owner.merit > 1.2))

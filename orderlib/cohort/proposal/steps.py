@@ -215,7 +215,7 @@ def _collisions(series: np.ndarray, steps: np.ndarray) -> float:
 def _schedule(
     series: np.ndarray, times: np.ndarray, moments: np.ndarray, keys: Keys, unit: float | None
 ) -> Iterator[Step]:
-    """Visits at the same uneven times for all. Rows would do as steps, but for the visits that were missed."""
+    """Visits at the same uneven times for all. Rows would do as steps, if no visit was missed."""
     missed = share(spacings(series, np.searchsorted(moments, times).astype(float)) > 1)
     is_elapsed = keys.time.kind == "number" and moments[0] >= 0 and moments[0] < _FIRST_YEAR * _UNITS["y"]
     if 0 < missed < 0.3 and is_elapsed:

@@ -22,7 +22,7 @@ _MOST_TRIALS = 6
 _READING = ("encoding", "missing", "decimal", "sheet", "ignore_files", "skip_unreadable")
 #: If the user gives one of a group, the proposed ones give way.
 _ALTERNATIVES = (("patient_column", "patient_from", "file_pattern"), ("step", "planned_visits", "overnight"))
-#: A reading that gives less than this share of the patients or steps that its table shows is a misreading.
+#: A reading that gives less than this share of the patients or steps that its table shows may misread it.
 _ENOUGH = 0.9
 _KNOWN = "The cohort is read with no settings, so these only state the defaults."
 _ENOUGH_GIVEN = "The cohort is read with the settings that you gave, so nothing is added to them."
@@ -36,6 +36,8 @@ class Proposal:
 
     draft: Draft
     cohort: Cohort
+    #: Says so, if they gave far less than the tables show. Then they stand only if nothing does better.
+    shortfall: str = ""
 
     @property
     def values(self) -> Values:
@@ -75,6 +77,7 @@ def propose(path: Path, given: Values, validate: Validate) -> Proposal:
         return known
     sample = take_sample(cohort_files(path, reading), reading)
     faults: list[tuple[Draft, InputError]] = []
+    lossy = None
     for draft in islice(drafts(sample, given), _MOST_TRIALS):
         if faults:
             first, fault = faults[0]
@@ -85,9 +88,12 @@ def propose(path: Path, given: Values, validate: Validate) -> Proposal:
         except InputError as fault:
             faults.append((draft, fault))
         else:
-            return known if known and known.cohort.table.equals(proposal.cohort.table) else proposal
-    if known:
-        return known
+            if not proposal.shortfall:
+                return known if known and known.cohort.table.equals(proposal.cohort.table) else proposal
+            faults.append((draft, InputError(proposal.shortfall)))
+            lossy = lossy or proposal
+    if last_resort := known or lossy:
+        return last_resort
     raise _refusal(path, sample, faults)
 
 
@@ -100,7 +106,7 @@ def _tried(draft: Draft, path: Path, given: Values, validate: Validate) -> Propo
         raise InputError("No state changes within a patient.")
     if summary.usable_steps <= len(summary.included):
         raise InputError("No patient has two steps.")
-    doubts = list(draft.doubts)
+    doubts, shortfall = list(draft.doubts), ""
     for noun, found, meant in (
         ("patient", len(summary.included), draft.patients),
         ("step", summary.usable_steps, draft.steps),
@@ -108,9 +114,9 @@ def _tried(draft: Draft, path: Path, given: Values, validate: Validate) -> Propo
         if meant and found != meant:
             text = f"The settings give {counted(found, noun)}, and the main table shows {meant:,}."
             if found < _ENOUGH * meant:
-                raise InputError(text)
+                shortfall = text
             doubts.append(Doubt(f"{text} `mdp-order check` with these settings says why."))
-    return Proposal(replace(draft, doubts=doubts), cohort)
+    return Proposal(replace(draft, doubts=doubts), cohort, shortfall)
 
 
 def _with_given(draft: Draft, given: Values) -> Draft:

@@ -219,6 +219,9 @@ def _dosing(source: Source, keys: Keys, step: Step) -> Values:
     column = source.column
     is_sparse = bool(keys.code and (step.seconds or np.inf) < 86_400) or share(column.known) < 0.5
     if column.kind == "number":
+        is_sparse |= share(column.known) < 0.9 and not np.any(
+            column.numbers == 0
+        )  # None is written as a blank.
         if step.seconds and step.seconds < 86_400 and names.says(names.PER_HOUR, column.name):
             return {"aggregation": "rate"} | ({"empty": "zero"} if is_sparse else {})
         if names.says(names.AMOUNT, column.name) and is_sparse:

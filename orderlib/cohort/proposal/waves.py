@@ -59,9 +59,9 @@ def _families(table: Table) -> tuple[dict[str, Family], set[str | None]]:
             stem, number, mark = wave
             families[stem].setdefault(number, column)
             marks[stem].add(mark)
-    if len(families) == 2 and list(families.get("", ())) == [-1]:  # A column called just "baseline".
-        baseline = families.pop("")
-        next(iter(families.values())).update(baseline)
+    several = [family for stem, family in families.items() if stem and len(family) > 1]
+    if len(several) == 1 and list(families.get("", ())) == [-1]:  # A column called just "baseline".
+        several[0].update(families.pop(""))
     found = {
         stem: family
         for stem, family in families.items()
