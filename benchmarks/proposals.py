@@ -1,6 +1,6 @@
 """How often `check --propose` gives the right patients and steps, on longitudinal data sets from R packages.
 
-python benchmarks/proposals.py [--sets first second]
+python benchmarks/proposals.py [--sets first second third]
 
 The true columns are model-labelled, from each data set's documentation. A proposal is right if it takes a
 true time, has no id or time as a state, and gives as many people, series and observed steps as those columns.
@@ -25,7 +25,7 @@ class Truth:
     """Names are parted by spaces. Without `ids` a row is a person, and `responses` are its waves in order."""
 
     ids: str
-    #: Each of these columns is a right time.
+    #: Each of these columns is a right time. With none, the rows are in order.
     times: str
     responses: str
     #: The column that tells a person's series apart.
@@ -77,6 +77,28 @@ SETS = {
         "sampleSelection/nlswork": Truth("idcode", "year age", "ln_wage"),
         "sandwich/InstInnovation": Truth("company", "year", "sales"),
     },
+    "third": {
+        "AER/NaturalGas": Truth("state", "year", "consumption"),
+        "causaldata/castle": Truth("sid", "year", "homicide"),
+        "causaldata/organ_donations": Truth("State", "Quarter_Num", "Rate"),
+        "COUNT/rwm5yr": Truth("id", "year age", "docvis"),
+        "Ecdat/PatentsHGH": Truth("obsno", "year", "logr"),
+        "gapminder/gapminder": Truth("country", "year", "lifeExp"),
+        "heplots/Adopted": Truth("", "", "Age2IQ Age4IQ Age8IQ Age13IQ"),
+        "lme4/cbpp": Truth("herd", "period", "incidence"),
+        "medicaldata/polyps": Truth("", "", "baseline number3m number12m"),
+        "nlme/Cefamandole": Truth("Subject", "Time", "conc"),
+        "nlme/Quinidine": Truth("Subject", "time", "conc"),
+        "nlme/Soybean": Truth("Plot", "Time", "weight"),
+        "nlme/Spruce": Truth("Tree", "days", "logSize"),
+        "nlme/Tetracycline1": Truth("Subject", "Time", "conc", stay="Formulation"),
+        "plm/RiceFarms": Truth("id", "", "size"),
+        "plm/Snmesp": Truth("firm", "year", "n"),
+        "tidyr/billboard": Truth("", "", " ".join(f"wk{week}" for week in range(1, 77))),
+        "wooldridge/airfare": Truth("id", "year", "fare"),
+        "wooldridge/crime4": Truth("county", "year", "crmrte"),
+        "wooldridge/jtrain": Truth("fcode", "year", "employ sales scrap grant"),
+    },
 }
 
 
@@ -90,7 +112,7 @@ def true_size(table: pd.DataFrame, truth: Truth) -> tuple[int, ...]:
     series = person + truth.stay.split()
     return tuple(
         len(rows[keys].dropna().drop_duplicates())
-        for keys in (person, series, series + truth.times.split()[:1])
+        for keys in (person, series, series + (truth.times.split() or ["rownames"])[:1])
     )
 
 
@@ -99,7 +121,9 @@ def has_true_columns(proposal: Proposal, truth: Truth) -> bool:
     if not truth.ids:
         return any(each.get("waves") == truth.responses.split() for each in states)
     sources, times = {each.get("source") for each in states}, truth.times.split()
-    return proposal.values.get("time_column") in times and sources.isdisjoint([*truth.ids.split(), *times])
+    return proposal.values.get("time_column") in (times or [None]) and sources.isdisjoint(
+        [*truth.ids.split(), *times]
+    )
 
 
 def score(name: str, truth: Truth, folder: Path) -> tuple[str, str]:

@@ -52,6 +52,8 @@ class Draft:
 
 def as_toml(draft: Draft, heading: Iterable[str] = ()) -> str:
     lines = [line for sentence in heading for line in _comment(sentence)]
+    if any(doubt.instead for doubt in draft.doubts):
+        lines += _comment("A line that you take from a comment replaces the one that has the same key.")
     lines += ["", *assignments(draft.settings)]
     for doubt in draft.doubts:
         lines += [

@@ -177,6 +177,8 @@ def _codes_and_values(table: Table, given: Values) -> list[tuple[Column, Column,
             continue
         if not (code.kind == "label" or (named and code.is_whole)) or id_name_merit(code.name) == 1:
             continue
+        if names.says(names.TIME, code.name) and not named:
+            continue
         rest = [each for each in measured if each is not code]
         if named and values:
             pairs.append((code, values[0], True))
@@ -224,6 +226,9 @@ def _explained(keys: Keys, table: Table, pairs: list[tuple[Column, Column, bool]
         if code in keys.columns or value in keys.columns:
             continue
         mixed = varying_share(code, keys.series) > 0.2 and (named or keys.owner.count > 1)
+        if not named and _uniqueness(keys) >= NEARLY_ALL:  # Then it may as well be a label beside a number.
+            hinted = names.says(names.CODE, code.name) or names.says(names.VALUE, value.name)
+            mixed = mixed and hinted and _separates(code, value)
         if (mixed or code.distinct == 1) and _uniqueness(keys, code) >= (0.5 if named else NEARLY_ALL):
             return replace(keys, code=code, value=value)
     rest = [each for each in table.columns if each.name and each not in keys.columns]

@@ -169,6 +169,12 @@ def _doubts(keys: Keys, rivals: list[Keys], step: Step) -> Iterator[Doubt]:
             "values is a "
             "series of its own. If it names what was measured, make it the variable_column instead."
         )
+    if keys.code and not names.says(names.CODE, keys.code.name):
+        yield Doubt(
+            f"Each value of {keys.code.name} is taken for a variable. If they are periods or conditions, "
+            "remove variable_column and value_column, and add:",
+            {"stay_column": keys.code.name},
+        )
     rows = int(keys.placed.sum())
     if not (keys.code or keys.stop) and (repeats := rows - len(np.unique(keys.moments[keys.placed]))):
         yield Doubt(f"Of {rows:,} rows, {repeats:,} repeat another's id and time. Their values share a step.")

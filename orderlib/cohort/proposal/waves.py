@@ -55,7 +55,7 @@ def _families(table: Table) -> tuple[dict[str, Family], set[str | None]]:
     families: dict[str, Family] = defaultdict(dict)
     marks = defaultdict(set)
     for column in table.columns:
-        if column.kind in ("number", "label") and (wave := _wave_of(column.name)):
+        if column.kind in ("number", "label", "empty") and (wave := _wave_of(column.name)):
             stem, number, mark = wave
             families[stem].setdefault(number, column)
             marks[stem].add(mark)
@@ -65,7 +65,7 @@ def _families(table: Table) -> tuple[dict[str, Family], set[str | None]]:
     found = {
         stem: family
         for stem, family in families.items()
-        if len(family) > 1 and len({each.kind for each in family.values()}) == 1
+        if len(family) > 1 and len({each.kind for each in family.values()} - {"empty"}) == 1
         if stem not in _ITEMS or marks[stem] != {None} or min(family) > 1800
         if not _are_dummies(family)
     }
@@ -105,7 +105,7 @@ def wave_draft(table: Table, given: Values) -> Draft | None:
         )
         entry: Values = {"waves": [family[each].name if each in family else "" for each in waves]}
         entry |= {"role": "action" if is_action else "state"}
-        entry |= {"category": True} if first.kind == "label" else {}
+        entry |= {"category": True} if any(each.kind == "label" for each in family.values()) else {}
         name = names.variable_name(stem or "value", variables)
         variables[name] = Offer(name, entry, "likely a treatment" if is_action else "")
     for column in table.columns:
