@@ -121,7 +121,7 @@ def has_true_columns(proposal: Proposal, truth: Truth) -> bool:
     if not truth.ids:
         return any(each.get("waves") == truth.responses.split() for each in states)
     sources, times = {each.get("source") for each in states}, truth.times.split()
-    return proposal.values.get("time_column") in (times or [None]) and sources.isdisjoint(
+    return proposal.values.get("time_column") in (times or [""]) and sources.isdisjoint(
         [*truth.ids.split(), *times]
     )
 

@@ -157,6 +157,8 @@ class Columns:
         """The columns that could play `part`."""
         if declared := self._declared.get(part):
             return [index for index, name in enumerate(header) if names_source(name, declared)]
+        if part == "time" and declared == "":
+            return []
         if part in _MEDS_NAMES and _is_meds(header):
             return [index for index, name in enumerate(header) if name == _MEDS_NAMES[part]]
         plain = [plain_name(name_and_unit(name)[0]) for name in header]

@@ -5,38 +5,26 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import polars as pl
 
 from orderlib.cohort.proposal import names
-from orderlib.cohort.proposal.columns import DAY_SECONDS, Column, combined, share, varying_share
+from orderlib.cohort.proposal.columns import Column, combined, share, varying_share
 from orderlib.cohort.proposal.draft import Values
 from orderlib.cohort.proposal.owners import Owner, column_owners, file_owner, id_name_merit
 from orderlib.cohort.proposal.sample import Table
+from orderlib.cohort.proposal.times import (
+    Time,
+    is_row_number,
+    possible_times,
+    rising_share,
+    spacings,
+    time_name_merit,
+)
 
 #: The share of rows that a rule must hold in. Real tables have a few repeats and slips.
 NEARLY_ALL = 0.95
 _MOST_BEEPS = 60
-
-
-@dataclass(frozen=True, eq=False)
-class Time:
-    """A column of times, or those of a date and a clock. With no column, the rows' order is the time."""
-
-    columns: tuple[Column, ...]
-    values: np.ndarray
-    #: How well its name fits a time, from 0 to 1.
-    named: float = 0.0
-
-    @property
-    def label(self) -> str:
-        return " with ".join(each.name for each in self.columns) or "the order of the rows"
-
-    @property
-    def kind(self) -> str:
-        return self.columns[0].kind if self.columns else "order"
-
-    @cached_property
-    def codes(self) -> np.ndarray:
-        return np.where(np.isnan(self.values), -1, np.unique(self.values, return_inverse=True)[1])
+_VISIT_NUMBER = r"([0-9]+)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +80,7 @@ def find_keys(table: Table, others: Sequence[Table], given: Values) -> list[Keys
         owners.append(by_file)
     if any(each.is_unique and id_name_merit(each.name) == 1 for each in table.columns):
         owners = [each for each in owners if each.named > 0.5]  # The table lists people, one a row.
-    times, pairs = _times(table, given), _codes_and_values(table, given)
+    times, pairs = possible_times(table, given), _codes_and_values(table, given)
     found = []
     for owner in owners:
         order = np.argsort(owner.codes, kind="stable")
@@ -101,7 +89,7 @@ def find_keys(table: Table, others: Sequence[Table], given: Values) -> list[Keys
                 continue
             # A time rises within a person. In a shuffled table, only a name or shared values point to one.
             shared = 4 * time.codes.max() < table.rows and time.columns[0].is_whole and owner.named > 0
-            if time.named or shared or _rising(owner.codes, time.values, order) >= NEARLY_ALL:
+            if time.named or shared or rising_share(owner.codes, time.values, order) >= NEARLY_ALL:
                 keys = _explained(Keys(owner, time), table, pairs)
                 if keys and (score := _score(keys, table, by_file)) is not None:
                     found.append(replace(keys, score=score))
@@ -120,43 +108,6 @@ def _with_stays(keys: Keys, table: Table) -> Keys:
     return keys
 
 
-def _time_name_merit(column: Column) -> float:
-    if names.says(names.KEY, column.name) and "visit" not in column.name.lower():
-        return 0.0
-    if column.kind != "number" or names.says(names.TIME, column.name) or names.says(names.BEEP, column.name):
-        return 0.6 if names.says(names.OTHER_TIME, column.name) else 1.0
-    return 0.0
-
-
-def _times(table: Table, given: Values) -> list[Time]:
-    declared = np.atleast_1d(given.get("time_column", [])).tolist()[:1]
-    usable = [
-        each
-        for each in table.columns
-        if each.name and each.kind in ("number", "date", "clock") and share(each.known) > 0.5
-    ]
-    chosen = [each for each in usable if each.name in declared]
-    clocks = [each for each in usable if each.kind == "clock" and np.nanmax(each.numbers) <= DAY_SECONDS]
-    times = []
-    for column in chosen or usable:
-        merit = 1.0 if chosen else _time_name_merit(column)
-        is_other = not merit and (_is_row_number(column) or names.says(names.DESIGN, column.name))
-        if is_other or (not chosen and id_name_merit(column.name) > 0.5):
-            continue
-        if column.kind == "date" and not np.any(column.numbers[column.known] % DAY_SECONDS):
-            times += [
-                Time((column, clock), column.numbers + clock.numbers, min(merit, _time_name_merit(clock)))
-                for clock in clocks[:3]
-            ]
-        if column.distinct > (1 if merit else 2):
-            times.append(Time((column,), column.numbers, merit))
-    return times
-
-
-def _is_row_number(column: Column) -> bool:
-    return names.says(names.ROW_NUMBER, column.name) or (column.is_whole and column.is_unique)
-
-
 def _codes_and_values(table: Table, given: Values) -> list[tuple[Column, Column, bool]]:
     """The columns that may be a long table's, and whether the names of both say so."""
     values = [
@@ -168,8 +119,8 @@ def _codes_and_values(table: Table, given: Values) -> list[tuple[Column, Column,
     values.sort(
         key=lambda each: (each.name != given.get("value_column"), each.kind != "number", -each.known.sum())
     )
-    measured = [each for each in table.columns if each.kind == "number" and not _time_name_merit(each)]
-    measured = [each for each in measured if id_name_merit(each.name) <= 0 and not _is_row_number(each)]
+    measured = [each for each in table.columns if each.kind == "number" and not time_name_merit(each)]
+    measured = [each for each in measured if id_name_merit(each.name) <= 0 and not is_row_number(each)]
     pairs = []
     for code in table.columns:
         named = names.says(names.CODE, code.name) or code.name == given.get("variable_column")
@@ -199,23 +150,9 @@ def _separates(code: Column, value: Column) -> bool:
     return bool(rows.any() and np.var(ranks - means[group]) < 0.3 * np.var(ranks))
 
 
-def _rising(series: np.ndarray, values: np.ndarray, order: np.ndarray | None = None) -> float:
-    """The share of changes within a series, in the file's order, that go up. 0 if there are none."""
-    order = np.argsort(series, kind="stable") if order is None else order
-    changes = np.diff(values[order])[np.diff(series[order]) == 0]
-    return share(changes[(changes != 0) & ~np.isnan(changes)] > 0)
-
-
 def _uniqueness(keys: Keys, *more: Column) -> float:
     codes = combined(keys.moments, *(each.codes for each in more)) if more else keys.moments
     return np.count_nonzero(np.bincount(codes[keys.placed])) / max(int(keys.placed.sum()), 1)
-
-
-def spacings(series: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The times between neighbouring distinct times of each series."""
-    order = np.lexsort((values, series))
-    gaps = np.diff(values[order])[np.diff(series[order]) == 0]
-    return gaps[gaps > 0]
 
 
 def _explained(keys: Keys, table: Table, pairs: list[tuple[Column, Column, bool]]) -> Keys | None:
@@ -264,8 +201,8 @@ def _finer_keys(keys: Keys, rest: list[Column]) -> Iterator[Keys]:
     for column in sorted(rest, key=lambda each: not names.says(names.BEEP, each.name)):
         if not column.is_whole or column.distinct > _MOST_BEEPS or np.nanmin(column.numbers) < 0:
             continue
-        counts = _rising(keys.moments, column.numbers) >= NEARLY_ALL and (
-            _rising(keys.series, keys.time.values) >= NEARLY_ALL
+        counts = rising_share(keys.moments, column.numbers) >= NEARLY_ALL and (
+            rising_share(keys.series, keys.time.values) >= NEARLY_ALL
         )
         is_longer = names.time_unit(column.name) in ("weeks", "months", "years")
         if is_day and not is_longer and (counts or names.says(names.BEEP, column.name)):
@@ -283,7 +220,7 @@ def _score(keys: Keys, table: Table, by_file: Owner) -> float | None:
     """None where the reading is too likely to be an accident of a table that is no cohort."""
     owner, time = keys.owner, keys.time
     series = combined(keys.series, keys.code.codes) if keys.code else keys.series
-    rising = _rising(series, time.values)
+    rising = rising_share(series, time.values)
     ordered = max(rising, 1 - rising if time.named else 0) >= NEARLY_ALL
     gaps = np.round(spacings(series, time.values), 6)
     regular = share(gaps == np.median(gaps)) if len(gaps) else 0.0
@@ -312,7 +249,7 @@ def _score(keys: Keys, table: Table, by_file: Owner) -> float | None:
         owner.column
         and owner.named <= 0
         and _uniqueness(Keys(by_file, time)) == 1
-        and (_rising(by_file.codes, time.values) == 1)
+        and (rising_share(by_file.codes, time.values) == 1)
     ):
         score -= 2  # The times run on from one value to the next, so that these may be phases of one record.
     return score
@@ -331,3 +268,21 @@ def _in_row_order(table: Table, owners: list[Owner], found: list[Keys]) -> list[
         if owner.named > 0.5 and 2 * owner.count <= table.rows
         if not any(keys.owner is owner and keys.time.named for keys in found)
     ]
+
+
+def unordered_visits(table: Table, keys: Keys) -> Column | None:
+    """A column of labels such as "Week 4", if it shows that the file's order is not that of time."""
+    for column in table.columns:
+        if (
+            column.kind == "label"
+            and names.says(names.TIME, column.name)
+            and varying_share(column, keys.series) > 0.5
+        ):
+            stem = column.text.str.replace(_VISIT_NUMBER, "")
+            numbers = column.text.str.extract(_VISIT_NUMBER).cast(pl.Float64).to_numpy()
+            alike = (stem == stem.drop_nulls().mode().sort()[0]).fill_null(False).to_numpy() & ~np.isnan(
+                numbers
+            )
+            if share(alike) > 0.5 and rising_share(keys.series[alike], numbers[alike]) < NEARLY_ALL:
+                return column
+    return None

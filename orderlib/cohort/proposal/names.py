@@ -92,7 +92,7 @@ def time_unit(name: str) -> str | None:
 
 def variable_name(source: str, taken: Collection[str]) -> str:
     """A name that the settings allow, and that no other variable has."""
-    stem = re.sub(r"[^a-z0-9]+", "_", name_and_unit(source)[0].lower()).strip("_")[:40] or "variable"
+    stem = re.sub(r"[\W_]+", "_", name_and_unit(source)[0].lower()).strip("_")[:40] or "variable"
     if stem in _RESERVED or any(stem in (f"{each}_level", f"{each}_readings") for each in taken):
         stem += "_value"
     name, number = stem, 1

@@ -8,7 +8,7 @@ import numpy as np
 from orderlib.cohort.proposal import names
 from orderlib.cohort.proposal.columns import DAY_SECONDS, share
 from orderlib.cohort.proposal.draft import Doubt, Draft, Offer, Values
-from orderlib.cohort.proposal.keys import Keys, find_keys
+from orderlib.cohort.proposal.keys import Keys, find_keys, unordered_visits
 from orderlib.cohort.proposal.owners import column_owner
 from orderlib.cohort.proposal.sample import Sample, Table
 from orderlib.cohort.proposal.steps import Step, steps_for, time_settings
@@ -24,7 +24,7 @@ from orderlib.cohort.proposal.variables import (
 )
 from orderlib.cohort.proposal.waves import wave_draft
 from orderlib.cohort.variables import GLUCOSE
-from orderlib.phrases import listed
+from orderlib.phrases import listed, printable
 
 #: Readings whose scores lie this close are both plausible. One much further behind is not even tried.
 _CLOSE, _FAR = 1.0, 2.0
@@ -62,6 +62,12 @@ def drafts(sample: Sample, given: Values) -> Iterator[Draft]:
         if readings and readings[0].stop:  # Any other reading would take the stop for a state.
             readings = [keys for keys in readings if keys.stop]
         for keys in readings[:_MOST_READINGS]:
+            if not keys.time.columns and (visits := unordered_visits(table, keys)):
+                raise table.files[0].error(
+                    f"the only time is in the labels of {printable(visits.name)}, and the rows are not in "
+                    "their order, so no settings were written. Add a column with each visit's number, or "
+                    "sort the rows."
+                )
             sources = sort_sources(table, keys)
             if sources.moving:
                 has_draft = True

@@ -9,7 +9,8 @@ from orderlib.cohort.lengths import ELAPSED_SECONDS
 from orderlib.cohort.proposal import names
 from orderlib.cohort.proposal.columns import DAY_SECONDS, combined, share
 from orderlib.cohort.proposal.draft import Doubt, Values
-from orderlib.cohort.proposal.keys import NEARLY_ALL, Keys, spacings
+from orderlib.cohort.proposal.keys import NEARLY_ALL, Keys
+from orderlib.cohort.proposal.times import spacings
 
 _MONTH = 365.25 * DAY_SECONDS / 12
 _UNITS = {"y": 12 * _MONTH, "mo": _MONTH, "d": DAY_SECONDS, "h": 3_600.0, "min": 60.0}
@@ -58,7 +59,7 @@ def time_settings(keys: Keys) -> tuple[Values, float | None]:
     """The time's settings, and the seconds in one of its units, where that is known."""
     time = keys.time
     if not time.columns:
-        return {}, None
+        return {"time_column": ""}, None
     lead, labels = time.columns[0], [each.name for each in (*time.columns, keys.beep) if each]
     settings: Values = {"time_column": labels if len(labels) > 1 else labels[0]}
     if time.kind == "date":

@@ -1,5 +1,6 @@
 """Tries drafts of settings on the cohort, and gives the first that reads as it was meant to."""
 
+import re
 import tomllib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,8 +21,13 @@ from orderlib.phrases import counted, listed
 _MOST_TRIALS = 6
 #: The user's settings that decide which cells are judged.
 _READING = ("encoding", "missing", "decimal", "sheet", "ignore_files", "skip_unreadable")
-#: If the user gives one of a group, the proposed ones give way.
-_ALTERNATIVES = (("patient_column", "patient_from", "file_pattern"), ("step", "planned_visits", "overnight"))
+_IDS, _STAYS = ("patient_column", "patient_from", "file_pattern"), ("stay_column", "stay_gap", "stay_start")
+#: For a setting of the user's, the proposed ones that give way to it.
+_DISPLACED = {
+    **dict.fromkeys(_IDS, _IDS),
+    **dict.fromkeys(_STAYS, (*_STAYS, "stay_end")),
+    "step": ("planned_visits", "overnight"),
+}
 #: A reading that gives less than this share of the patients or steps that its table shows may misread it.
 _ENOUGH = 0.9
 _KNOWN = "The cohort is read with no settings, so these only state the defaults."
@@ -65,6 +71,8 @@ class Proposal:
 
 def propose(path: Path, given: Values, validate: Validate) -> Proposal:
     """`given` holds the user's own settings, which are kept. Raises InputError if no reading works."""
+    if not (isinstance(given.get("variables", {}), dict) and _are_tables(given.get("tables", []))):
+        validate(given)  # It says what is wrong with them.
     reading = validate({key: given[key] for key in _READING if key in given})
     plain = Draft(_ENOUGH_GIVEN, {}) if given else Draft(_KNOWN, {"preset": "diabetes", "step": "1h"})
     known = None
@@ -97,6 +105,10 @@ def propose(path: Path, given: Values, validate: Validate) -> Proposal:
     raise _refusal(path, sample, faults)
 
 
+def _are_tables(entries: object) -> bool:
+    return isinstance(entries, list) and all(isinstance(each, dict) for each in entries)
+
+
 def _tried(draft: Draft, path: Path, given: Values, validate: Validate) -> Proposal:
     """The text itself is what is tried, so that the file holds nothing untried."""
     draft = _with_given(draft, given)
@@ -122,7 +134,7 @@ def _tried(draft: Draft, path: Path, given: Values, validate: Validate) -> Propo
 def _with_given(draft: Draft, given: Values) -> Draft:
     if not given:
         return draft
-    replaced = {key for group in _ALTERNATIVES if given.keys() & set(group[:3]) for key in group}
+    replaced = {key for own in given for key in _DISPLACED.get(own, ())}
     settings = {key: value for key, value in draft.settings.items() if key not in replaced} | given
     for key in ("missing", "ignore_files"):
         if key in given and key in draft.settings:
@@ -152,6 +164,8 @@ def _refusal(path: Path, sample: Sample, faults: list[tuple[Draft, InputError]])
     if not sample.tables:
         return next(iter(sample.unreadable.values()), InputError(f"{path} holds no table with rows."))
     table = sample.tables[0]
+    if all(re.fullmatch(r"[-+.,:/ \dT]+", name) for name in table.header):
+        return table.files[0].error("the table seems to have no header row. Add one that names its columns.")
     return InputError(
         f"{path} does not look like a longitudinal cohort, so nothing was written. In {table.label}, no id "
         "repeats with a time that rises and a value that changes, and no columns are waves of one "

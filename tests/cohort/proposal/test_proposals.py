@@ -98,6 +98,15 @@ def test_the_step_follows_the_spacing(tmp_path, rng, name, time, step):
     assert "failed" not in doubts(found)
 
 
+def test_visits_that_are_labels_must_be_in_order(tmp_path, rng):
+    rows = [
+        {"id": who, "time": f"Week {4 * k}", "score": rng.normal()} for who in range(12) for k in range(5)
+    ]
+    assert size(proposed(saved(tmp_path / "trial.csv", rows))) == (12, 60)
+    with pytest.raises(InputError, match="not in their order"):
+        proposed(saved(tmp_path / "trial.csv", sorted(rows, key=lambda row: row["time"])))
+
+
 def test_a_missed_planned_visit_is_a_gap(tmp_path, rng):
     rows = [
         {"id": who, "week": week, "score": rng.normal()}
