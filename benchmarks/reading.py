@@ -1,6 +1,6 @@
 """Time and memory of reading and resampling. All files are invented, and written to a temporary folder.
 
-    python benchmarks/reading.py [ohio] [files] [events] [stays]
+    python benchmarks/reading.py [ohio] [files] [events] [denser] [stays]
     python benchmarks/reading.py events --millions 100
     python benchmarks/reading.py --write-stays FOLDER
 
@@ -36,7 +36,7 @@ BANDS = {
     ),
     "2020": dict.fromkeys(("basis_gsr", "basis_skin_temperature", "acceleration"), 1),
 }
-PARTS = ("ohio", "files", "events", "stays")
+PARTS = ("ohio", "files", "events", "denser", "stays")
 FILES, ROWS_IN_FILE = 4_000, 440
 #: A tenth of the codes are used.
 CODES, USED_CODES, EVENTS_OF_PATIENT = 100, 10, 5_000
@@ -106,8 +106,11 @@ def write_files(one: Path, many: Path) -> None:
         own.drop("patient").write_csv(many / f"{own['patient'][0]}.txt")
 
 
-def write_events(path: Path, millions: int) -> None:
-    """One MEDS table, as Parquet, CSV or gzipped CSV. It is written a million rows at a time."""
+def write_events(path: Path, millions: int, density: int = 1) -> None:
+    """One MEDS table, as Parquet, CSV or gzipped CSV. It is written a million rows at a time.
+
+    With a `density` of 10, the patients and their steps are those of a tenth as many events.
+    """
     import pyarrow.parquet
 
     codes = pl.Series([f"LAB//{220_000 + number}//UNK" for number in range(CODES)])
@@ -116,10 +119,11 @@ def write_events(path: Path, millions: int) -> None:
 
     def million(number: int) -> pl.DataFrame:
         rng, row = np.random.default_rng(number), np.arange(10**6) + number * 10**6
-        patient, minute = np.divmod(row, EVENTS_OF_PATIENT)
+        patient, minute = np.divmod(row / density, EVENTS_OF_PATIENT)
         columns = {
-            "subject_id": patient + 10**7,
-            "time": np.datetime64(START, "us") + (minute + 97 * patient) * np.timedelta64(1, "m"),
+            "subject_id": patient.astype(int) + 10**7,
+            "time": np.datetime64(START, "us")
+            + np.rint(60 * (minute + 97 * patient)).astype("timedelta64[s]"),
             "code": codes.gather(rng.integers(0, CODES, len(row))),
             "numeric_value": rng.normal(80, 10, len(row)).round(1).astype(np.float32),
         }
@@ -203,6 +207,13 @@ def write_part(part: str, folder: Path, args: argparse.Namespace) -> dict[str, t
         for kind in args.kinds:
             write_events(folder / kind / f"events.{kind}", args.millions)
         return {f"{args.millions} million events, {kind}": ("load", folder / kind) for kind in args.kinds}
+    if part == "denser":
+        kind, sizes = args.kinds[0], (args.millions // 10 or 1, args.millions)
+        for millions in sizes:
+            write_events(folder / str(millions) / f"events.{kind}", millions, millions // sizes[0])
+        return {
+            f"{size} million events in the same steps, {kind}": ("load", folder / str(size)) for size in sizes
+        }
     sizes = (STAYS // 10, STAYS)
     for stays in sizes:
         write_stays(folder / str(stays), stays)

@@ -1,15 +1,11 @@
-"""From files to events, a batch of sources at a time."""
+"""From files to events, a batch of sources at a time, and on to steps, a group of patients at a time."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from itertools import accumulate
 
-import polars as pl
-
-from orderlib.cohort.events import Events, no_events
-from orderlib.cohort.reading import read_sources
+from orderlib.cohort.packed import Packed
+from orderlib.cohort.reading import read_packed
 from orderlib.cohort.sources import Source
 from orderlib.errors import InputError
 from orderlib.record.pseudonyms import discreet
@@ -23,28 +19,6 @@ Batch = dict[str, Source]
 #: In a cohort of up to this many sources, each is a batch of its own.
 FEW_SOURCES = 24
 BATCH_BYTES = 4_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class Packed:
-    """A batch's events with one table for all, which is far quicker to pickle than a table for each."""
-
-    table: pl.DataFrame
-    heights: tuple[int, ...]
-    emptied: tuple[Events, ...]
-
-    @classmethod
-    def of(cls, events: Sequence[Events]) -> "Packed":
-        tables, empty = [each.table for each in events], no_events()
-        return cls(
-            pl.concat(tables, rechunk=True),
-            tuple(table.height for table in tables),
-            tuple(replace(each, table=empty) for each in events),
-        )
-
-    def unpack(self) -> Iterator[Events]:
-        for events, height, end in zip(self.emptied, self.heights, accumulate(self.heights), strict=True):
-            yield replace(events, table=self.table.slice(end - height, height))
 
 
 def in_batches(sources: dict[str, Source]) -> Iterator[Batch]:
@@ -81,9 +55,17 @@ def read(batch: Batch, settings: Settings, code: str) -> Packed:
     """`code` is the caller's `reading_code()`, under which the result will be kept."""
     require_same_code(code, reading_code())
     with discreet(settings):
-        events = list(read_sources(list(batch.values()), settings))
+        packed = read_packed(list(batch.values()), settings)
         for source_digest, source in batch.items():
             # Otherwise the new content would be kept under the digest of the old.
             if source.digest() != source_digest:
                 raise InputError(f"{source.label} changed while it was read. Run again once it is complete.")
-    return Packed.of(events)
+    return packed
+
+
+@stage("resample")
+def resample(job: Callable[[], object], settings: Settings, code: str) -> object:
+    """One stage of resampling, for one group of patients."""
+    require_same_code(code, reading_code())
+    with discreet(settings):
+        return job()

@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from orderlib.cohort.pipeline import build_cohort
     from orderlib.cohort.printout import describe
-    from orderlib.cohort.reading import read_sources
+    from orderlib.cohort.reading import read_packed
     from orderlib.cohort.sources import find_sources
     from orderlib.record.pseudonyms import Pseudonyms, privacy_advice
     from orderlib.settings import find_config, idle_settings, load_settings
@@ -45,7 +45,7 @@ def run(args: argparse.Namespace) -> int:
     sources = find_sources(args.path, settings)
     if args.hourly:
         _refuse_to_overwrite(args.hourly, [config, *(file.path for each in sources for file in each.files)])
-    cohort = build_cohort(list(read_sources(sources, settings)), settings, args.all)
+    cohort = build_cohort(read_packed(sources, settings), settings, args.all)
 
     warnings = [*cohort.summary.warnings, *idle_settings(settings)]
     lines = [describe(cohort, args.all)]

@@ -1,12 +1,13 @@
 """The runner of the commands: cached work, as Prefect's tasks within a flow and on threads outside one."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, ParamSpec, TypeVar
 
 from orderlib.analysis.pipeline import CohortRunner
-from orderlib.cohort.events import Events
+from orderlib.cohort.packed import Packed
+from orderlib.cohort.pipeline import RunJobs
 from orderlib.cohort.sources import Source
 from orderlib.errors import InputError
 from orderlib.flows.execution.parallel import Shared, as_finished, dask_client, run_cached, workers
@@ -14,9 +15,9 @@ from orderlib.flows.execution.terminal import progress, warn
 from orderlib.jobs import Data, Job
 from orderlib.settings import Settings
 from orderlib.tasks.jobs import fit, job_code, job_key
-from orderlib.tasks.reading import Batch, Packed, batch_key, in_batches, read, reading_code
+from orderlib.tasks.reading import batch_key, in_batches, read, reading_code, resample
 from orderlib.tasks.runtime.failures import EXIT_INPUT, Failure
-from orderlib.tasks.runtime.stage import stage
+from orderlib.tasks.runtime.stage import Stage, stage
 from orderlib.tasks.tracking.patients import checksums
 from orderlib.tasks.workspace.cache import Cache
 
@@ -51,21 +52,36 @@ class CachedRunner(CohortRunner):
         with _refusals():
             return stage(name)(function)(*args, **kwargs)
 
-    def read(self, sources: dict[str, Source], settings: Settings) -> list[Events]:
+    def read(self, sources: dict[str, Source], settings: Settings) -> Packed:
         """Only the batches with a new or changed source are read."""
         batches = {batch_key(batch, settings): batch for batch in in_batches(sources)}
         found = {key: self._cache.get(key) for key in batches}
         unread = {key: batch for key, batch in batches.items() if found[key] is None}
         with progress("Reading") as tally, _refusals():
             tally.expect(len(sources), reused=len(sources) - sum(map(len, unread.values())))
-            for key, packed in _read(unread, settings):
+            calls = {key: (batch, settings, reading_code()) for key, batch in unread.items()}
+            for key, packed in _in_turn_or_on_dask(read, calls):
                 self._cache.put(key, packed)
                 found[key] = packed
                 tally.advance(len(batches[key]))
+        events = Packed.total(list(found.values()))
         self.checksums = Counter()
-        for packed in found.values():
-            self.checksums.update(checksums(packed.table))
-        return [events for packed in found.values() for events in packed.unpack()]
+        for table in events.tables():
+            self.checksums.update(checksums(table))
+        return events
+
+    def resampler(self, settings: Settings) -> RunJobs:
+        def run(label: str, jobs: Sequence[Callable[[], Any]]) -> list[Any]:
+            calls = {str(number): (job, settings, reading_code()) for number, job in enumerate(jobs)}
+            found = {}
+            with progress(label) as tally, _refusals():
+                tally.expect(len(calls))
+                for key, result in _in_turn_or_on_dask(resample, calls):
+                    found[key] = result
+                    tally.advance()
+            return [found[key] for key in calls]
+
+        return run
 
 
 @contextmanager
@@ -79,24 +95,25 @@ def _refusals() -> Iterator[None]:
         raise
 
 
-def _read(batches: dict[str, Batch], settings: Settings) -> Iterator[tuple[str, Packed]]:
-    """Without a cluster the batches take turns: polars uses every core, and one file may fill the memory.
+def _in_turn_or_on_dask(
+    task: Stage[..., R], calls: Mapping[str, Sequence[object]]
+) -> Iterator[tuple[str, R]]:
+    """Without a cluster the calls take turns: polars uses every core, and each call needs much memory.
 
-    After a worker has refused a file, the rest is read here. That finds the first fault, with the value that
-    a worker may not send, or else shows that the workers do not see these files.
+    After a worker has refused some input, the rest is done here. That finds the first fault, with the value
+    that a worker may not send, or else shows that the workers do not see the cohort's files.
     """
-    calls = {key: (batch, settings, reading_code()) for key, batch in batches.items()}
-    refused = False
+    waiting, refused = dict(calls), False
     if dask_client():
         try:
-            for key, packed in as_finished(read, dict(calls)):
-                del calls[key]
-                yield key, packed
+            for key, result in as_finished(task, calls):
+                del waiting[key]
+                yield key, result
         except Failure as failure:
             if failure.exit_code != EXIT_INPUT:
                 raise
             refused = True
-    for key, arguments in calls.items():
-        yield key, read(*arguments)
+    for key, arguments in waiting.items():
+        yield key, task(*arguments)
     if refused:
         warn("A Dask worker does not have the cohort's files at the same paths, so they were read here.")

@@ -9,9 +9,9 @@ from orderlib.analysis.names import run_name
 from orderlib.analysis.preparation import LastReadings, check_averaging, late_actions, outcomes_in_action_rows
 from orderlib.analysis.rewarded import logged_decisions
 from orderlib.cohort.counts import CohortSummary
-from orderlib.cohort.events import Events
-from orderlib.cohort.pipeline import build_cohort
-from orderlib.cohort.reading import read_sources
+from orderlib.cohort.packed import Packed
+from orderlib.cohort.pipeline import RunJobs, build_cohort, one_by_one
+from orderlib.cohort.reading import read_packed
 from orderlib.cohort.settings import variable_key
 from orderlib.cohort.sources import Source, files_digest, find_sources
 from orderlib.cohort.step_table import Cohort
@@ -33,12 +33,16 @@ from orderlib.state.selection import Timing, cohort_outcome, select
 
 
 class CohortRunner(Runner):
-    """A runner that also reads files."""
+    """A runner that also reads files and resamples their events."""
 
-    def read(self, sources: dict[str, Source], settings: Settings) -> list[Events]:
+    def read(self, sources: dict[str, Source], settings: Settings) -> Packed:
         """The events of the sources, which come by their digests."""
         with discreet(settings):
-            return list(read_sources(list(sources.values()), settings))
+            return read_packed(list(sources.values()), settings)
+
+    def resampler(self, settings: Settings) -> RunJobs:
+        """What runs the jobs of resampling, one for each group of patients."""
+        return one_by_one
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +73,7 @@ def analyse_cohort(path: Path, settings: Settings, runner: CohortRunner, label: 
     sources = sources_by_digest(path, settings)
     events = runner.read(sources, _with_reward(settings)[0])
     with _naming(path):
-        prepared = runner.call("resample", resample, events, settings)
+        prepared = resample(events, settings, runner)
         del events
         outcome = cohort_outcome(prepared.recorded, settings)
         with runner.progress(label):
@@ -101,10 +105,10 @@ def sources_by_digest(path: Path, settings: Settings) -> dict[str, Source]:
         return {source.digest(): source for source in find_sources(real_path(path), settings)}
 
 
-def resample(events: list[Events], settings: Settings) -> Prepared:
+def resample(events: Packed, settings: Settings, runner: CohortRunner) -> Prepared:
     settings, added = _with_reward(settings)
     with discreet(settings):
-        cohort = build_cohort(events, settings)
+        cohort = build_cohort(events, settings, run=runner.resampler(settings))
         check_columns(events, cohort, added)
         logged = logged_decisions(events, cohort, settings) if settings.decisions else None
         return replace(Prepared.of(cohort, settings), logged=logged)

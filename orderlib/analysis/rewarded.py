@@ -1,6 +1,6 @@
 """A cohort's decisions, with the timing, the reward and the true ends of the export."""
 
-from orderlib.cohort.events import Events
+from orderlib.cohort.packed import Packed
 from orderlib.cohort.step_table import Cohort
 from orderlib.decisions.logged import Logged
 from orderlib.errors import InputError
@@ -12,7 +12,7 @@ from orderlib.state.recorded import Recorded
 
 
 def logged_decisions(
-    events: list[Events], cohort: Cohort, settings: Settings, reward: Reward | str | None = None
+    events: Packed, cohort: Cohort, settings: Settings, reward: Reward | str | None = None
 ) -> Logged:
     """`reward` is by default the setting of that name."""
     paired = pair(cohort, settings)

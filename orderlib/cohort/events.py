@@ -86,12 +86,6 @@ class Events:
     measured: tuple[str, ...] = ()
 
 
-def readable(parts: Sequence[Events]) -> list[Events]:
-    """The batches with events. A large file may prove unreadable after its first batches, which then go."""
-    skipped = {file.name for part in parts for file in part.skipped}
-    return [part for part in parts if part.format and skipped.isdisjoint(part.files)]
-
-
 def as_events(rows: pl.DataFrame) -> pl.DataFrame:
     """The rows in the columns of `SCHEMA`, with nulls for those that they lack."""
     return rows.with_columns(

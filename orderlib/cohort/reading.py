@@ -16,12 +16,18 @@ from orderlib.cohort.layouts import tables
 from orderlib.cohort.layouts.plans import Likeness, Plans
 from orderlib.cohort.layouts.recognise import OWN_READERS
 from orderlib.cohort.notes import total, warning
+from orderlib.cohort.packed import Packed
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.sources import Source
 from orderlib.errors import InputError
 
 #: A batch of small files ends at whichever limit it meets first.
 _BATCH_BYTES, _BATCH_FILES = 4 << 20, 1_000
+
+
+def read_packed(sources: Sequence[Source], settings: CohortSettings) -> Packed:
+    """All the sources' events. Each batch is packed before the next is read."""
+    return Packed.of(read_sources(sources, settings), settings)
 
 
 def read_sources(sources: Sequence[Source], settings: CohortSettings) -> Iterator[Events]:

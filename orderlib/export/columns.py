@@ -1,6 +1,6 @@
 """The columns of a reward and of true ends, which are read though the settings may not name them."""
 
-from orderlib.cohort.events import Events, readable
+from orderlib.cohort.packed import Packed
 from orderlib.cohort.step_table import Cohort
 from orderlib.cohort.variables import MEDS_DEATH, names_source
 from orderlib.errors import InputError
@@ -29,11 +29,11 @@ def with_columns(
         raise InputError(f"The {' or '.join(added)} needs an entry under [variables]: {error}") from None
 
 
-def check_columns(parts: list[Events], cohort: Cohort, added: dict[str, str]) -> None:
+def check_columns(packed: Packed, cohort: Cohort, added: dict[str, str]) -> None:
     """Refuse an added column that no file holds."""
     if not added:
         return
-    read = {name for part in readable(parts) for name in part.table["variable"].unique()}
+    read = set(packed.kinds["variable"])
     absent = {use: name for use, name in added.items() if name not in read}
     for use, name in absent.items():
         other = " For a function, write FILE.py:FUNCTION." if use == "reward" else ""

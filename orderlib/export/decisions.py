@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from orderlib.cohort.events import Events
+from orderlib.cohort.packed import Packed
 from orderlib.cohort.step_table import Cohort, Trajectories
 from orderlib.errors import InputError
 from orderlib.export.ends import TrueEnd, find_ends, last_actions
@@ -42,7 +42,7 @@ class Decisions:
 
 
 def decisions_of(
-    parts: list[Events],
+    packed: Packed,
     paired: Paired,
     reward: Reward | str | None = None,
     *,
@@ -51,7 +51,7 @@ def decisions_of(
     history: int = 1,
     complete: Collection[str] = (),
 ) -> Decisions:
-    """The decisions of a cohort that was built from the events `parts`, one for each of `paired.rows`.
+    """The decisions of a cohort that was built from the events `packed`, one for each of `paired.rows`.
 
     Args:
         reward: A column, a function, or None for the glucose reward.
@@ -67,7 +67,7 @@ def decisions_of(
         check_glucose(cohort.summary, paired.series)
     terminal = terminal or settings.terminal
     ends = (
-        find_ends(parts, table, cohort.stays, settings, terminal, column, bool(paired.moved))
+        find_ends(packed, table, cohort.stays, settings, terminal, column, bool(paired.moved))
         if terminal
         else []
     )

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from orderlib.cohort.events import STAY_MARK, Events, no_events, readable
+from orderlib.cohort.events import STAY_MARK
 from orderlib.cohort.lengths import parse_duration
-from orderlib.cohort.resampling.categories import code_categories
+from orderlib.cohort.packed import Packed, once_each
+from orderlib.cohort.resampling.categories import find_categories
 from orderlib.cohort.resampling.clean import clean_streams, on_one_clock
 from orderlib.cohort.resampling.stays import Stays
+from orderlib.cohort.resampling.units import own_units, unit_counts
 from orderlib.cohort.variables import Variable
 from orderlib.errors import InputError
 from orderlib.phrases import listed
@@ -34,7 +36,7 @@ class TrueEnd:
 
 
 def find_ends(
-    parts: list[Events],
+    packed: Packed,
     table: pl.DataFrame,
     stays: Stays | None,
     settings: Settings,
@@ -57,7 +59,7 @@ def find_ends(
     length = int(settings.step_length.total_seconds()) * 10**6
 
     def entries(variable: Variable, lasts: pl.DataFrame | None = None) -> pl.DataFrame:
-        found = _stream(parts, variable, stays, settings, lasts).join(
+        found = _stream(packed, variable, stays, settings, lasts).join(
             spans, on="patient", maintain_order="left"
         )
         # Months and planned visits differ in length, so the table's own rows are looked up as far as they go.
@@ -89,7 +91,7 @@ def find_ends(
 
 
 def _stream(
-    parts: list[Events],
+    packed: Packed,
     variable: Variable,
     stays: Stays | None,
     settings: Settings,
@@ -99,8 +101,7 @@ def _stream(
 
     Where none has a time, they take their series' time in `lasts`, if that is given.
     """
-    events = pl.concat([no_events(), *(part.table for part in readable(parts))])
-    events = events.filter(pl.col("variable") == variable.name, pl.col("unrecorded").is_null())
+    events = packed.events_of(variable.name).filter(pl.col("unrecorded").is_null())
     if lasts is not None and not events["time"].count():
         events = _at_last_steps(events, stays, lasts)
     else:
@@ -110,7 +111,7 @@ def _stream(
     if events.is_empty():
         return events.select(pl.col("patient").cast(pl.String), "time", "value")
     events = events.with_columns(pl.col("patient").cast(pl.Enum(sorted(events["patient"].unique()))))
-    events, (variable,), labels = code_categories(events, (variable,))
+    (variable,), labels = find_categories(once_each(events), (variable,))
     if variable.category:
         raise InputError(
             f"{variable.name} holds words ({listed(labels[variable.name])}), and an end is marked by a "
@@ -119,7 +120,8 @@ def _stream(
         )
     if not events["value"].count():
         events = events.with_columns(value=pl.lit(1.0))
-    stream = clean_streams(events, (variable,), settings).events[variable.name]
+    units, _ = own_units(unit_counts(events), (variable,))
+    stream = clean_streams(events, (variable,), units, settings)[0][variable.name]
     return stream.select(pl.col("patient").cast(pl.String), "time", "value")
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from orderlib.cohort.pipeline import build_cohort
-from orderlib.cohort.reading import read_sources
+from orderlib.cohort.reading import read_packed
 from orderlib.cohort.sources import files_digest, find_sources
 from orderlib.errors import InputError, OrderWarning
 from orderlib.export.columns import check_columns, with_columns
@@ -89,9 +89,9 @@ def export_transitions(
     settings, added = with_columns(settings, reward if isinstance(reward, str) else None, terminal)
 
     sources = find_sources(path, settings)
-    parts = list(read_sources(sources, settings))
-    cohort = build_cohort(parts, settings)
-    check_columns(parts, cohort, added)
+    packed = read_packed(sources, settings)
+    cohort = build_cohort(packed, settings)
+    check_columns(packed, cohort, added)
     if stored and not frozen:
         notes += stored.differences(cohort.summary, files_digest(each.digest() for each in sources))
 
@@ -107,7 +107,7 @@ def export_transitions(
         complete = () if mark else (*series.state_names, *series.action_names, *series.context_names)
     usable, summary = paired.usable(complete), paired.cohort.summary
     decisions = decisions_of(
-        parts,
+        packed,
         paired,
         reward,
         terminal=terminal,

@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 from orderlib import InputError, OrderWarning, export_transitions
 from orderlib.cohort.pipeline import build_cohort
-from orderlib.cohort.reading import read_sources
+from orderlib.cohort.reading import read_packed
 from orderlib.cohort.sources import find_sources
 from orderlib.export.decisions import NO_STATE, decisions_of
 from orderlib.export.pairing import pair
@@ -140,7 +140,7 @@ def test_decisions_need_no_observations(ward):
     )
     more = {name: {"role": "unused", "aggregation": "sum"} for name in ("death", "score")}
     settings = load_settings(preset="none", variables=WARD["variables"] | more, terminal="death")
-    parts = list(read_sources(find_sources(path, settings), settings))
+    parts = read_packed(find_sources(path, settings), settings)
     found = decisions_of(parts, pair(build_cohort(parts, settings), settings), "score")
     np.testing.assert_array_equal(found.actions[:, 0], 2 * [1, 2, 3, np.nan])
     np.testing.assert_array_equal(found.rewards, [0, 0, -45, np.nan, 2, 0, 0, np.nan])

@@ -14,27 +14,35 @@ from orderlib.phrases import printable
 _MANY = 20
 
 label, value = pl.col("label").cast(pl.String), pl.col("value")
+#: A format that holds numbers alone gives no labels.
+_WRITTEN = pl.coalesce(label, value.cast(pl.String).str.strip_suffix(".0"))
 
 
-def code_categories(
+def find_categories(
     events: pl.DataFrame, variables: tuple[Variable, ...]
-) -> tuple[pl.DataFrame, tuple[Variable, ...], dict[str, tuple[str, ...]]]:
-    """The events with codes as values, the variables as they prove to be, and each category's labels."""
+) -> tuple[tuple[Variable, ...], dict[str, tuple[str, ...]]]:
+    """The variables as the events prove them to be, and each category's labels.
+
+    Each event stands for so many `repeats` of its kind.
+    """
     settled, labels = [], {}
     for variable in variables:
-        own = pl.col("variable") == variable.name
-        if variable.category is None and _holds_words(events.filter(own), variable.name):
+        own = events.filter(pl.col("variable") == variable.name)
+        if variable.category is None and _holds_words(own, variable.name):
             variable = replace(variable, category=True, aggregation="last")
         if variable.category:
-            # A format that holds numbers alone gives no labels.
-            written = pl.coalesce(label, value.cast(pl.String).str.strip_suffix(".0"))
-            found = events.filter(own).select(written.drop_nulls().unique()).to_series()
-            labels[variable.name] = _in_order(set(found), variable)
-            codes = {word: float(code) for code, word in enumerate(labels[variable.name])}
-            code = written.replace_strict(codes, default=None, return_dtype=pl.Float64)
-            events = events.with_columns(value=pl.when(own).then(code).otherwise(value))
+            labels[variable.name] = _in_order(set(own.select(_WRITTEN.drop_nulls()).to_series()), variable)
         settled.append(variable)
-    return events.drop("label"), tuple(settled), labels
+    return tuple(settled), labels
+
+
+def coded(events: pl.DataFrame, labels: dict[str, tuple[str, ...]]) -> pl.DataFrame:
+    """The events with each category's codes as its values."""
+    for name, words in labels.items():
+        codes = {word: float(code) for code, word in enumerate(words)}
+        code = _WRITTEN.replace_strict(codes, default=None, return_dtype=pl.Float64)
+        events = events.with_columns(value=pl.when(pl.col("variable") == name).then(code).otherwise(value))
+    return events.drop("label")
 
 
 def _in_order(found: set[str], variable: Variable) -> tuple[str, ...]:
@@ -59,10 +67,10 @@ def _holds_words(rows: pl.DataFrame, name: str) -> bool:
             f"setting missing, or give it a number in variables.{name}.words. {declare}"
         )
         raise InputError(f'{file}: "{printable(word, 60)}" {cause}', safe=f"{file}: a value {cause}")
-    pairs = rows.select("patient", label).drop_nulls()
+    pairs = rows.select("patient", label, "repeats").drop_nulls()
     kinds = pairs["label"].n_unique()
-    one_each = 2 < kinds == pairs["patient"].n_unique() == pairs.n_unique()
-    if one_each or kinds > max(_MANY, pairs.height / 2):
+    one_each = 2 < kinds == pairs["patient"].n_unique() == pairs.n_unique(["patient", "label"])
+    if one_each or kinds > max(_MANY, pairs["repeats"].sum() / 2):
         raise InputError(
             f"{file}: {name} holds {kinds:,} different words, and looks like an id or free text. "
             f"Remove it from [variables]. {declare}"

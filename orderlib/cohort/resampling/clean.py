@@ -1,6 +1,5 @@
 """From the events as read to one trustworthy stream for each variable. Whatever is changed is counted."""
 
-from dataclasses import dataclass
 from datetime import timedelta
 
 import polars as pl
@@ -18,7 +17,7 @@ from orderlib.cohort.notes import (
     warning,
 )
 from orderlib.cohort.resampling.duplicates import without_foreign_traces, without_overlapping_exports
-from orderlib.cohort.resampling.units import OwnUnit, in_own_unit, own_unit
+from orderlib.cohort.resampling.units import OwnUnit, in_own_unit
 from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import Variable
 from orderlib.cohort.zones import Clock
@@ -31,27 +30,20 @@ _FEW_CONFLICTS = 12
 time, end, value = pl.col("time"), pl.col("end"), pl.col("value")
 
 
-@dataclass(frozen=True)
-class Streams:
-    """For each variable, its events sorted by patient and time, and the unit that they proved to be in."""
-
-    events: dict[str, pl.DataFrame]
-    units: dict[str, OwnUnit]
-    notes: Notes
-
-
-def clean_streams(events: pl.DataFrame, variables: tuple[Variable, ...], settings: CohortSettings) -> Streams:
+def clean_streams(
+    events: pl.DataFrame, variables: tuple[Variable, ...], units: dict[str, OwnUnit], settings: CohortSettings
+) -> tuple[dict[str, pl.DataFrame], Notes]:
+    """Each variable's events in its own unit, sorted by patient and time."""
     events = events.with_columns(coarse=coarse_times(settings).over("file"))
     events, overlaps = without_overlapping_exports(events, variables)
-    streams, units, notes = {}, {}, [overlaps]
+    streams, notes = {}, [overlaps]
     for variable in variables:
         rows, blanks = _without_blanks(events.filter(pl.col("variable") == variable.name), variable)
-        units[variable.name], choice = own_unit(rows, variable)
         rows, converted = in_own_unit(rows, variable, units[variable.name])
         rows, ends = _with_sound_ends(rows, variable)
         streams[variable.name], copies = _without_copies(rows, variable, settings)
-        notes += [blanks, choice, converted, ends, copies]
-    return Streams(streams, units, total(notes))
+        notes += [blanks, converted, ends, copies]
+    return streams, total(notes)
 
 
 def _without_copies(rows: pl.DataFrame, variable: Variable, settings: CohortSettings) -> Noted:

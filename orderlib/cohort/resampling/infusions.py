@@ -21,8 +21,6 @@ from orderlib.cohort.notes import (
     warning_of,
 )
 from orderlib.cohort.variables import Variable, end_mark
-from orderlib.errors import InputError
-from orderlib.phrases import listed
 
 #: A charted amount may differ this much from rate times duration, and still be that drip's.
 _ROUNDING = 0.02
@@ -58,11 +56,6 @@ def paired(events: pl.DataFrame, variable: Variable, stays: pl.Series | None) ->
     is_end = name == end_mark(variable.name)
     own = is_end | ((name == variable.name) & end.is_null())
     rows = events.with_columns(stay=pl.lit(None, pl.String) if stays is None else stays).filter(own)
-    if not rows.select(is_end.any()).item():
-        raise InputError(
-            f"No file has an entry under {listed(variable.end_sources)}, the end of {variable.name}. "
-            f"Correct variables.{variable.name}.end_source."
-        )
     rows, notes = _without_copies_in_other_files(rows)
     rows = rows.with_columns(is_end=is_end).sort("patient", "time", "value")
     # An end may hold the amount given, or repeat the start's value. The reading that fits more often wins.

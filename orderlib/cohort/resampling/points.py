@@ -17,6 +17,7 @@ from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import ROW_MARK
 
 time = pl.col("time")
+_BEEP = (time - time.dt.truncate("1d")).dt.total_minutes()
 
 
 @dataclass(frozen=True)
@@ -37,14 +38,20 @@ class Points:
         return table.select(pl.lit(GRID_ORIGIN) + since).to_series()
 
 
-def on_counted_clock(events: pl.DataFrame, settings: CohortSettings) -> tuple[pl.DataFrame, Points, Notes]:
+def beeps_of(events: pl.DataFrame) -> range:
+    """The numbers from the lowest beep to the highest."""
+    first, last = (each or 0 for each in events.select(first=_BEEP.min(), last=_BEEP.max()).row(0))
+    return range(first, last + 1)
+
+
+def on_counted_clock(
+    events: pl.DataFrame, beeps: range, settings: CohortSettings
+) -> tuple[pl.DataFrame, Points, Notes]:
     """A day has a step for every beep from the cohort's lowest number to its highest."""
     length = settings.step_length
     if settings.step == "beep":
-        beep = (time - time.dt.truncate("1d")).dt.total_minutes()
-        first, last = (each or 0 for each in events.select(first=beep.min(), last=beep.max()).row(0))
-        points = Points(length, first, last - first + 1)
-        number = (time.dt.truncate("1d") - GRID_ORIGIN).dt.total_days() * points.per_day + beep - first
+        points = Points(length, beeps.start, len(beeps))
+        number = (time.dt.truncate("1d") - GRID_ORIGIN).dt.total_days() * points.per_day + _BEEP - beeps.start
     else:
         number = time.rank("dense").over("patient").cast(pl.Int64) - 1
     moved = pl.lit(GRID_ORIGIN) + pl.duration(seconds=number * int(length.total_seconds()))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from orderlib.cohort.events import STAY_MARK, TIME, Seen
+from orderlib.cohort.events import STAY_MARK, TIME
 from orderlib.cohort.lengths import parse_duration
 from orderlib.cohort.notes import (
     NUMBER,
@@ -23,7 +23,7 @@ from orderlib.cohort.variables import STAY_END, STAY_START, Variable
 from orderlib.errors import InputError
 from orderlib.phrases import listed
 
-_SPANS = {"person": pl.String, "stay": pl.String, "start": TIME, "stop": TIME}
+_SPANS = ("person", "stay", "start", "stop")
 
 time, patient = pl.col("time"), pl.col("patient").cast(pl.String)
 start, stop, stay = pl.col("start"), pl.col("stop"), pl.col("stay")
@@ -75,31 +75,31 @@ def _named() -> pl.Expr:
 
 
 def find_stays(
-    events: pl.DataFrame, variables: tuple[Variable, ...], settings: CohortSettings, seen: Seen
+    events: pl.DataFrame, variables: tuple[Variable, ...], settings: CohortSettings
 ) -> tuple[Stays | None, Notes]:
     """The stays that the settings ask for, or None where each patient has one series."""
     notes = Notes()
     if settings.names_stays:
         spans = _by_column(events, settings)
     elif settings.stay_start:
-        spans, notes = _by_codes(events, settings, seen)
+        spans, notes = _by_codes(events, settings)
     elif settings.stay_gap:
         spans = _numbered(_by_silence(events, variables, settings))
     else:
         return None, notes
+    return Stays(spans.select(*_SPANS).sort("person", "start", "stay")), notes
+
+
+def distinct_stays(spans: pl.DataFrame) -> Stays:
+    """The stays of all groups of patients."""
     if clashing := sorted(set(spans.filter(stay.is_duplicated())["stay"])):
         raise InputError(f"Stays of different people would share the id {listed(clashing)}. Rename one.")
-    return Stays(spans.select(*_SPANS).sort("person", "start", "stay")), notes
+    return Stays(spans)
 
 
 def _by_column(events: pl.DataFrame, settings: CohortSettings) -> pl.DataFrame:
     spans = events.group_by("patient").agg(start=time.min(), stop=time.max())
     spans = spans.with_columns(person=patient.str.split(STAY_MARK).list.first(), stay=_named())
-    if not spans["stay"].count():
-        raise InputError(
-            f"No table has values in a column {listed([settings.stay_column or ''])}, which stay_column "
-            "names. Correct the name, or remove the setting."
-        )
     # A row without a stay may fall in the first or last step, just beside the rows that name it.
     start_of_step, length = start.dt.truncate(settings.step_length), settings.step_length
     if settings.counts_steps:
@@ -108,15 +108,11 @@ def _by_column(events: pl.DataFrame, settings: CohortSettings) -> pl.DataFrame:
     return spans.drop_nulls("stay").with_columns(start=start_of_step, stop=end_of_step)
 
 
-def _by_codes(events: pl.DataFrame, settings: CohortSettings, seen: Seen) -> Noted:
+def _by_codes(events: pl.DataFrame, settings: CohortSettings) -> Noted:
     """A stay runs from an admission to the first discharge after it, and at most to the next admission."""
     marks, notes = {}, Notes()
-    for name, key in ((STAY_START, "stay_start"), (STAY_END, "stay_end")):
+    for name in (STAY_START, STAY_END):
         rows = events.filter(pl.col("variable") == name).select("patient", "variable", "time")
-        if rows.is_empty() and getattr(settings, key):
-            message = f"No file has an entry under {listed(getattr(settings, key))}. Correct {key}."
-            others = f" The files also have: {listed(sorted(seen.unread), 40)}." if seen.unread else ""
-            raise InputError(message + others, safe=message)
         rows, copies = drop(rows, ~pl.struct("patient", "time").is_first_distinct(), "equal copy")
         notes += copies
         marks[name] = rows.with_columns(patient=patient).sort("time")

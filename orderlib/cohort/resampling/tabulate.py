@@ -1,5 +1,6 @@
 """From the cleaned events of each variable to the rows of the table of steps."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
 
@@ -7,8 +8,8 @@ import polars as pl
 
 from orderlib.cohort.notes import Noted, Notes, dropped, repaired, total
 from orderlib.cohort.resampling.grid import MICROSECOND, Grid, make_grid, steps_for
+from orderlib.cohort.resampling.points import Points
 from orderlib.cohort.resampling.resample import resample
-from orderlib.cohort.resampling.series import Series
 from orderlib.cohort.resampling.stray_dates import observed_periods
 from orderlib.cohort.resampling.visits import are_visits
 from orderlib.cohort.settings import CohortSettings
@@ -31,22 +32,36 @@ class Steps:
     last: pl.DataFrame
     #: It changes at each night that no lag may cross.
     days: pl.Series
-    notes: Notes
+
+    @classmethod
+    def total(cls, groups: Sequence["Steps"]) -> "Steps":
+        """The rows of all groups, in the order of their ids."""
+        frames = zip(
+            *((each.table, each.entered, each.last, each.days.to_frame()) for each in groups), strict=True
+        )
+        table, entered, last, days = (pl.concat(parts, rechunk=False) for parts in frames)
+        if not table["patient"].is_sorted():  # Stays may sort otherwise than their persons.
+            order = table.select(pl.arg_sort_by("patient", maintain_order=True)).to_series()
+            table, entered, last, days = (
+                each[order] if each.width else each for each in (table, entered, last, days)
+            )
+        return cls(table, entered, last, days.to_series())
 
 
-def anchors(streams: dict[str, pl.DataFrame], variables: tuple[Variable, ...]) -> list[Variable]:
+def anchors(variables: tuple[Variable, ...]) -> list[Variable]:
     """The variables whose entries show when a patient was observed, and so where the rows begin and end."""
     states = [variable for variable in variables if variable.role == "state"]
-    measured = [variable for variable in states if variable.is_measured_state]
-    return [each for each in measured or states if streams[each.name]["value"].count()]
+    return [variable for variable in states if variable.is_measured_state] or states
 
 
 def grid_of(
     streams: dict[str, pl.DataFrame], variables: tuple[Variable, ...], settings: CohortSettings
 ) -> tuple[Grid, Notes]:
+    if not anchors(variables):
+        raise InputError("Every state's values lack a time, so there are no steps. Check time_column.")
     observed = pl.concat(
         streams[each.name].drop_nulls("value").select("patient", "time", "end", holds=each.holds)
-        for each in anchors(streams, variables)
+        for each in anchors(variables)
     )
     readings = observed.filter(~pl.col("holds")).select("patient", "time")
     # A state that holds until its stop shows that the patient was observed up to then.
@@ -58,16 +73,16 @@ def grid_of(
 
 def tabulate(
     streams: dict[str, pl.DataFrame],
-    series: Series,
+    variables: tuple[Variable, ...],
+    points: Points | None,
     grid: Grid,
     silence: timedelta | None,
     settings: CohortSettings,
-) -> Steps:
-    points = series.points
+) -> tuple[Steps, Notes]:
     by_day = points and points.per_day > 1 and not settings.overnight
     days = grid.rows["step"] // points.per_day if points and by_day else grid.rows["step"] * 0
     values, counts, entered, last, notes = {}, {}, {}, {}, []
-    for variable in series.variables:
+    for variable in variables:
         name = variable.name
         steps, found = _column(streams[name], variable, grid, days, silence, settings)
         notes.append(found)
@@ -89,7 +104,7 @@ def tabulate(
         name: pl.select(pl.when(values[name].is_not_null()).then(each)).to_series()
         for name, each in last.items()
     }
-    return Steps(table, pl.DataFrame(entered), pl.DataFrame(known), days, total(notes))
+    return Steps(table, pl.DataFrame(entered), pl.DataFrame(known), days), total(notes)
 
 
 def _column(

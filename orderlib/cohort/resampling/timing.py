@@ -3,6 +3,7 @@
 import polars as pl
 
 from orderlib.cohort.resampling.grid import Grid
+from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import Variable
 
 #: Stamps count as equal within a minute, or within a sixtieth of a step that is shorter than an hour.
@@ -14,32 +15,48 @@ _KEY = ["patient", "step"]
 at, until, step, latest = pl.col("at"), pl.col("until"), pl.col("step"), pl.col("latest")
 
 
-def followed_by_readings(
-    streams: dict[str, pl.DataFrame], variables: tuple[Variable, ...], names: set[str], grid: Grid
-) -> set[str]:
-    """Those of the named variables whose entries are followed by a state's reading in their own step."""
+def steps_followed(
+    streams: dict[str, pl.DataFrame], variables: tuple[Variable, ...], grid: Grid, settings: CohortSettings
+) -> pl.DataFrame:
+    """For each action by `name`: the `steps` with it and a reading, and those where one `followed` it."""
     # A shifted state has left the step in which it was read.
     states = [each for each in variables if each.role == "state" and not each.shift]
-    if not states or not names:
-        return set()
-    readings = pl.concat(
-        _stamps(streams[each.name], grid).drop_nulls("value").group_by(_KEY).agg(latest=at.max())
-        for each in states
-    )
-    steps = readings.group_by(_KEY).agg(latest.max()).sort(_KEY).collect()
-    return {
-        each.name
+    actions = [
+        each
         for each in variables
-        if each.name in names and _share_followed(streams[each.name], each, steps, grid) >= _LEAST_SHARE
-    }
+        if each.role == "action" or (settings.basal_in_action and each.name == "basal")
+    ]
+    found = []
+    if states and actions and not settings.counts_steps:
+        readings = pl.concat(
+            _stamps(streams[each.name], grid).drop_nulls("value").group_by(_KEY).agg(latest=at.max())
+            for each in states
+        )
+        steps = readings.group_by(_KEY).agg(latest.max()).sort(_KEY).collect()
+        found = [(each.name, *_followed(streams[each.name], each, steps, grid)) for each in actions]
+    return pl.DataFrame(found, {"name": pl.String, "steps": pl.Int64, "followed": pl.Int64}, orient="row")
+
+
+def timed_actions(
+    counts: pl.DataFrame, variables: tuple[Variable, ...], settings: CohortSettings
+) -> list[Variable]:
+    """The actions whose stamps show that a state was read after them within their step."""
+    names = set(
+        counts.group_by("name")
+        .sum()
+        .filter(pl.col("followed") >= _LEAST_SHARE * pl.col("steps"), pl.col("steps") > 0)["name"]
+    )
+    if settings.basal_in_action and "basal" in names:
+        names.add("bolus")
+    return [each for each in variables if each.role == "action" and each.name in names]
 
 
 def _stamps(stream: pl.DataFrame, grid: Grid) -> pl.LazyFrame:
     return grid.placed(stream).lazy().drop_nulls("at").select("patient", "value", "at", "until", "step")
 
 
-def _share_followed(stream: pl.DataFrame, action: Variable, steps: pl.DataFrame, grid: Grid) -> float:
-    """Of the steps with a reading and the action, the share in which the action began before the reading."""
+def _followed(stream: pl.DataFrame, action: Variable, steps: pl.DataFrame, grid: Grid) -> tuple[int, ...]:
+    """The steps with a reading and the action, and those in which the action began before the reading."""
     entries = _stamps(stream, grid).sort("patient", "at")
     if action.aggregation == "rate":  # A rate without an end holds from then on.
         entries = entries.with_columns(until.fill_null(2**62))
@@ -56,4 +73,5 @@ def _share_followed(stream: pl.DataFrame, action: Variable, steps: pl.DataFrame,
     # In a table with one row for each step, a rate shares its stamp with the readings wherever that lies.
     same_row = ((latest - pl.col("entered")).abs() <= jitter).fill_null(False)
     began = pl.when((until > pl.col("start")) & ~same_row).then("start").otherwise("entered")
-    return float(rows.select((latest - began > jitter).mean()).collect().item() or 0.0)
+    is_followed = latest - began > jitter
+    return rows.select(steps=is_followed.count(), followed=is_followed.sum()).collect().row(0)

@@ -14,6 +14,7 @@ from orderlib.cohort.notes import (
     Notes,
     dropped,
     repaired,
+    total,
     warning,
     warning_of,
 )
@@ -59,15 +60,31 @@ class OwnUnit:
     target: str = ""
 
 
-def own_unit(rows: pl.DataFrame, variable: Variable) -> tuple[OwnUnit, Notes]:
+def unit_counts(events: pl.DataFrame) -> pl.DataFrame:
+    """For each variable and stated `unit`, the number of its `values` and their median `size`."""
+    counts = (
+        events.drop_nulls("value")
+        .group_by("variable", "unit")
+        .agg(values=pl.len(), size=value.abs().median())
+    )
+    return counts.cast({pl.Categorical: pl.String})
+
+
+def own_units(counts: pl.DataFrame, variables: tuple[Variable, ...]) -> tuple[dict[str, OwnUnit], Notes]:
+    """Each variable's unit, from the `unit_counts` of all groups of patients."""
+    found = {each.name: _own_unit(counts.filter(variable=each.name), each) for each in variables}
+    return {name: unit for name, (unit, _) in found.items()}, total(notes for _, notes in found.values())
+
+
+def _own_unit(counts: pl.DataFrame, variable: Variable) -> tuple[OwnUnit, Notes]:
     if variable.category or (variable.aggregation == "count" and not variable.conversions):
         return OwnUnit(variable.unit), Notes()
     if variable.conversions:
-        factors, notes = _factors(rows, variable)
+        factors, notes = _factors(counts, variable)
         return OwnUnit(variable.unit, factors=factors), notes
-    stated = _stated(rows)
+    stated = _stated(counts)
     unknown = _unknown_units(stated, variable)
-    unit, notes = _commonest_unit(rows, stated, variable)
+    unit, notes = _commonest_unit(counts, stated, variable)
     is_plain = variable.scale == 1 and variable.aggregation != "rate"
     return replace(unit, shown=unit.name if is_plain else ""), unknown + notes
 
@@ -100,16 +117,19 @@ def in_own_unit(rows: pl.DataFrame, variable: Variable, own: OwnUnit) -> Noted:
     return rows, notes + impossible
 
 
-def _stated(rows: pl.DataFrame) -> dict[str, float]:
+def _stated(counts: pl.DataFrame) -> dict[str, float]:
     """The units that the files state, the commonest first, each with the median size of its values."""
-    known = rows.select(pl.col("unit").cast(pl.String), "value").drop_nulls()
-    units = known.group_by("unit").agg(pl.len(), size=value.abs().median())
+    units = (
+        counts.drop_nulls("unit")
+        .group_by("unit")
+        .agg(len=pl.col("values").sum(), size=pl.col("size").median())
+    )
     ranked = units.sort("len", "unit", descending=[True, False]).select("unit", "size")
     return {unit: size for unit, size in ranked.iter_rows() if plain_name(unit) not in _NO_UNIT}
 
 
 def _commonest_unit(
-    rows: pl.DataFrame, stated: dict[str, float], variable: Variable
+    counts: pl.DataFrame, stated: dict[str, float], variable: Variable
 ) -> tuple[OwnUnit, Notes]:
     """A variable of the user's own goes to the unit that its settings name, or else to its commonest one."""
     known, name, notes = [unit for unit in stated if measure(unit)], variable.name, Notes()
@@ -121,12 +141,10 @@ def _commonest_unit(
     is_named = conversion(known[0], variable.unit, name) is not None
     hourly = [unit for unit in known if variable.aggregation == "rate" and _PER_HOUR.search(unit)]
     target = variable.unit if is_named else (hourly or known)[0]
-    label = pl.col("unit").cast(pl.String)
-    unstated = value.is_not_null() & ~label.is_in([*known, FINAL_UNIT]).fill_null(False)
     changes = {unit: change for unit in known if (change := conversion(unit, target, name))}
     if len(changes) < len(known):
         raise _mixed(known, variable)
-    if not alike and not is_named and rows.select(unstated.any()).item():
+    if not alike and not is_named and not set(counts["unit"]) <= {*known, FINAL_UNIT}:
         raise InputError(
             f"The files give {name} in {listed(known)}, and some values without a unit. Say which unit "
             f'those are in, such as {variable_key(name)}.unit = "{printable(target)}".'
@@ -169,9 +187,9 @@ def _mixed(units: list[str], variable: Variable) -> InputError:
     )
 
 
-def _factors(rows: pl.DataFrame, variable: Variable) -> tuple[dict[str, float], Notes]:
+def _factors(counts: pl.DataFrame, variable: Variable) -> tuple[dict[str, float], Notes]:
     """The factor for each unit that the files state and that can be converted."""
-    usual = {unit: known_unit(unit) or unit for unit in _stated(rows)}
+    usual = {unit: known_unit(unit) or unit for unit in _stated(counts)}
     if variable.aggregation == "rate" and "U" in usual.values():
         raise InputError(
             f"The files give {variable.name} in U, an amount, where a rate in U/h is expected. "

@@ -20,7 +20,7 @@ _WORKBOOKS = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
 
 
 def idle_reading_settings(
-    read: Sequence[Events], seen: Seen, notes: Notes, settings: CohortSettings
+    read: Sequence[Events], kinds: pl.DataFrame, seen: Seen, notes: Notes, settings: CohortSettings
 ) -> Notes:
     """An error where the table would be wrong for it, and a warning where the table is the same."""
     formats = {part.format for part in read} - {PATIENTS}
@@ -47,10 +47,10 @@ def idle_reading_settings(
         idle["end_column"] = (
             "every variable is a reading. One that holds until its end needs an end_column of its own"
         )
-    if settings.end_column and not any(part.table["end"].count() for part in read):
+    if settings.end_column and not kinds["end"].count():
         idle["end_column"] = "no event has an end under that name"
         if not seen.has_end_column:
-            _refuse_endless_rates(read, settings)
+            _refuse_endless_rates(kinds, settings)
     found = [
         f"The setting {key} has no effect, as {cause}. Correct it, or remove it."
         for key, cause in idle.items()
@@ -80,12 +80,12 @@ def _idle_selections(settings: CohortSettings, seen: Seen, notes: Notes) -> Iter
         yield "drop_rows left out no row. Check that its values are spelt as in the files."
 
 
-def _refuse_endless_rates(read: Sequence[Events], settings: CohortSettings) -> None:
+def _refuse_endless_rates(kinds: pl.DataFrame, settings: CohortSettings) -> None:
     """A rate that is never set to 0 relies on its ends. A pump's basal rate has none."""
     for name, entry in settings.variables.items():
         if entry.aggregation != "rate" or name == "basal":
             continue
-        rates = pl.concat(part.table.filter(pl.col("variable") == name)["value"] for part in read)
+        rates = kinds.filter(pl.col("variable") == name)["value"]
         if rates.count() and not (rates == 0).any():
             raise InputError(
                 f"The setting end_column has no effect: no event has an end under {settings.end_column!r}, "

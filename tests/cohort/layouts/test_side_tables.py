@@ -7,7 +7,7 @@ import pytest
 from cohort_files import load, warned, write
 
 from orderlib.cohort.pipeline import build_cohort
-from orderlib.cohort.reading import read_sources
+from orderlib.cohort.reading import read_packed
 from orderlib.cohort.sources import find_sources
 from orderlib.errors import InputError
 from orderlib.export.ends import find_ends
@@ -25,7 +25,7 @@ def test_a_patient_table_gives_static_values_and_ends(tmp_path: Path, stays: dic
     write(tmp_path / "patient.csv", "id,age,sex,status\na,70,F,Alive\nb,55,M,Expired\n")
     death = {"source": "status", "role": "unused", "words": {"expired": 1, "alive": 0}}
     settings = Settings(**TIMED, **stays, variables={"pulse": {}, "age": {}, "sex": {}, "death": death})
-    parts = list(read_sources(find_sources(tmp_path, settings), settings))
+    parts = read_packed(find_sources(tmp_path, settings), settings)
     cohort = build_cohort(parts, settings)
     assert cohort.table["age"].to_list() == [70] * 4 + [55] * 4
     assert not warned(cohort, "several layouts")

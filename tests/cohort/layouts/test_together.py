@@ -10,6 +10,7 @@ from cohort_files import as_text, invent, load, widen, write
 
 from orderlib import InputError
 from orderlib.cohort.files.datafile import DataFile
+from orderlib.cohort.packed import Packed
 from orderlib.cohort.pipeline import build_cohort
 from orderlib.cohort.reading import read_sources
 from orderlib.cohort.sources import find_sources
@@ -84,7 +85,7 @@ def test_the_same_events_counts_and_warnings(tmp_path, case):
     assert Counter(row for each in joined for row in each.table.rows()) == Counter(
         row for each in alone for row in each.table.rows()
     )
-    first, second = build_cohort(joined, settings), build_cohort(alone, settings)
+    first, second = (build_cohort(Packed.of(batches, settings), settings) for batches in (joined, alone))
     assert first.table.equals(second.table)
     assert first.summary == second.summary
 

@@ -61,6 +61,7 @@ def test_the_panel_is_sent_once_and_outlasts_its_worker(mdp_order, cohort, tmp_p
         )
         tasks = {transition.key for transition in cluster.scheduler.transition_log}
     assert done.code == 0, done.err
+    assert {"read", "resample", "fit"} <= {key.partition("-")[0] for key in tasks}
     assert killed and done.err.count("Fitting") == 1
     # The panel, its patients on whom the state is chosen, and the recorded steps on which that is scored.
     assert len([key for key in tasks if key.startswith("loads-")]) == 3 < len(tasks) - 3
