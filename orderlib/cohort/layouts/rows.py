@@ -137,33 +137,40 @@ def _stamp(sheet: Sheet, layout: Layout) -> pl.Expr:
 
 def without_remarks(rows: pl.DataFrame, sheet: Sheet, layout: Layout) -> Noted:
     """Drop comments, a row of units under the header, and totals or notes under the table."""
-    no_time = ~pl.col("stamp").str.contains(r"\d").fill_null(False)
-    first = cell(0).fill_null("")
+    stamp, first, at_foot = pl.col("stamp"), cell(0).fill_null(""), pl.col("at_foot")
+    # Only these few rows can be remarks, so the cells of the others are never searched.
+    suspects = rows.with_columns(
+        at_head=FILE_NUMBER.ne_missing(FILE_NUMBER.shift()),
+        at_foot=FILE_NUMBER.ne_missing(FILE_NUMBER.shift(-_MAX_FOOTER_ROWS)),
+    ).filter(pl.col("at_head") | at_foot | first.str.starts_with("#") | stamp.is_null())
+    untimed = ~stamp.str.contains(r"\d").fill_null(False) | (layout.time[:1] == (0,))
     alone = pl.sum_horizontal(cell(index).is_not_null() for index in range(len(sheet.header))) == 1
-    at_head = FILE_NUMBER.ne_missing(FILE_NUMBER.shift())
-    at_foot = FILE_NUMBER.ne_missing(FILE_NUMBER.shift(-_MAX_FOOTER_ROWS))
-    no_digits = ~pl.any_horizontal(cell(index).str.contains(r"\d").fill_null(False) for index in layout.used)
-    units = at_head & no_digits
-    if not layout.time:  # Without a time, a row of categories or of missing values has no digit either.
-        units &= ~no_digits.shift(-1) & pl.all_horizontal(
-            ~is_listed(cell(at), MISSING).fill_null(False) for at in layout.used
-        )
-    if layout.variable is not None:  # A static value, such as the sex, may have no digit either.
-        code = cell(layout.variable)
-        units &= code.is_null() | (
-            pl.col("stamp").is_not_null() & pl.struct(FILE_NUMBER, code.alias("code")).is_unique()
-        )
     remark = (
-        (first.str.starts_with("#") & (no_time | (layout.time[:1] == (0,))))
-        | (at_foot & (no_time | (layout.time[:1] == (0,))) & first.str.contains(_TOTALS))
+        (untimed & (first.str.starts_with("#") | (at_foot & first.str.contains(_TOTALS))))
         | (at_foot & alone & first.str.contains(r"^\pL{2}.*\s|^[^\pL\d]+$"))
-        | units
+        | _holds_units(rows, suspects, layout)
     )
     if layout.patient is not None and layout.time:
-        remark |= pl.col("stamp").is_null() & cell(layout.patient).is_null()
-    marked = rows.select(remark.fill_null(False)).to_series()
-    notes = file_warnings(sheet, rows.filter(marked), f": passed over {NUMBER} of notes or totals.")
-    return rows.filter(~marked), notes
+        remark |= stamp.is_null() & cell(layout.patient).is_null()
+    if (remarks := suspects.filter(remark)).is_empty():
+        return rows, Notes()
+    notes = file_warnings(sheet, remarks, f": passed over {NUMBER} of notes or totals.")
+    return rows.filter(~pl.col("place").is_in(remarks["place"].implode())), notes
+
+
+def _holds_units(rows: pl.DataFrame, suspects: pl.DataFrame, layout: Layout) -> pl.Expr:
+    """Whether one of the `suspects` is a file's first row, and has no digit in any cell that is read."""
+    no_digits = ~pl.any_horizontal(cell(index).str.contains(r"\d").fill_null(False) for index in layout.used)
+    units = pl.col("at_head") & no_digits
+    if not layout.time:  # Without a time, a row of categories or of missing values has no digit either.
+        is_filled = pl.all_horizontal(~is_listed(cell(at), MISSING).fill_null(False) for at in layout.used)
+        units &= ~no_digits.shift(-1) & is_filled
+    if layout.variable is not None and suspects.select(units.any()).item():
+        # A static value, such as the sex, may have no digit either. But its code comes again.
+        code = cell(layout.variable)
+        lone = rows.filter(pl.struct(FILE_NUMBER, code.alias("code")).is_unique())["place"]
+        units &= code.is_null() | (pl.col("stamp").is_not_null() & pl.col("place").is_in(lone.implode()))
+    return units
 
 
 def _date_alone() -> pl.Expr:
