@@ -4,7 +4,7 @@ import time
 from collections import Counter
 from dataclasses import astuple, dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import httpx
 from prefect import State, flow, get_run_logger
@@ -13,10 +13,12 @@ from pydantic import BaseModel
 
 from orderlib.analysis.pipeline import sources_by_digest
 from orderlib.cohort.files.arrivals import SETTLE_SECONDS, find_cohorts, reason_to_wait, snapshot
+from orderlib.cohort.sources import files_digest
 from orderlib.flows.estimate import Outcome, estimate_cohort
 from orderlib.flows.execution.parallel import task_runner
 from orderlib.flows.execution.terminal import show, tell, warn
 from orderlib.flows.servers.recovery import watched
+from orderlib.record.pseudonyms import recorded_settings
 from orderlib.settings import SETTINGS_FILES, find_config, load_settings
 from orderlib.tasks.runtime.failures import EXIT_FAULT, EXIT_INPUT, Failure, as_failure, guarded
 from orderlib.tasks.runtime.prefect_internals import own_result
@@ -122,7 +124,8 @@ def visit(cohort: Path, workspace: Workspace, options: Options) -> Visit:
     config = None if any((cohort / name).is_file() for name in SETTINGS_FILES) else options.config
     out = options.out / cohort.name if options.out else None
     note = workspace.state / "cohorts" / f"{cohort_id(cohort)}.json"
-    mark = digest(fingerprint(cohort, config), store_digest(workspace), cohort_experiment())
+    flags = {"name": ""} if config else {}  # A name in shared settings would be every cohort's.
+    files, mark = snapshot(cohort), fingerprint(workspace, cohort, config, flags)
     last = _last_run(note)
     if last is None or last.fingerprint != mark or options.force:
         last = LastRun(fingerprint=mark, retry_at=0)
@@ -140,8 +143,6 @@ def visit(cohort: Path, workspace: Workspace, options: Options) -> Visit:
     write_text(note, last.failed(CUT_SHORT).model_dump_json())  # Only a kill leaves this one.
     try:
         estimate = estimate_cohort.with_options(task_runner=task_runner(options.dask))
-        # A name in shared settings would be every cohort's.
-        flags = {"name": ""} if config else None
         outcome = own_result(estimate(cohort, config, flags, out=out, force=options.force, return_state=True))
     except BaseException as error:
         # Ctrl-C, Prefect or a cluster that did not start: not the cohort's fault, so the try does not count.
@@ -152,25 +153,38 @@ def visit(cohort: Path, workspace: Workspace, options: Options) -> Visit:
         return Visit("failed", str(failure), failure.exit_code)
     if not isinstance(outcome, Outcome):
         failure = as_failure(outcome if isinstance(outcome, Exception) else Failure("Prefect ended the run."))
-        refused = LastRun(fingerprint=mark, fault=str(failure))
-        last = refused if failure.exit_code == EXIT_INPUT else last.failed(str(failure))
+        if failure.exit_code != EXIT_INPUT:
+            last = last.failed(str(failure))
+        elif (snapshot(cohort), fingerprint(workspace, cohort, config, flags)) == (files, mark):
+            last = LastRun(fingerprint=mark, fault=str(failure))
+        else:  # What was refused may not be what `mark` stands for.
+            last = LastRun(fingerprint=mark, retry_at=0)
         write_text(note, last.model_dump_json())
         return Visit("failed", str(failure), failure.exit_code)
-    write_text(note, LastRun(fingerprint=mark).model_dump_json())
+    # The note is of what the run read, since a file may have been replaced after `mark` was taken.
+    read = _fingerprint_of(workspace, outcome.record.settings, outcome.record.data_digest)
+    write_text(note, LastRun(fingerprint=read).model_dump_json())
     for warning in outcome.warnings:
         warn(f"{cohort.name}: {warning}")
     return Visit("updated", outcome.record.verdict)
 
 
-def fingerprint(cohort: Path, config: Path | None) -> str:
+def fingerprint(workspace: Workspace, cohort: Path, config: Path | None, flags: dict[str, str]) -> str:
     """A digest of all that the cohort's result depends on. A touched file or a new comment is no change."""
     try:
-        settings = load_settings(config or find_config(cohort))
-        data = sorted(sources_by_digest(cohort, settings))
+        settings = load_settings(config or find_config(cohort), **flags)
+        data = files_digest(sources_by_digest(cohort, settings))
+        recorded = recorded_settings(settings).model_dump(mode="json")
     except Exception as error:  # The run will meet the same fault, and record it.
-        return digest(estimator_code(), str(as_failure(error)), [*map(astuple, snapshot(cohort))])
-    rivals = settings.compare and code_digest("orderlib.rivals")
-    return digest(estimator_code(), rivals, settings.model_dump(mode="json"), data)
+        files = [*map(astuple, snapshot(cohort))]
+        return _fingerprint_of(workspace, {}, digest(str(as_failure(error)), files))
+    return _fingerprint_of(workspace, recorded, data)
+
+
+def _fingerprint_of(workspace: Workspace, settings: dict[str, Any], data: str) -> str:
+    """`settings` and `data` are as a run's record has them."""
+    rivals = settings.get("compare") and code_digest("orderlib.rivals")
+    return digest(estimator_code(), rivals, settings, data, store_digest(workspace), cohort_experiment())
 
 
 def _last_run(note: Path) -> LastRun | None:
