@@ -44,6 +44,7 @@ def run(args: argparse.Namespace) -> int:
 def open_mlflow(workspace: "Workspace", stack: ExitStack, port: int | None = None) -> list["Server"]:
     """Print the links into MLflow. The UI runs as long as `stack` does, unless a team has its own."""
     from orderlib.flows.servers.launch import mlflow_server
+    from orderlib.tasks.tracking.faults import cause_of
     from orderlib.tasks.tracking.links import REPORT, REPORT_TAG, curves_link, run_links, runs_link, team_ui
     from orderlib.tasks.tracking.store import Store, cohort_experiment
 
@@ -51,8 +52,8 @@ def open_mlflow(workspace: "Workspace", stack: ExitStack, port: int | None = Non
         try:
             store = Store(workspace)
             experiment_id = store.experiment_id(cohort_experiment())
-        except Exception:
-            show(f"MLflow         {team} (not answering now)")
+        except Exception as error:
+            show(f"MLflow         {team} (not usable now: {cause_of(error)})")
             return []
         servers = []
     else:

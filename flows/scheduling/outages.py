@@ -58,6 +58,7 @@ class MlflowKeeper:
     def look(self) -> None:
         if time.monotonic() < self._due:
             return
+        from orderlib.tasks.tracking.faults import cause_of
         from orderlib.tasks.tracking.outbox import deliver_backlog
         from orderlib.tasks.tracking.store import Store
 
@@ -68,7 +69,7 @@ class MlflowKeeper:
             self._availability.up()
             messages = deliver_backlog(self._workspace).messages
         except Exception as error:
-            self._availability.down(error)
+            self._availability.down(Failure(f"{cause_of(error)}."))
         else:
             for message in messages:
                 if message not in self._told:  # A damaged entry is reported at each look.

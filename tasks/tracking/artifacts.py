@@ -1,22 +1,26 @@
-"""Where runs keep their files when no server places them, and that all of a team can reach them there."""
+"""Where runs keep their files, and that all of a team and its server can reach them there."""
 
 import os
 import stat
 import tempfile
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
 from mlflow.artifacts import list_artifacts
+from mlflow.entities import RunInfo
 
 from orderlib.tasks.runtime.redaction import without_password
 from orderlib.tasks.tracking.faults import SetUpFault, cause_of, missing_package
-from orderlib.tasks.tracking.mlflow_internals import Database, copy_artifacts
+from orderlib.tasks.tracking.links import team_ui
+from orderlib.tasks.tracking.mlflow_internals import Database, copy_artifacts, served_files
 from orderlib.tasks.workspace.folder import Workspace, read_text, write_text
 
 ROOT = "MLFLOW_DEFAULT_ARTIFACT_ROOT"
 NAME_A_ROOT = f"Set {ROOT} to a folder or an s3:// address that the whole team can write to"
+#: Files at such an address go through the tracking server. Anywhere else, the client puts them there itself.
+THROUGH_SERVER = ("mlflow-artifacts", "http", "https", "dbfs")
 
 
 def named_root() -> str | None:
@@ -48,8 +52,10 @@ def new_location(workspace: Workspace, database: Database) -> str:
 def check_location(experiment: str, location: str, database: Database | None) -> None:
     """Raise unless this user can put a run's files where the experiment keeps them."""
     folder = _folder(location)
-    if folder is None and database is None:
-        return  # The server's business.
+    if database is None and urlsplit(location).scheme in THROUGH_SERVER:
+        return
+    if folder and team_ui():
+        return  # `check_served` needs a run to ask about.
     # With a database on another machine, a path that is missing here is probably a colleague's.
     fault = _fault(location, create=not (database and database.is_server))
     if fault is None:
@@ -60,6 +66,36 @@ def check_location(experiment: str, location: str, database: Database | None) ->
     raise SetUpFault(
         f"The experiment {experiment} keeps its files in {folder or without_password(location)}, which you "
         f"cannot use ({fault}). {cure}. Or name another experiment in MLFLOW_EXPERIMENT_NAME."
+    )
+
+
+def check_served(server: str, run: RunInfo) -> None:
+    """Raise unless the server sees a file that is put in the run's folder, if the run has one.
+
+    A plain path means the server's disk to the server, and this machine's to its client.
+    """
+    folder = _folder(run.artifact_uri)
+    if folder is None:
+        return
+    new = [each for each in (folder, *folder.parents) if not os.path.lexists(each)]
+    with ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            probe = Path(stack.enter_context(tempfile.NamedTemporaryFile(dir=folder)).name)
+            share(run.artifact_uri)
+        except OSError as error:
+            fault = cause_of(error)
+        else:
+            if probe.name in served_files(server, run.run_id):
+                return
+            fault = "the server does not see what this machine writes there"
+    for each in new:
+        with suppress(OSError):
+            each.rmdir()
+    raise SetUpFault(
+        f"The server keeps this experiment's files in {folder.parent.parent}, which you cannot use "
+        f"({fault}). Mount that folder at the same path. Or have the server run with --serve-artifacts and "
+        "no --default-artifact-root, and name a new experiment in MLFLOW_EXPERIMENT_NAME."
     )
 
 

@@ -1,9 +1,12 @@
 """Why a store did not do its job, in words that hold no password."""
 
+from mlflow.exceptions import MlflowException
+
 from orderlib.tasks.runtime.failures import Failure
 
 #: MLflow's and the drivers' own messages may quote the URI, so they are searched and never shown.
 CAUSES = {
+    "not in a valid json format": "the answer is not MLflow's, and may be a page for signing in",
     "connection refused": "connection refused",
     "timed out": "timed out",
     "timeout expired": "timed out",
@@ -18,6 +21,14 @@ CAUSES = {
     "nosuchbucket": "there is no such bucket",
     "unable to locate credentials": "no credentials were found",
 }
+#: By the HTTP status with which a server, or a proxy in front of it, turns a client away.
+REFUSALS = {
+    401: (
+        "the login is missing or was not accepted; set MLFLOW_TRACKING_USERNAME and "
+        "MLFLOW_TRACKING_PASSWORD, or MLFLOW_TRACKING_TOKEN"
+    ),
+    403: "this login lacks the rights; ask whoever runs the server",
+}
 
 
 class SetUpFault(Failure):
@@ -27,6 +38,8 @@ class SetUpFault(Failure):
 def cause_of(error: Exception) -> str:
     if isinstance(error, Failure):
         return str(error).rstrip(".")
+    if isinstance(error, MlflowException) and (refusal := REFUSALS.get(error.get_http_status_code())):
+        return refusal
     text = str(error).lower()
     for sign, cause in CAUSES.items():
         if sign in text:

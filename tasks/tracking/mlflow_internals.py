@@ -1,6 +1,6 @@
 """The uses of MLflow's internals and tables, each with its reason. Check them before raising MLflow's bound.
 
-Check `overview` and the servers' `first_visit` then too, since the UI's formats are not documented.
+Check `overview`, `links` and the servers' `first_visit` then too, since the UI's formats are not documented.
 """
 
 import os
@@ -14,6 +14,8 @@ import mlflow.db
 from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
+from mlflow.utils.credentials import get_default_host_creds
+from mlflow.utils.rest_utils import http_request_safe
 from sqlalchemy import URL, Engine, NullPool, create_engine, make_url, text
 from sqlalchemy.exc import ArgumentError, SQLAlchemyError
 from starlette.types import ASGIApp
@@ -30,6 +32,8 @@ PLACES: dict[Literal["experiments", "runs"], tuple[str, str]] = {
     "experiments": ("experiment_id", "artifact_location"),
     "runs": ("run_uuid", "artifact_uri"),
 }
+#: The UI's own tag for an experiment that is about no language model.
+EXPERIMENT_KIND = {"mlflow.experimentKind": "custom_model_development"}
 CONNECT_SECONDS = 20
 SQLITE_WAIT_SECONDS = 60
 #: MLflow's Assistant, its gateway to language models, and its jobs.
@@ -133,6 +137,13 @@ def migrate(database: Path) -> None:
 def copy_artifacts(folder: Path, location: str) -> None:
     """`log_artifacts` writes only where a run already points, and a run may point only at a whole copy."""
     get_artifact_repository(location).log_artifacts(str(folder))
+
+
+def served_files(server: str, run_id: str) -> list[str]:
+    """A run's files as the server sees them. The client's `list_artifacts` would look on its own disk."""
+    address = "/api/2.0/mlflow/artifacts/list"
+    answer = http_request_safe(get_default_host_creds(server), address, "GET", params={"run_id": run_id})
+    return [file["path"] for file in answer.json().get("files", [])]
 
 
 def server_application(workspace: Workspace) -> ASGIApp:

@@ -80,6 +80,8 @@ class Parcel:
             if entry.status != "RUNNING":
                 discard(self.folder)
             return Receipt(links, (DELETED,))
+        if entry.status in ("RUNNING", "FINISHED"):
+            store.check_served(run, entry)
         warnings: tuple[str, ...] = ()
         if entry.status == "FINISHED":
             entry, warnings = with_history(store, run.experiment_id, entry, self.files)

@@ -11,8 +11,9 @@ from mlflow import MlflowClient, entities
 from mlflow.exceptions import MlflowException
 
 from orderlib.tasks.tracking import artifacts, overview
-from orderlib.tasks.tracking.faults import cause_of
-from orderlib.tasks.tracking.mlflow_internals import SCHEMES, Database, migrate
+from orderlib.tasks.tracking.faults import SetUpFault, cause_of
+from orderlib.tasks.tracking.links import team_ui
+from orderlib.tasks.tracking.mlflow_internals import EXPERIMENT_KIND, SCHEMES, Database, migrate
 from orderlib.tasks.tracking.runlog import Entry, RunLog
 from orderlib.tasks.workspace.digests import digest
 from orderlib.tasks.workspace.folder import Workspace, sqlite_url
@@ -67,13 +68,22 @@ class Store:
         return self._with_overview(self.experiment(name) or self._create(name), name).experiment_id
 
     def experiment(self, name: str) -> entities.Experiment | None:
-        """The experiment of this name or, if that is in the bin, the last of its successors."""
+        """The experiment of this name or, if that is in the bin or purged from it, its successor.
+
+        That is the first successor which is not in the bin, or else the last.
+        """
         found = self.client.get_experiment_by_name(name)
-        while found and is_deleted(found):
-            successor = self.client.get_experiment_by_name(_successor(name, found))
-            if successor is None:
-                break
-            found = successor
+        if found and not is_deleted(found):
+            return found
+        # A filter could not hold every name, and `mlflow gc` may have purged any link of the chain.
+        later = self.client.search_experiments(
+            entities.ViewType.ALL, filter_string="name LIKE '% (after %)'", order_by=["creation_time"]
+        )
+        for successor in later:
+            if successor.name.rpartition(" (after ")[0] == name[:LONGEST_NAME]:
+                found = successor
+                if not is_deleted(found):
+                    break
         return found
 
     def experiment_for_run(self, name: str) -> str:
@@ -99,9 +109,8 @@ class Store:
             location = like.artifact_location
         elif self._database:
             location = artifacts.new_location(self.workspace, self._database)
-        tags = {"mlflow.experimentKind": "custom_model_development"}
         try:
-            return self.client.get_experiment(self.client.create_experiment(name, location, tags))
+            return self.client.get_experiment(self.client.create_experiment(name, location, EXPERIMENT_KIND))
         except MlflowException:
             if experiment := self.client.get_experiment_by_name(name):  # Another run was quicker.
                 return experiment
@@ -178,20 +187,30 @@ class Store:
         if entry.status != "RUNNING":
             self.client.set_terminated(run.run_id, entry.status, entry.ended)
 
+    def check_served(self, run: entities.RunInfo, entry: Entry) -> None:
+        """Raise unless a team's server could show the files that this machine gives the run."""
+        if team_ui():
+            try:
+                artifacts.check_served(self.uri, run)
+            except SetUpFault as fault:
+                self._close_without_files(run, entry, str(fault))
+                raise
+
     def _upload(self, run: entities.RunInfo, entry: Entry, files: Path) -> None:
-        """A run whose files are refused does not stay open. A later delivery makes it whole."""
         try:
             self.client.log_artifacts(run.run_id, str(files))
         except Exception as error:
             why = f"The files could not be stored ({cause_of(error)}). This user's next run tries again."
-            with suppress(Exception):
-                self._log(
-                    run.run_id, RunLog(name=f"no files: {entry.log.name}", description=why), entry.started
-                )
-                self.client.set_terminated(run.run_id, "FAILED", entry.ended)
+            self._close_without_files(run, entry, why)
             raise
         if not self._is_own:
             artifacts.share(run.artifact_uri)
+
+    def _close_without_files(self, run: entities.RunInfo, entry: Entry, why: str) -> None:
+        """A run whose files are refused does not stay open. A later delivery makes it whole."""
+        with suppress(Exception):
+            self._log(run.run_id, RunLog(name=f"no files: {entry.log.name}", description=why), entry.started)
+            self.client.set_terminated(run.run_id, "FAILED", entry.ended)
 
     def _log(self, run_id: str, log: RunLog, time: int) -> None:
         tags = log.tags | {"mlflow.runName": log.name[:250], "mlflow.note.content": log.description}
