@@ -51,8 +51,8 @@ def stopped_at(step: "list[str]") -> str:
     return (
         f"Set-up stopped at: {' '.join(step)}\n"
         "Mend the fault above and run the command again.\n"
-        f"The versions in {PINS} are for Python 3.11 to 3.13. If a newer Python cannot install them:\n"
-        f"- delete {ENVIRONMENT} and start with an older one, as in `python3.13 start.py`; or\n"
+        f"The versions in {PINS} are for Python 3.11 to 3.14. If a newer Python cannot install them:\n"
+        f"- delete {ENVIRONMENT} and start with an older one, as in `python3.14 start.py`; or\n"
         f"- take untested versions with `{PYTHON} -m pip install -e {ROOT}`, "
         f"and run `{PROGRAMS / 'mdp-order'}` in place of start.py."
     )
@@ -74,4 +74,7 @@ def main(arguments: "list[str]") -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    try:
+        main(sys.argv[1:])
+    except KeyboardInterrupt:
+        sys.exit("Stopped.")

@@ -57,7 +57,7 @@ def test_pins_name_no_host_and_no_path():
 
 
 @pytest.mark.parametrize("platform", PLATFORMS)
-@pytest.mark.parametrize("python", ["3.11", "3.12", "3.13"])
+@pytest.mark.parametrize("python", ["3.11", "3.12", "3.13", "3.14"])
 def test_pins_satisfy_the_bounds(python, platform):
     environment = {"python_version": python, "python_full_version": f"{python}.0"}
     environment |= {"sys_platform": platform, "platform_system": PLATFORMS[platform]}
