@@ -43,24 +43,31 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. Exit 0 on success, 2 for input or settings that need mending, and 1 otherwise."""
-    args = build_parser().parse_args(arguments)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # Not every locale has Π and Ω.
+    args = build_parser().parse_args(arguments)
     earlier_handler = signal.signal(signal.SIGTERM, _interrupt)
     try:
         return COMMANDS[args.command][0].run(args)
     except KeyboardInterrupt:
         tell("Stopped. The same command resumes from the work that was finished.")
         return EXIT_FAULT
-    except BrokenPipeError:
-        # The reader, such as `head`, has gone. Keep Python from failing again as it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except BrokenPipeError:  # The reader, such as `head`, has gone.
         return EXIT_FAULT
     except Exception as error:
         return _report(error)
     finally:
         signal.signal(signal.SIGTERM, earlier_handler)
+        _drop_unwritable_output()
+
+
+def _drop_unwritable_output() -> None:
+    """Python would try to write it again as it exits, and then exit with 120."""
+    try:
+        print(end="", flush=True)
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _interrupt(number: int, frame: FrameType | None) -> None:
@@ -72,6 +79,11 @@ def _report(error: Exception) -> int:
     failure = as_failure(error)
     if not failure.explained and failure.original:
         tell("".join(traceback.format_exception(failure.original)))
-    # The user's own terminal may see the offending value, which no record does.
-    tell(f"Error: {failure.original if isinstance(failure.original, InputError) else failure}")
+    # The user's own terminal may see the offending value, or a path with a name in it, which no record does.
+    shown: Exception = failure
+    if isinstance(failure.original, InputError):
+        shown = failure.original
+    elif isinstance(failure.original, OSError) and failure.original.filename:
+        shown = as_failure(failure.original)
+    tell(f"Error: {shown}")
     return failure.exit_code

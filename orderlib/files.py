@@ -22,15 +22,28 @@ def absolute(path: Path) -> Path:
 
 
 @contextmanager
+def writing(path: Path | str, partial: Path | None = None) -> Iterator[None]:
+    """Name `path` in an OSError. That of a failed write names no file, or the `partial` one."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename is None or str(error.filename) == str(partial):
+            error.strerror = f"cannot be written ({error.strerror or error})"
+            error.filename = str(path)
+        raise
+
+
+@contextmanager
 def whole_file(path: Path) -> Iterator[Path]:
     """Yield a hidden path beside `path`, which takes its place once the block ends without error."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".partial-{secrets.token_hex(6)}-{path.name}")
     try:
-        yield partial
-        with partial.open("r+b") as written:
-            os.fsync(written.fileno())
-        partial.replace(path)
+        with writing(path, partial):
+            yield partial
+            with partial.open("r+b") as written:
+                os.fsync(written.fileno())
+            partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
 

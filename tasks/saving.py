@@ -4,7 +4,9 @@ from pathlib import Path
 
 from orderlib.analysis.step_lengths import Trials
 from orderlib.files import write_together
+from orderlib.record.pseudonyms import real_path
 from orderlib.record.run import RunRecord
+from orderlib.tasks.runtime.failures import Failure
 from orderlib.tasks.runtime.stage import stage
 
 
@@ -15,4 +17,11 @@ def report(found: RunRecord | Trials, folder: Path) -> None:
 
 @stage("save")
 def save(folder: Path, out: Path) -> None:
-    write_together(out, {file.name: file.read_bytes() for file in sorted(folder.iterdir())})
+    """`out` may be a pseudonym, and then only the terminal learns the folder's own name."""
+    contents = {file.name: file.read_bytes() for file in sorted(folder.iterdir())}
+    try:
+        write_together(real_path(out), contents)
+    except OSError as error:
+        if real_path(out) == out:
+            raise
+        raise Failure(f"{out}: {error.strerror}.", original=error) from None

@@ -5,7 +5,10 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from orderlib.destinations import check_folder_of
 from orderlib.errors import InputError
+from orderlib.files import writing
+from orderlib.flows.execution.terminal import show, warn
 from orderlib.phrases import printable
 
 if TYPE_CHECKING:
@@ -59,18 +62,16 @@ def run(args: argparse.Namespace) -> int:
         lines.append("\nWhat `run` records in place of each name:")
         lines += [f"{pseudonym:<18}  {printable(real)}" for real, pseudonym in key.items()]
     if args.hourly:
-        try:
+        with writing(args.hourly):
             cohort.write_csv(args.hourly)
-        except OSError as fault:
-            raise InputError(f"{args.hourly} cannot be written: {fault.strerror or fault}.") from None
 
     if config and not args.config:
-        print(f"Settings: {config}")
-    print("\n".join(lines), flush=True)
+        show(f"Settings: {config}")
+    show("\n".join(lines))
     if args.hourly:
-        print(f"The table is in {args.hourly}.", flush=True)
+        show(f"The table is in {args.hourly}.")
     for warning in warnings:
-        print(f"Warning: {warning}", file=sys.stderr)
+        warn(warning)
     return 0
 
 
@@ -91,6 +92,7 @@ def _propose(args: argparse.Namespace) -> int:
         )
     if output.suffix.lower() != ".toml":  # Among the data, a file of another kind could be read as a table.
         raise InputError(f"--propose writes TOML. Give it a name such as settings.toml, and not {output}.")
+    check_folder_of(output)
     given = read_toml(args.config) if args.config else {}
     if ".py:" in str(given.get("reward")):
         given["reward"] = str(args.config.resolve().parent / str(given["reward"]))
@@ -109,12 +111,14 @@ def _propose(args: argparse.Namespace) -> int:
     text = as_toml(
         proposal.draft, ["Proposed by `mdp-order check --propose`, and tried on the cohort.", *findings]
     )
+    output.parent.mkdir(parents=True, exist_ok=True)
+    file = output.open("x", encoding="utf-8")
     try:
-        output.parent.mkdir(parents=True, exist_ok=True)
-        with output.open("x", encoding="utf-8") as file:
+        with writing(output), file:
             file.write(text)
-    except OSError as fault:
-        raise InputError(f"{output} cannot be written: {fault.strerror or fault}.") from None
+    except OSError:
+        output.unlink()  # A part of the settings could pass for all.
+        raise
 
     for doubt in proposal.draft.doubts:
         findings.append(f"Check: {doubt.text} {', '.join(assignments(doubt.instead))}".strip())
@@ -158,3 +162,5 @@ def _refuse_to_overwrite(output: Path, inputs: list[Path | None]) -> None:
         raise InputError(f"{output} is a folder. Give --hourly the name of a CSV file.")
     if output.exists() and any(path and path.exists() and output.samefile(path) for path in inputs):
         raise InputError(f"{output} is one of the cohort's own files. Give --hourly another name.")
+    if not output.exists():  # A link or a device, such as /dev/stdout, is written through.
+        check_folder_of(output)

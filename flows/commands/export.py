@@ -1,12 +1,12 @@
 """`mdp-order export`: the recommended state, or the last K steps, for offline RL. Starts no server."""
 
 import argparse
-import sys
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from orderlib.errors import OrderWarning
+from orderlib.flows.execution.terminal import show, warn
 from orderlib.phrases import counted, joined
 
 if TYPE_CHECKING:
@@ -60,18 +60,18 @@ def run(args: argparse.Namespace) -> int:
             timing=args.timing,
         )
     for warning in caught:
-        print(f"Warning: {warning.message}", file=sys.stderr)
-    print(transitions)
+        warn(str(warning.message))
+    show(str(transitions))
     if args.result:
         causes = [ADJUSTMENT_WORDS[cause] for cause in transitions.given]
         beside = f", with {joined(causes)}" if causes else ""
-        print(
+        show(
             f"The state is {counted(transitions.order, 'step')}{beside}. The file has each column's formula."
         )
-    print(_timing(transitions))
+    show(_timing(transitions))
     if ends := int(transitions.terminals.sum()):
-        print(f"Episodes with a true end: {ends:,}.")
-    print(
+        show(f"Episodes with a true end: {ends:,}.")
+    show(
         f"Observations have {len(transitions.observation_names)} columns. The action is "
         f"{transitions.action_space}, of size {transitions.action_size}. The arrays are in {args.out}."
     )

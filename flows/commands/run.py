@@ -1,10 +1,10 @@
 """`mdp-order run`: one cohort, in the main flow or without servers."""
 
 import argparse
-import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from orderlib.destinations import check_folder
 from orderlib.errors import InputError
 from orderlib.files import absolute
 from orderlib.flows.commands.presenting import present, present_steps, show_links
@@ -152,10 +152,5 @@ def _without_servers(args: argparse.Namespace, path: Path, steps: list[str], set
 
 def check_out(out: Path | None) -> None:
     """Refuse a folder that cannot take the results, before the work and not after it."""
-    if out is None:
-        return
-    nearest = next(folder for folder in (out, *out.absolute().parents) if os.path.lexists(folder))
-    if not nearest.is_dir():
-        raise InputError(f"--out {out}: {nearest} is not a folder. Give a folder, which need not exist yet.")
-    if not os.access(nearest, os.W_OK | os.X_OK):
-        raise InputError(f"--out {out}: you may not write in {nearest}. Give another folder.")
+    if out is not None:
+        check_folder(out, f"--out {out}")

@@ -6,8 +6,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TextIO
 
+from orderlib.files import writing
 from orderlib.tasks.runtime.redaction import scrub
 
 if TYPE_CHECKING:
@@ -19,12 +20,20 @@ CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 def show(text: str = "") -> None:
     """Print a result."""
-    print(CONTROLS.sub("?", text), flush=True)
+    with writing("standard output"):
+        _print(text, sys.stdout)
 
 
 def tell(text: str) -> None:
     """Print progress or an error."""
-    print(CONTROLS.sub("?", scrub(text)), file=sys.stderr, flush=True)
+    _print(scrub(text), sys.stderr)
+
+
+def _print(text: str, stream: TextIO) -> None:
+    """A letter that the stream lacks is escaped. A flow may print where no command has prepared it."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    text = CONTROLS.sub("?", text).encode(encoding, "backslashreplace").decode(encoding)
+    print(text, file=stream, flush=True)
 
 
 def warn(text: str) -> None:

@@ -13,6 +13,7 @@ import polars as pl
 from orderlib.cohort.pipeline import build_cohort
 from orderlib.cohort.reading import read_packed
 from orderlib.cohort.sources import files_digest, find_sources
+from orderlib.destinations import check_folder_of
 from orderlib.errors import InputError, OrderWarning
 from orderlib.export.columns import check_columns, with_columns
 from orderlib.export.decisions import decisions_of
@@ -158,6 +159,8 @@ def _check_arguments(
         raise InputError(f"The order must be a whole number, 1 or more; got {order!r}.")
     if out is not None and (Path(out).suffix.lower() != ".npz" or Path(out).is_dir()):
         raise InputError(f"{out} cannot take the transitions. Name a file that ends in .npz.")
+    if out is not None:
+        check_folder_of(Path(out))
     if holes not in (None, "mark", "drop"):
         raise InputError(f'holes must be "mark" or "drop"; got {holes!r}.')
     if timing not in get_args(Timing):

@@ -1,6 +1,5 @@
 """From a state at each step to episodes, and the file that holds them."""
 
-import errno
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -10,7 +9,7 @@ import numpy as np
 
 from orderlib.cohort.counts import CohortSummary
 from orderlib.cohort.step_table import Trajectories
-from orderlib.errors import InputError
+from orderlib.destinations import check_folder_of
 from orderlib.export.decisions import Decisions, decide
 from orderlib.export.pairing import columns_of, patient_of
 from orderlib.export.rewards import Reward
@@ -73,13 +72,9 @@ class Transitions:
         arrays: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(self)}
         arrays = {name: value for name, value in arrays.items() if value is not None}
         arrays = {name: value for name, value in arrays.items() if not isinstance(value, tuple) or value}
-        try:
-            with whole_file(path) as partial, partial.open("wb") as file:
-                np.savez_compressed(file, format_version=FORMAT_VERSION, **arrays)
-        except OSError as error:
-            if error.errno in (errno.ENOSPC, errno.EDQUOT):
-                raise
-            raise InputError(f"{path} cannot be written: {error.strerror}. Choose another place.") from None
+        check_folder_of(path)
+        with whole_file(path) as partial, partial.open("wb") as file:
+            np.savez_compressed(file, format_version=FORMAT_VERSION, **arrays)
 
 
 def build_transitions(series: Trajectories, cohort: CohortSummary, order: int, reward: Reward) -> Transitions:

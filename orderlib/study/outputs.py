@@ -1,5 +1,6 @@
 """The files of a study: its tables and the mean Ω curves."""
 
+import io
 import math
 from pathlib import Path
 
@@ -7,7 +8,7 @@ import polars as pl
 from matplotlib.figure import Figure
 
 from orderlib.estimate.settings import EstimatorSettings
-from orderlib.files import whole_file
+from orderlib.files import write_together
 from orderlib.study.summary import as_markdown, mean_omega, summarise
 
 _PANELS_ACROSS = 5
@@ -16,15 +17,16 @@ _PANELS_ACROSS = 5
 def write_study(replications: pl.DataFrame, folder: Path) -> pl.DataFrame:
     """Write the study's files, and return its summary."""
     summary, curves = summarise(replications), mean_omega(replications)
-    with whole_file(folder / "replications.parquet") as path:
-        replications.write_parquet(path)
-    with whole_file(folder / "summary.csv") as path:
-        summary.write_csv(path, include_bom=True)
-    with whole_file(folder / "summary.md") as path:
-        path.write_text(as_markdown(summary) + "\n", encoding="utf-8")
+    replications.write_parquet(table := io.BytesIO())
+    contents = {
+        "replications.parquet": table.getvalue(),
+        "summary.csv": summary.write_csv().encode("utf-8-sig"),
+        "summary.md": (as_markdown(summary) + "\n").encode(),
+    }
     if len(curves):
-        with whole_file(folder / "mean_omega.png") as path:
-            omega_figure(curves).savefig(path, dpi=110)
+        omega_figure(curves).savefig(image := io.BytesIO(), format="png", dpi=110)
+        contents["mean_omega.png"] = image.getvalue()
+    write_together(folder, contents)
     return summary
 
 

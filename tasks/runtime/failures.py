@@ -106,7 +106,8 @@ def is_full_disk(error: BaseException) -> bool:
 def _explanation(error: BaseException) -> str | None:
     """The message for a fault of the machine rather than of the program."""
     if is_full_disk(error):
-        return f"The disk is full. {FULL_DISK_ADVICE}"
+        file = getattr(error, "filename", None)
+        return f"The disk is full{f', so {file} cannot be written' if file else ''}. {FULL_DISK_ADVICE}"
     if isinstance(error, OSError | ImportError) and any(name in str(error) for name in ("libgomp", "libomp")):
         if sys.platform == "darwin":
             return "LightGBM needs the OpenMP library. Install it with `brew install libomp`."

@@ -10,7 +10,6 @@ from prefect.artifacts import create_link_artifact
 from prefect.runtime import flow_run
 from prefect.settings import get_current_settings
 
-from orderlib.record.pseudonyms import real_path
 from orderlib.tasks.runtime.failures import as_failure, is_full_disk
 from orderlib.tasks.runtime.redaction import without_password
 from orderlib.tasks.runtime.stage import Outage, stage
@@ -45,7 +44,7 @@ class TrackedRun:
     def finish(self, log: RunLog, out: Path | None) -> Receipt | Outage:
         """Copy the files to `out`, and log the result. If MLflow stays down, the next run logs it."""
         if out:
-            save(self.files, real_path(out))
+            save(self.files, out)
         self._parcel.update(log, "FINISHED")
         self._catch_up()  # Earlier runs go first, since this one names the one before it.
         try:

@@ -1,3 +1,4 @@
+import ast
 import pickle
 import shutil
 from functools import cache
@@ -60,6 +61,13 @@ def test_a_copy_in_another_place_with_other_line_ends_has_the_same_digest(tmp_pa
     for file in digests.LIBRARY.rglob("*.py"):
         file.write_text(file.read_text(encoding="utf-8"), encoding="utf-8", newline="\r\n")
     assert fresh_digest("orderlib.estimate") == before
+
+
+def test_no_source_is_parsed_since_that_is_not_safe_beside_other_threads(monkeypatch):
+    with monkeypatch.context() as without_parser:
+        without_parser.delattr(ast, "parse")
+        found = fresh_digest("orderlib.estimate")
+    assert found == digests.code_digest("orderlib.estimate")
 
 
 def test_another_version_of_a_deciding_package_changes_the_digest(library, tmp_path_factory, monkeypatch):
