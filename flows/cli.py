@@ -12,7 +12,7 @@ from types import FrameType
 from orderlib.errors import InputError
 from orderlib.flows.commands import cache, check, demo, export, run, schedule, study, ui
 from orderlib.flows.execution.terminal import tell
-from orderlib.tasks.runtime.failures import EXIT_FAULT, as_failure
+from orderlib.tasks.runtime.failures import EXIT_FAULT, AliasedFailure, as_failure
 
 COMMANDS = {
     "demo": (demo, "Estimate the order of a simulated cohort"),
@@ -83,7 +83,7 @@ def _report(error: Exception) -> int:
     shown: Exception = failure
     if isinstance(failure.original, InputError):
         shown = failure.original
-    elif isinstance(failure.original, OSError) and failure.original.filename:
+    elif isinstance(failure, AliasedFailure) and failure.original:
         shown = as_failure(failure.original)
     tell(f"Error: {shown}")
     return failure.exit_code

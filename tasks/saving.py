@@ -6,7 +6,7 @@ from orderlib.analysis.step_lengths import Trials
 from orderlib.files import write_together
 from orderlib.record.pseudonyms import real_path
 from orderlib.record.run import RunRecord
-from orderlib.tasks.runtime.failures import Failure
+from orderlib.tasks.runtime.failures import AliasedFailure
 from orderlib.tasks.runtime.stage import stage
 
 
@@ -24,4 +24,4 @@ def save(folder: Path, out: Path) -> None:
     except OSError as error:
         if real_path(out) == out:
             raise
-        raise Failure(f"{out}: {error.strerror}.", original=error) from None
+        raise AliasedFailure(f"{out}: {error.strerror}.", original=error) from None

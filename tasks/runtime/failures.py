@@ -66,6 +66,10 @@ class Failure(Exception):
         return self._original.error
 
 
+class AliasedFailure(Failure):
+    """Its text has a pseudonym where `original` has the path."""
+
+
 def as_failure(error: BaseException) -> Failure:
     """Say what went wrong without quoting any text that could hold a patient's values."""
     if isinstance(error, Failure):
