@@ -3,7 +3,6 @@
 from orderlib.cohort.packed import Packed
 from orderlib.cohort.step_table import Cohort
 from orderlib.decisions.logged import Logged
-from orderlib.errors import InputError
 from orderlib.export.decisions import decisions_of
 from orderlib.export.pairing import pair
 from orderlib.export.rewards import Reward, named_reward
@@ -16,11 +15,6 @@ def logged_decisions(
 ) -> Logged:
     """`reward` is by default the setting of that name."""
     paired = pair(cohort, settings)
-    if not paired.series.action_names:
-        raise InputError(
-            "The cohort has no action that varies, so there are no decisions to compare. Give a variable "
-            'role = "action".'
-        )
     found = decisions_of(events, paired, reward or named_reward(settings.reward))
     recorded = Recorded.of_cohort(cohort.paired(paired.moved), settings)
     return Logged.of(

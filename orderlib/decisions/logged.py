@@ -113,14 +113,19 @@ def read_rewards(
     return found[0], found[1] == 1
 
 
+def no_action() -> InputError:
+    """The refusal of a comparison or an export whose data hold no choice."""
+    return InputError(
+        "There is no action that varies within a series, so there are no decisions to compare or export. "
+        'Give a variable role = "action", or pass actions beside an array of states.'
+    )
+
+
 def _coded(recorded: Recorded) -> np.ndarray:
     """Each row's action, or combination of actions, as a code; −1 where it is unknown."""
     names = [name for name in recorded.actions if name not in recorded.lasting]
     if not names:
-        raise InputError(
-            "There is no action that varies within a series, so there are no decisions to compare. Pass "
-            'actions, or give a variable role = "action".'
-        )
+        raise no_action()
     table = np.column_stack([recorded.columns[name] for name in names])
     known, codes = ~np.isnan(table).any(axis=1), np.full(len(table), -1)
     values, found = np.unique(table[known], axis=0, return_inverse=True)

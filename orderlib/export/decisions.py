@@ -7,6 +7,7 @@ import numpy as np
 
 from orderlib.cohort.packed import Packed
 from orderlib.cohort.step_table import Cohort, Trajectories
+from orderlib.decisions.logged import no_action
 from orderlib.errors import InputError
 from orderlib.export.ends import TrueEnd, find_ends, last_actions
 from orderlib.export.pairing import Paired, columns_of, patient_of
@@ -59,6 +60,8 @@ def decisions_of(
         history: The steps without a gap that a decision needs, its own included.
         complete: The variables in which a hole makes the step a gap.
     """
+    if paired.series.actions is None:  # Said first, since no choice of reward would help.
+        raise no_action()
     cohort, settings, table = paired.cohort, paired.settings, paired.table
     column = reward if isinstance(reward, str) else None
     if column is not None:
@@ -96,9 +99,7 @@ def decide(
 ) -> Decisions:
     """The decisions of arrays that are paired already. `spare` holds further columns for the reward."""
     if series.actions is None:
-        raise InputError(
-            'The cohort has no action that varies, so it has no transitions. Give a variable role = "action".'
-        )
+        raise no_action()
     actions, patient = np.concatenate(series.actions), patient_of(series)
     steps, last_step = np.arange(len(patient)), np.full(len(series.ids), len(patient))
     for end in ends:
