@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from lightgbm import Dataset, train
 
-from orderlib.simulate import grammar
+from orderlib.simulate import laws
 from orderlib.simulate.grammar import random_cohort
 
 
@@ -33,8 +33,8 @@ def test_the_stated_share_is_the_real_one(seed):
     The learner is handed the other terms, since whether it finds an interaction is a matter of luck.
     """
     law = random_cohort(seed).law
-    intercepts, shocks = grammar._randomness(law, np.random.default_rng(1), 700, 60)
-    scores, state = grammar._run(law, intercepts, shocks), law.states[law.target]
+    intercepts, shocks = laws.randomness(law, np.random.default_rng(1), 700, 60)
+    scores, state = laws.run_law(law, intercepts, shocks), law.states[law.target]
 
     def read(variable, lag):
         return scores[variable, -50 - lag : scores.shape[1] - lag].T.ravel()
@@ -71,7 +71,7 @@ def test_a_seed_gives_one_cohort():
 @pytest.mark.parametrize("seed", range(4))
 def test_segments_join_into_the_path_of_a_single_pass(seed, monkeypatch):
     law = random_cohort(seed).law
-    intercepts, shocks = grammar._randomness(law, np.random.default_rng(0), 2, 400)
-    joined = grammar._run(law, intercepts, shocks)
-    monkeypatch.setattr(grammar, "_SEGMENT", 1000)
-    assert joined == pytest.approx(grammar._run(law, intercepts, shocks), abs=1e-3)
+    intercepts, shocks = laws.randomness(law, np.random.default_rng(0), 2, 400)
+    joined = laws.run_law(law, intercepts, shocks)
+    monkeypatch.setattr(laws, "_SEGMENT", 1000)
+    assert joined == pytest.approx(laws.run_law(law, intercepts, shocks), abs=1e-3)
