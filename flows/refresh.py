@@ -100,8 +100,10 @@ def refresh_cohorts(
         with watched(workspace):
             for cohort in find_cohorts(folder, ours=(workspace.root, out)):
                 visits.append(visit(cohort, workspace, Options(config, out, dask, settle, force)))
-                get_run_logger().info("%s: %s", cohort.name, visits[-1])
-                show(f"{cohort.name}: {visits[-1]}")
+                # A folder's name need not be valid UTF-8, as Prefect's log must be.
+                line = f"{cohort.name}: {visits[-1]}".encode(errors="backslashreplace").decode()
+                get_run_logger().info("%s", line)
+                show(line)
         backlog = deliver_backlog(workspace)
     for message in backlog.messages:
         tell(message)

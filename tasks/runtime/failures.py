@@ -121,6 +121,8 @@ def _explanation(error: BaseException) -> str | None:
         )
     if isinstance(error, MemoryError):
         return "The machine ran out of memory. Finished fits are kept for the next run."
+    if isinstance(error, UnicodeEncodeError) and error.reason == "surrogates not allowed":
+        return "The name of a file or folder is not valid UTF-8, so it cannot be recorded. Rename it."
     if type(error).__name__ in LOST_SERVERS:
         return f"{LOST_SERVERS[type(error).__name__]} Finished fits are kept for the next run."
     if isinstance(error, OSError) and error.strerror:

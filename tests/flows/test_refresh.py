@@ -1,6 +1,7 @@
 """Passes during which a cohort's files change, and passes on a console that lacks a cohort's letters."""
 
 import io
+import os
 import sys
 
 import pytest
@@ -61,3 +62,10 @@ def test_a_name_that_the_console_lacks_stops_no_pass(prefect_api, workspace, tmp
     refresh_cohorts(tmp_path / "drop", settle=0)
     printed = console.buffer.getvalue().decode("cp1252")
     assert r"\u0141ód\u017a: waiting" in printed and "Žilina: waiting" in printed
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems allow no such name")
+def test_a_name_that_is_not_utf8_gets_its_cure(mdp_order, tmp_path):
+    cohort = write_cohort(tmp_path / "drop" / os.fsdecode(b"caf\xe9"))
+    done = mdp_order("schedule", cohort.parent, "--once", "--settle", 0)
+    assert done.code == 1 and "not valid UTF-8" in done.out and "Traceback" not in done.err
