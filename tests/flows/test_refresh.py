@@ -65,6 +65,7 @@ def test_a_name_that_the_console_lacks_stops_no_pass(prefect_api, workspace, tmp
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems allow no such name")
+@pytest.mark.slow
 def test_a_name_that_is_not_utf8_gets_its_cure(mdp_order, tmp_path):
     cohort = write_cohort(tmp_path / "drop" / os.fsdecode(b"caf\xe9"))
     done = mdp_order("schedule", cohort.parent, "--once", "--settle", 0)
