@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from orderlib.analysis.pipeline import CohortRunner, Prepared, analyse_cohort, find_order
 from orderlib.analysis.preparation import carried_states, late_actions, outcomes_in_action_rows
 from orderlib.analysis.rewarded import logged_decisions
+from orderlib.cohort.packed import Packed
 from orderlib.cohort.pipeline import load_cohort
 from orderlib.decisions.comparison import compare
 from orderlib.decisions.logged import Logged, read_rewards
@@ -270,7 +271,7 @@ def compare_decisions(
             raise InputError("A cohort's reward is the name of a variable, or a function, as in the export.")
         if state:
             state.check(states.cohort, settings)
-        logged = logged_decisions([], states.cohort, settings, rewards)
+        logged = logged_decisions(Packed.total([]), states.cohort, settings, rewards)
     else:
         if state and (own := {each.name: each.shift for each in state.variables if each.shift}):
             described.setdefault("shift", own)
