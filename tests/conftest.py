@@ -22,6 +22,11 @@ os.environ["PREFECT_HOME"] = PREFECT_HOME.name
 Finished = namedtuple("Finished", "code out err")
 
 
+def pytest_runtest_setup(item):
+    if os.name == "nt" and (mark := item.get_closest_marker("posix")):
+        pytest.skip(f"needs {mark.args[0]}, which Windows lacks")
+
+
 def pytest_unconfigure():
     PREFECT_HOME.cleanup()
 

@@ -18,8 +18,8 @@ ROOT = Path(__file__).parent.parent
 PYPROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
 PROJECT = PYPROJECT["project"]
 LINES = (ROOT / "constraints.txt").read_text(encoding="utf-8").splitlines()
-# Needed, though no module imports it: zoneinfo reads it where the system has no zone rules.
-INDIRECT = {"tzdata"}
+# Not imported: zoneinfo reads tzdata where the system has no zone rules, and the other needs a bound.
+INDIRECT = {"cryptography", "tzdata"}
 # These draw and lay out a result, and cannot change it.
 HARMLESS = {"filelock", "jinja2", "markupsafe", "matplotlib"}
 PLATFORMS = {"linux": "Linux", "darwin": "Darwin", "win32": "Windows"}

@@ -47,11 +47,13 @@ def present_steps(comparison: "Trials", out: Path | None) -> None:
 
 def show_links(logged: "Receipt | Outage", with_report: bool = True) -> int:
     """Say how to open the run, or why MLflow does not have it, and return the exit code."""
+    from orderlib.flows.servers.tokens import with_token
+
     if isinstance(logged, Exception):
         tell(f"Error: {logged}")
         return EXIT_FAULT
     show("To see the run, start `mdp-order ui` and open:" if logged.links.local else "The run in MLflow:")
-    show(f"  Run     {logged.links.page}")
+    show(f"  Run     {with_token(logged.links.page)}")
     if with_report:
-        show(f"  Report  {logged.links.report}")
+        show(f"  Report  {with_token(logged.links.report)}")
     return 0

@@ -61,6 +61,11 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--reward has no effect without --decisions. Add that flag.")
     _look_at_files(args, settings)
     check_out(args.out)
+    if args.out and args.out.is_dir():
+        with loading():
+            from orderlib.report.outputs import check_outputs
+
+        check_outputs(args.out, comparison=bool(steps))
     check_dask(args.dask)
     if config and not args.config:
         tell(f"Using the settings in {config}")

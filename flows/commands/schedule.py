@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", type=Path, metavar="FOLDER", help="a folder with one subfolder per cohort")
-    add("--cron", metavar="EXPR", help="when to make a pass, in local time, such as '0 2 * * *'")
+    add("--cron", metavar="EXPR", help='when to make a pass, in local time, such as "0 2 * * *"')
     add("--once", action="store_true", help="make one pass now, and exit")
     add("--out", type=Path, metavar="DIR", help="also write each cohort's results to DIR/<cohort>")
     add("--config", type=Path, metavar="FILE", help="settings for the cohorts that have none of their own")
@@ -70,7 +70,7 @@ def _check(args: argparse.Namespace) -> None:
     if not args.folder.is_dir():
         raise InputError(f"{args.folder} is not a folder. Give the folder that holds one folder per cohort.")
     if args.cron is None and not args.once:
-        raise InputError("Say when to make a pass: --cron '0 2 * * *' for every night at two, or --once.")
+        raise InputError('Say when to make a pass: --cron "0 2 * * *" for every night at two, or --once.')
     if args.force and not args.once:
         raise InputError("--force would recompute every cohort at every pass. Use it with --once.")
     if not 0 <= args.settle < math.inf:

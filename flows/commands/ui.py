@@ -22,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from orderlib.flows.servers.launch import prefect_server
+    from orderlib.flows.servers.tokens import with_token
     from orderlib.tasks.workspace.folder import Workspace
 
     if args.port is not None and not 0 <= args.port <= HIGHEST_PORT:
@@ -31,7 +32,7 @@ def run(args: argparse.Namespace) -> int:
         servers = open_mlflow(workspace, stack, args.port)
         if args.prefect:
             servers.append(stack.enter_context(prefect_server(workspace, with_ui=True)))
-            show(f"Prefect        {servers[-1].url}")
+            show(f"Prefect        {with_token(servers[-1].url)}")
         if servers:
             tell("Press Ctrl-C to stop.")
         while servers:
@@ -44,6 +45,7 @@ def run(args: argparse.Namespace) -> int:
 def open_mlflow(workspace: "Workspace", stack: ExitStack, port: int | None = None) -> list["Server"]:
     """Print the links into MLflow. The UI runs as long as `stack` does, unless a team has its own."""
     from orderlib.flows.servers.launch import mlflow_server
+    from orderlib.flows.servers.tokens import with_token
     from orderlib.tasks.tracking.faults import cause_of
     from orderlib.tasks.tracking.links import REPORT, REPORT_TAG, curves_link, run_links, runs_link, team_ui
     from orderlib.tasks.tracking.store import Store, cohort_experiment
@@ -63,8 +65,8 @@ def open_mlflow(workspace: "Workspace", stack: ExitStack, port: int | None = Non
         servers = [stack.enter_context(mlflow_server(workspace, store.uri, port))]
         if port and servers[0].port != port:
             tell(f"Port {port} is taken, so MLflow uses {servers[0].port}.")
-    show(f"MLflow runs    {runs_link(workspace, experiment_id)}")
-    show(f"Ω curves       {curves_link(workspace, experiment_id)}")
+    show(f"MLflow runs    {with_token(runs_link(workspace, experiment_id))}")
+    show(f"Ω curves       {with_token(curves_link(workspace, experiment_id))}")
     finished = ("attributes.status = 'FINISHED'", "tags.cohort LIKE '%'")
     # An older comparison of steps has neither tag, and no report.
     found = (
@@ -72,5 +74,6 @@ def open_mlflow(workspace: "Workspace", stack: ExitStack, port: int | None = Non
     )
     if latest := max(filter(None, found), key=lambda run: run.info.start_time, default=None):
         report = latest.data.tags.get(REPORT_TAG, REPORT)
-        show(f"Latest report  {run_links(workspace, experiment_id, latest.info.run_id, report).report}")
+        links = run_links(workspace, experiment_id, latest.info.run_id, report)
+        show(f"Latest report  {with_token(links.report)}")
     return servers

@@ -1,7 +1,8 @@
 """A scheduled pass in a process of its own, so that its memory and its crashes are not the schedule's.
 
 The command, the environment and the parameters all come from the schedule's own process. The pass ends when
-its standard input closes, so it does not go on alone if the schedule is killed.
+its standard input closes, so it does not go on alone if the schedule is killed. A byte after the parameters
+asks it to close its runs and end.
 """
 
 import json
@@ -16,6 +17,7 @@ from uuid import UUID
 
 from orderlib.flows.execution.loading import loading
 from orderlib.flows.execution.terminal import tell
+from orderlib.flows.servers.lifeline import start_child, take_lifeline, terminate_self
 from orderlib.tasks.runtime.failures import EXIT_FAULT, Failure, as_failure
 from orderlib.tasks.runtime.prefect_internals import own_result, run_as
 from orderlib.tasks.workspace.folder import Workspace
@@ -34,17 +36,17 @@ class Pass:
         self.run_id = run_id
         self.cancelled = False
         self.met_outage = False
-        # In a session of its own, it is stopped once, by the schedule, and not by Ctrl-C as well.
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__, str(run_id)],
-            stdin=subprocess.PIPE,
+        self._process = start_child(
+            ["-m", __name__, str(run_id)],
             bufsize=0,
             env={"PREFECT_LOGGING_INTERNAL_LEVEL": "CRITICAL"} | settings | dict(os.environ),
-            start_new_session=True,
         )
+        self._send(json.dumps(parameters).encode() + b"\n")
+
+    def _send(self, message: bytes) -> None:
         assert self._process.stdin
-        with suppress(BrokenPipeError):
-            self._process.stdin.write(json.dumps(parameters).encode() + b"\n")
+        with suppress(OSError, ValueError):  # It has ended, or was stopped before.
+            self._process.stdin.write(message)
 
     @property
     def exit_code(self) -> int | None:
@@ -54,7 +56,7 @@ class Pass:
         """End the process, after giving it time to close its runs. It may have ended already."""
         assert self._process.stdin
         with closing(self._process.stdin):
-            self._process.terminate()
+            self._send(b".")
             with suppress(subprocess.TimeoutExpired):
                 self._process.wait(STOP_SECONDS)
             self._process.kill()
@@ -87,14 +89,14 @@ def carry_out(run_id: UUID, parameters: dict[str, Any]) -> int:
 
 
 def main(run_id: str) -> int:
-    # Unbuffered: a thread that blocks in a buffered file holds its lock while the interpreter exits.
-    lifeline = os.fdopen(0, "rb", buffering=0, closefd=False)
+    lifeline = take_lifeline()
     line = lifeline.readline()
     if not line:
         return EXIT_FAULT
 
     def end_with_schedule() -> None:
-        lifeline.read()
+        while lifeline.read(1):
+            terminate_self()
         os._exit(EXIT_FAULT)
 
     threading.Thread(target=end_with_schedule, daemon=True).start()

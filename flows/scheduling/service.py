@@ -10,6 +10,7 @@ from orderlib.flows.execution.terminal import show, tell, warn
 from orderlib.flows.scheduling.outages import Availability, MlflowKeeper
 from orderlib.flows.scheduling.timetable import Timetable
 from orderlib.flows.servers.session import session
+from orderlib.flows.servers.tokens import with_token
 from orderlib.tasks.runtime.failures import as_failure
 from orderlib.tasks.runtime.redaction import without_password
 from orderlib.tasks.workspace.claims import try_lock
@@ -81,7 +82,8 @@ class Service:
             try:
                 first = deployment.id is None
                 ui = without_password(get_current_settings().ui_url or "")
-                show(f"Prefect        {ui}/deployments/deployment/{deployment.register(client)}")
+                page = f"{ui}/deployments/deployment/{deployment.register(client)}"
+                show(f"Prefect        {with_token(page)}")
                 if first:
                     self._announce()
                 self._poll(deployment, client)

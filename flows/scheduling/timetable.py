@@ -16,7 +16,7 @@ from orderlib.tasks.runtime.failures import Failure
 from orderlib.tasks.runtime.prefect_internals import next_times
 
 SHORTEST_GAP = timedelta(seconds=10)
-CURE = "Give minute, hour, day, month and weekday in quotes, such as '0 2 * * *', or '@daily'."
+CURE = 'Give minute, hour, day, month and weekday in quotes, such as "0 2 * * *", or "@daily".'
 ZONE_CURE = "Set TZ to a name such as Asia/Tokyo, America/New_York or UTC."
 #: POSIX's way to write a zone with no summer time, such as JST-9. The hours count west, as in Etc/GMT-9.
 FIXED_ZONE = re.compile(r"(?:[A-Za-z]{3,}|<[-+\w]+>)([-+]?\d\d?)(?::00){0,2}")

@@ -4,13 +4,14 @@ import http.client
 import os
 import shutil
 import subprocess
-import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 
+from orderlib.flows.servers.lifeline import start_child
+from orderlib.flows.servers.tokens import HEADER, noted_link
 from orderlib.tasks.runtime.environment import LOOPBACK
 from orderlib.tasks.runtime.failures import FULL_DISK_ADVICE, Failure
 from orderlib.tasks.workspace.folder import Workspace, sqlite_url
@@ -28,6 +29,7 @@ class Server:
     port: int
     process: subprocess.Popen[bytes]
     log: Path
+    token: str = field(repr=False)
 
     @property
     def url(self) -> str:
@@ -49,7 +51,7 @@ class Server:
     def _answers(self, path: str) -> bool:
         connection = http.client.HTTPConnection(LOOPBACK, self.port, timeout=5)
         try:
-            connection.request("GET", path)
+            connection.request("GET", path, headers={HEADER: self.token})
             return connection.getresponse().status == http.HTTPStatus.OK
         except (OSError, http.client.HTTPException):
             return False
@@ -81,12 +83,16 @@ def prefect_server(
     kind, port = ("prefect-ui", workspace.port("prefect")) if with_ui else ("prefect", 0)
     check_room(workspace)
     # Prefect also reads .env, prefect.toml and pyproject.toml in its current folder.
-    with _server("Prefect", workspace, kind, port, environment, workspace.prefect_home) as server:
+    with ExitStack() as stack:
+        server = stack.enter_context(
+            _server("Prefect", workspace, kind, port, environment, workspace.prefect_home)
+        )
         if meanwhile:
             meanwhile(server)
         server.wait_until_healthy("/api/health")
         if with_ui:
             workspace.note_port("prefect", server.port)
+            stack.enter_context(noted_link(workspace, "prefect", server.url, server.token))
         yield server
 
 
@@ -101,7 +107,8 @@ def mlflow_server(workspace: Workspace, store_uri: str, port: int | None = None)
     with _server("MLflow", workspace, "mlflow", preferred, environment) as server:
         server.wait_until_healthy("/health")
         workspace.note_port("mlflow", server.port)
-        yield server
+        with noted_link(workspace, "mlflow", server.url, server.token):
+            yield server
 
 
 def own_login() -> str:
@@ -129,22 +136,19 @@ def _server(
 ) -> Iterator[Server]:
     log = workspace.logs / f"{name.lower()}-server.log"
     with log.open("ab") as output:
-        # In a session of its own, Ctrl-C does not reach it before the runs in it are closed.
-        process = subprocess.Popen(
-            [sys.executable, "-P", str(Path(__file__).with_name("server_process.py")), kind, str(port)],
-            stdin=subprocess.PIPE,
+        process = start_child(
+            [str(Path(__file__).with_name("server_process.py")), kind, str(port)],
             stdout=subprocess.PIPE,
             stderr=output,
             env=environment | {"MDP_ORDER_HOME": str(workspace.root)},
             cwd=cwd,
-            start_new_session=True,
         )
     assert process.stdin and process.stdout
     try:
-        taken = process.stdout.readline()
+        taken = process.stdout.readline().decode().split()
         if not taken:
             raise Failure(f"The {name} server did not start. Its log is {log}.")
-        yield Server(name, int(taken), process, log)
+        yield Server(name, int(taken[0]), process, log, token=taken[1])
     finally:
         process.stdin.close()
         with suppress(subprocess.TimeoutExpired):

@@ -1,8 +1,8 @@
 """The program in which a server runs: `python server_process.py prefect|prefect-ui|mlflow PORT`.
 
-It prints the port that it took and, if it cannot start for a known reason, that reason. It stops when its
-standard input closes. That happens however the starting command ends, SIGKILL included, so no server is left
-behind.
+It prints the port that it took and its token and, if it cannot start for a known reason, that reason. It
+stops when its standard input closes. That happens however the starting command ends, SIGKILL included, so no
+server is left behind.
 """
 
 import os
@@ -19,6 +19,8 @@ import uvicorn
 from orderlib.flows.execution.loading import loading
 from orderlib.flows.execution.terminal import tell
 from orderlib.flows.servers.guard import Guard
+from orderlib.flows.servers.lifeline import take_lifeline
+from orderlib.flows.servers.tokens import new_token
 from orderlib.tasks.runtime import prefect_internals
 from orderlib.tasks.runtime.environment import LOOPBACK
 from orderlib.tasks.runtime.failures import EXIT_FAULT, Failure
@@ -37,9 +39,10 @@ def take_port(preferred: int) -> socket.socket:
 
 
 def when_input_closes(stop: Callable[[], None]) -> None:
+    lifeline = take_lifeline()
+
     def watch() -> None:
-        # Not sys.stdin: a thread that blocks in it would hold its lock while the interpreter exits.
-        while os.read(0, 1024):
+        while lifeline.read(1024):
             pass
         stop()
         os._exit(0)
@@ -52,10 +55,11 @@ def bound_log() -> None:
     while True:
         if os.fstat(2).st_size > LOG_BYTES:
             os.ftruncate(2, 0)
+            os.lseek(2, 0, os.SEEK_SET)  # On Windows, an inherited file does not append by itself.
         time.sleep(LOG_SECONDS)
 
 
-def guarded_application(kind: str, workspace: Workspace) -> Guard:
+def guarded_application(kind: str, workspace: Workspace, token: str) -> Guard:
     if kind == "mlflow":
         from orderlib.flows.servers.first_visit import with_defaults
         from orderlib.tasks.tracking.mlflow_internals import (
@@ -65,17 +69,18 @@ def guarded_application(kind: str, workspace: Workspace) -> Guard:
             server_application,
         )
 
-        return Guard(with_defaults(server_application(workspace), index_page()), WITHHELD_ROUTES, STAND_INS)
+        application = with_defaults(server_application(workspace), index_page())
+        return Guard(application, token, WITHHELD_ROUTES, STAND_INS)
     # Here and not in the starting command, which would have to import Prefect's server as well.
     workspace.prepared(
         workspace.prefect_home / "prefect.db",
         version("prefect"),
         lambda copy: prefect_internals.migrate(sqlite_url(copy, "sqlite+aiosqlite")),
     )
-    return Guard(prefect_internals.server_application(with_ui=kind == "prefect-ui"))
+    return Guard(prefect_internals.server_application(with_ui=kind == "prefect-ui"), token)
 
 
-def serve(kind: str, listener: socket.socket) -> None:
+def serve(kind: str, listener: socket.socket, token: str) -> None:
     server: uvicorn.Server | None = None
 
     def stop() -> None:
@@ -85,7 +90,7 @@ def serve(kind: str, listener: socket.socket) -> None:
 
     when_input_closes(stop)
     with loading():
-        application = guarded_application(kind, Workspace.locate())
+        application = guarded_application(kind, Workspace.locate(), token)
     config = uvicorn.Config(
         application,
         log_level="error",
@@ -97,13 +102,13 @@ def serve(kind: str, listener: socket.socket) -> None:
 
 
 def main(kind: str, preferred: str) -> None:
-    listener = take_port(int(preferred))
+    listener, token = take_port(int(preferred)), new_token()
     starter = os.fdopen(os.dup(1), "w", encoding="utf-8", errors="backslashreplace")
     os.dup2(2, 1)  # What the libraries print belongs in the log.
     threading.Thread(target=bound_log, daemon=True).start()
-    print(listener.getsockname()[1], file=starter, flush=True)
+    print(listener.getsockname()[1], token, file=starter, flush=True)
     try:
-        serve(kind, listener)
+        serve(kind, listener, token)
     except Exception as error:
         tell(traceback.format_exc())
         if isinstance(error, Failure):

@@ -3,15 +3,18 @@
 Prefect reads its settings when it is imported, so import a flow inside `session()`, not before.
 """
 
+import json
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, chdir, contextmanager, suppress
 from http import HTTPStatus
 from importlib import import_module
 
+from orderlib.errors import InputError
 from orderlib.flows.execution.loading import loading
 from orderlib.flows.execution.terminal import tell
 from orderlib.flows.servers.launch import Server, check_room, own_login, prefect_server
+from orderlib.flows.servers.tokens import HEADER
 from orderlib.tasks.runtime.environment import LOOPBACK
 from orderlib.tasks.runtime.failures import Failure
 from orderlib.tasks.runtime.prefect_internals import flush
@@ -81,14 +84,23 @@ def _start_server(workspace: Workspace, with_ui: bool, flow: str | None, stack: 
 def _point_client(workspace: Workspace, server: Server, stack: ExitStack) -> None:
     """Have Prefect read its settings away from the user's .env, prefect.toml and pyproject.toml."""
     login = {"PREFECT_API_AUTH_STRING": own_login()} if own_login() else {}
-    stack.enter_context(variables(**login))
+    headers = _own_headers() | {HEADER: server.token}
+    stack.enter_context(variables(PREFECT_CLIENT_CUSTOM_HEADERS=json.dumps(headers), **login))
     with chdir(workspace.prefect_home), loading():
         from prefect import settings
 
         # For a program that had imported Prefect already.
-        values = {"PREFECT_API_URL": f"{server.url}/api", **login}
+        values = {"PREFECT_API_URL": f"{server.url}/api", "PREFECT_CLIENT_CUSTOM_HEADERS": headers, **login}
         updates = {getattr(settings, name): value for name, value in values.items()}
         stack.enter_context(settings.temporary_settings(updates))
+
+
+def _own_headers() -> dict[str, str]:
+    """The headers that the user has Prefect's client send."""
+    try:
+        return dict(json.loads(os.environ.get("PREFECT_CLIENT_CUSTOM_HEADERS") or "{}"))
+    except (TypeError, ValueError):
+        raise InputError("PREFECT_CLIENT_CUSTOM_HEADERS is not a JSON object. Correct or unset it.") from None
 
 
 def _load(workspace: Workspace, flow: str | None) -> None:

@@ -18,6 +18,7 @@ from orderlib.cohort.table_settings import TableSettings
 from orderlib.errors import InputError
 from orderlib.files import whole_file, workspace_root
 from orderlib.phrases import listed, printable
+from orderlib.private import make_private
 from orderlib.settings import Settings
 
 REFUSED = "The cohort was refused. The reason may name a person, so only `mdp-order check` gives it."
@@ -41,6 +42,7 @@ class Pseudonyms:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         with FileLock(file.with_suffix(".lock")):
             if not file.exists():
+                make_private(file.parent)
                 (file.parent / ".gitignore").write_text("*\n")
                 with whole_file(file) as partial:
                     partial.write_text(secrets.token_hex(32))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from orderlib.figures.curves import curves_figure
-from orderlib.files import write_together
+from orderlib.files import check_closed, write_together
 from orderlib.record.run import RunRecord
 from orderlib.record.step_rows import StepRow, steps_frame
 from orderlib.report.page import render_report
@@ -18,6 +18,12 @@ RESULT, GAMMA, FIGURE, REPORT = "result.json", "gamma.parquet", "omega.png", "re
 STEPS_TABLE, STEPS_FIGURE, STEPS_REPORT = "steps.csv", "steps.png", "steps.html"
 
 
+def check_outputs(folder: Path, comparison: bool = False) -> None:
+    """Raise if a file of an earlier run, or of an earlier comparison of steps, is held open there."""
+    of_run = (RESULT, GAMMA, FIGURE, REPORT, STATE_FILE)
+    check_closed(folder, (STEPS_TABLE, STEPS_FIGURE, STEPS_REPORT) if comparison else of_run)
+
+
 def write_outputs(record: RunRecord, folder: Path) -> list[Path]:
     """Write all the files, or on a full disk leave the folder as it was. result.json appears last."""
     contents = {RESULT: (record.model_dump_json(indent=1) + "\n").encode()}
@@ -26,6 +32,7 @@ def write_outputs(record: RunRecord, folder: Path) -> list[Path]:
         contents[GAMMA] = table.getvalue()
     for section in record.sections().values():
         contents |= section.files()
+    check_outputs(folder)
     written = write_together(folder, contents | _views(record))
     if record.state is None:
         (folder / STATE_FILE).unlink(missing_ok=True)  # It would be an earlier run's.

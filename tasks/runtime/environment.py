@@ -1,6 +1,9 @@
 """The environment variables under which Prefect and MLflow keep quiet and keep to this machine."""
 
 import os
+import sys
+from contextlib import suppress
+from urllib.parse import urlsplit
 
 from orderlib.tasks.runtime.redaction import ADDRESS_VARIABLES, escaped, scrub_logs
 
@@ -36,7 +39,29 @@ def prepare_libraries() -> None:
     os.environ.update(NO_TELEMETRY)
     for name, value in DEFAULTS.items():
         os.environ.setdefault(name, value)
+    if sys.platform in ("darwin", "win32"):
+        _adopt_system_proxy()
     direct = os.environ.get("no_proxy") or os.environ.get("NO_PROXY", "")
     if direct != "*" and LOOPBACK not in direct.split(","):
         hosts = f"{direct},{LOOPBACK}".lstrip(",")
         os.environ.update(no_proxy=hosts, NO_PROXY=hosts)
+
+
+def _adopt_system_proxy() -> None:
+    """Copy the system's proxy into the environment, since Python looks no further once `no_proxy` is set.
+
+    The system's exceptions cannot be listed, so it is asked about each server that the user has named.
+    """
+    from urllib import request  # Slow to import.
+
+    if request.getproxies_environment() or not (proxies := request.getproxies()):
+        return
+    direct = ["localhost"]
+    for name in (*ADDRESS_VARIABLES, "MLFLOW_S3_ENDPOINT_URL", "AWS_ENDPOINT_URL"):
+        with suppress(ValueError, OSError):  # A faulty address is reported where it is used.
+            if (host := urlsplit(os.environ.get(name, "")).hostname) and request.proxy_bypass(host):
+                direct.append(host)
+    os.environ.update(
+        {f"{scheme}_proxy": proxies[scheme] for scheme in ("http", "https") if scheme in proxies}
+    )
+    os.environ["no_proxy"] = ",".join(direct)

@@ -19,7 +19,12 @@ EXIT_FAULT = 1
 EXIT_INPUT = 2
 
 #: How the system, polars and SQLite say that the disk is full.
-FULL_DISK_PHRASES = ("no space left on device", "disk quota exceeded", "database or disk is full")
+FULL_DISK_PHRASES = (
+    "no space left on device",
+    "not enough space on the disk",
+    "disk quota exceeded",
+    "database or disk is full",
+)
 FULL_DISK_ADVICE = (
     "Free some space (`mdp-order cache --clear` empties the cache) or move MDP_ORDER_HOME, "
     "then run the command again. No file was left half-written."
@@ -119,6 +124,8 @@ def _explanation(error: BaseException) -> str | None:
             "LightGBM needs the OpenMP library libgomp.so.1. Install it with `apt install libgomp1` "
             "(Debian, Ubuntu) or `dnf install libgomp` (Fedora, Red Hat)."
         )
+    if isinstance(error, OSError) and "lib_lightgbm.dll" in str(error):
+        return "LightGBM needs the OpenMP library. Install Microsoft's Visual C++ Redistributable for x64."
     if isinstance(error, MemoryError):
         return "The machine ran out of memory. Finished fits are kept for the next run."
     if isinstance(error, UnicodeEncodeError) and error.reason == "surrogates not allowed":

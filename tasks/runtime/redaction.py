@@ -21,6 +21,8 @@ SECRET_PARAMETER = re.compile("auth|key|pass|pwd|secret|sig|token|odbc_connect",
 #: A shorter secret is hidden only inside its address. Hiding the word "mlflow" everywhere would give it away.
 SHORTEST_BARE = 7
 HIDDEN = "***"
+#: Starts the token of each of our own servers, so that any process can tell one.
+TOKEN_PREFIX = "mdpo_"
 #: Text before an @ that may be a login, but also a host with a path or a query.
 TWO_READINGS = re.compile(r"[^:]*[/?#]|([^/?#]*@[^/?#]*|[^:]*:\d+|\[.*\](:\d+)?)(/|\?.*=)|.*@.*\?.*=")
 
@@ -83,7 +85,7 @@ def scrub(text: str) -> str:
     for secret in sorted(secrets, key=len, reverse=True):
         if len(secret) >= SHORTEST_BARE:
             text = re.sub(rf"(?<![^\W_]){re.escape(secret)}(?![^\W_])", HIDDEN, text)
-    return text
+    return re.sub(TOKEN_PREFIX + "[0-9a-f]{32}", HIDDEN, text)
 
 
 def scrub_logs() -> None:

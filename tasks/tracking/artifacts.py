@@ -11,6 +11,7 @@ from urllib.request import url2pathname
 from mlflow.artifacts import list_artifacts
 from mlflow.entities import RunInfo
 
+from orderlib.files import file_uri
 from orderlib.tasks.runtime.redaction import without_password
 from orderlib.tasks.tracking.faults import SetUpFault, cause_of, missing_package
 from orderlib.tasks.tracking.links import team_ui
@@ -32,7 +33,7 @@ def named_root() -> str | None:
         if urlsplit(root).password:
             raise SetUpFault(f"{ROOT} holds a password, which every run would store. Leave it out.")
         return root.rstrip("/")
-    return Path(root).expanduser().absolute().as_uri()
+    return file_uri(Path(root).expanduser().absolute())
 
 
 def new_location(workspace: Workspace, database: Database) -> str:
@@ -40,7 +41,7 @@ def new_location(workspace: Workspace, database: Database) -> str:
     if root := named_root():
         _check_root(root)
         return root
-    own = workspace.artifacts.as_uri()
+    own = workspace.artifacts_uri
     # Version 0.1.0 knew no other place, and whoever has worked that way may go on.
     if database.is_server and not database.placed_under(own, "experiments"):
         raise SetUpFault(
@@ -102,7 +103,7 @@ def check_served(server: str, run: RunInfo) -> None:
 def move_out(workspace: Workspace, database: Database, root: str) -> None:
     """Copy a database's artifacts from the workspace to the team's root, then point its runs there."""
     _check_root(root)
-    own = workspace.artifacts.as_uri()
+    own = workspace.artifacts_uri
     for run_id in database.placed_under(own, "runs"):
         if (workspace.artifacts / run_id / "artifacts").is_dir():
             target = f"{root}/{run_id}/artifacts"
@@ -132,7 +133,7 @@ def share(run_artifacts: str) -> None:
 def follow_move(workspace: Workspace, database: Database) -> None:
     """Point a moved or copied workspace's own store at its own artifacts."""
     note = workspace.state / "artifacts.uri"
-    old, new = read_text(note), workspace.artifacts.as_uri()
+    old, new = read_text(note), workspace.artifacts_uri
     if old != new:
         if old:
             database.relocate(old, new)
@@ -164,5 +165,6 @@ def _folder(location: str) -> Path | None:
     """The folder that a location names, if it is in this machine's file system."""
     parts = urlsplit(location)
     if parts.scheme == "file":
-        return Path(url2pathname(parts.path))
+        server = f"//{parts.netloc}" if os.name == "nt" and parts.netloc else ""  # As MLflow reads it.
+        return Path(url2pathname(server + parts.path))
     return Path(location) if len(parts.scheme) <= 1 else None

@@ -156,7 +156,7 @@ def server_application(workspace: Workspace) -> ASGIApp:
             constants.BACKEND_STORE_URI_ENV_VAR: store,
             constants.REGISTRY_STORE_URI_ENV_VAR: store,
             constants.ARTIFACT_ROOT_ENV_VAR: artifacts,
-            constants.ARTIFACTS_DESTINATION_ENV_VAR: workspace.artifacts.as_uri(),
+            constants.ARTIFACTS_DESTINATION_ENV_VAR: workspace.artifacts_uri,
             constants.SERVE_ARTIFACTS_ENV_VAR: "true",
         }
     )

@@ -104,7 +104,7 @@ class Store:
     def _create(self, name: str, like: entities.Experiment | None = None) -> entities.Experiment:
         location = None
         if self._is_own:  # With no server to place the artifacts, MLflow would use the current folder.
-            location = self.workspace.artifacts.as_uri()
+            location = self.workspace.artifacts_uri
         elif like and not artifacts.named_root():
             location = like.artifact_location
         elif self._database:
@@ -118,7 +118,7 @@ class Store:
 
     def _reach_artifacts(self, experiment: entities.Experiment) -> None:
         location = experiment.artifact_location
-        if self._database and location == self.workspace.artifacts.as_uri():
+        if self._database and location == self.workspace.artifacts_uri:
             if (root := artifacts.named_root()) and root != location:
                 artifacts.move_out(self.workspace, self._database, root)
         else:
@@ -139,7 +139,7 @@ class Store:
     def hides_artifacts(self, run: entities.RunInfo) -> bool:
         """Whether a run is in a database for many, and its files where only this user can look."""
         shared = self._database is not None and self._database.is_server
-        return shared and run.artifact_uri.startswith(f"{self.workspace.artifacts.as_uri()}/")
+        return shared and run.artifact_uri.startswith(f"{self.workspace.artifacts_uri}/")
 
     def latest(self, experiment_id: str, *conditions: str) -> entities.Run | None:
         """The run that started last among those that meet the conditions."""

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from orderlib.errors import InputError
-from orderlib.files import whole_file
+from orderlib.files import InUseError, whole_file
 from orderlib.tasks.workspace.folder import Workspace
 
 DEFAULT_MEGABYTES = 2000
@@ -68,11 +68,12 @@ class Cache:
 
     def put(self, key: str, value: object) -> None:
         pickled = pickle.dumps(value, protocol=pickle.HIGHEST_PROTOCOL)
-        with whole_file(self._path(key)) as partial, partial.open("wb") as file:
-            partial.chmod(0o600)
-            file.write(_checksum(key, pickled))
-            file.write(pickled)
-        self._fresh.add(key)
+        with suppress(InUseError):  # Another run is reading the entry, so it is there already.
+            with whole_file(self._path(key)) as partial, partial.open("wb") as file:
+                partial.chmod(0o600)
+                file.write(_checksum(key, pickled))
+                file.write(pickled)
+            self._fresh.add(key)
 
     def size(self) -> int:
         return sum(status.st_size for _, status in self._entries())
@@ -87,7 +88,8 @@ class Cache:
                 kept += status.st_size
                 unwanted = kept > self.limit
             if unwanted:
-                path.unlink(missing_ok=True)
+                with suppress(FileNotFoundError, PermissionError):  # Windows keeps what a run is reading.
+                    path.unlink()
 
     def clear(self) -> None:
         Cache(self.folder, limit=0).trim()

@@ -13,6 +13,8 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from orderlib.files import move
+
 
 @contextmanager
 def try_lock(path: Path) -> Iterator[bool]:
@@ -50,7 +52,7 @@ def abandoned(parent: Path) -> Iterator[Path]:
 
 def discard(folder: Path) -> None:
     """Remove a claimed folder, in one step as far as `abandoned` can see."""
-    folder.rename(folder.with_suffix(".discarded"))
+    move(folder, folder.with_suffix(".discarded"))
     for discarded in folder.parent.glob("*.discarded"):
         shutil.rmtree(discarded, ignore_errors=True)
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from orderlib.errors import InputError
-from orderlib.files import whole_file, workspace_root
+from orderlib.files import file_uri, whole_file, workspace_root
+from orderlib.private import make_private
 from orderlib.tasks.workspace.upgrades import prepare
 
 FOLDERS = ("artifacts", "cache", "demo", "logs", "outbox", "prefect", "state")
@@ -41,13 +42,13 @@ class Workspace:
         ours = (*FOLDERS, ".gitignore", self.mlflow_database.name)
         # A folder with other things in it, such as a home directory, keeps its mode. Our parts do not.
         if all(entry.name.startswith(ours) for entry in self.root.iterdir()):
-            self.root.chmod(0o700)
+            make_private(self.root)
             if not (self.root / ".gitignore").exists():
                 (self.root / ".gitignore").write_text("*\n")
         for name in FOLDERS:
             folder = self.root / name
             folder.mkdir(mode=0o700, exist_ok=True)
-            folder.chmod(0o700)
+            make_private(folder)
 
     @property
     def mlflow_database(self) -> Path:
@@ -56,6 +57,10 @@ class Workspace:
     @property
     def artifacts(self) -> Path:
         return self.root / "artifacts"
+
+    @property
+    def artifacts_uri(self) -> str:
+        return file_uri(self.artifacts)
 
     @property
     def cache(self) -> Path:

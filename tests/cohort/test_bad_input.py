@@ -128,6 +128,7 @@ def test_a_far_cell_in_a_workbook(tmp_path):
         load(tmp_path)
 
 
+@pytest.mark.posix("symbolic links for every account")
 def test_a_folder_that_links_to_itself(tmp_path):
     write(tmp_path / "a.csv", HEADER + ROW)
     (tmp_path / "again").symlink_to(tmp_path)

@@ -55,17 +55,18 @@ def test_a_killed_run_is_resumed_and_closed(mdp_order, workspace, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("stop", ["SIGINT", "SIGTERM", "SIGKILL"])
+@pytest.mark.posix("signals")
 def test_no_signal_leaves_a_process_behind(stop, workspace, tmp_path):
     cohort = write_cohort(tmp_path / "cohort", **LONG_MEMORY)
     with started("run", cohort, log=tmp_path / "log", own_server=True) as process:
         wait_for_fits(workspace)
         children = process.children(recursive=True)
-        os.killpg(process.pid, stop)
+        os.killpg(process.pid, signal.Signals[stop])
         code = process.wait(120)
     assert children
     wait_for(lambda: not living(children), seconds=30)
-    if stop != signal.SIGKILL:
+    if stop != "SIGKILL":
         assert code == 1 and "Traceback" not in (tmp_path / "log").read_text()
         assert [run.info.status for run in mlflow_runs(workspace)] == ["KILLED"]
         with closing(sqlite3.connect(workspace.prefect_home / "prefect.db")) as database:

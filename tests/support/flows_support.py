@@ -14,7 +14,8 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-COMMAND = str(Path(sys.executable).with_name("mdp-order"))
+POSIX = os.name == "posix"
+COMMAND = str(Path(sys.executable).with_name("mdp-order" if POSIX else "mdp-order.exe"))
 QUICK = "max_order = 3\nreach = 1\nsplits = 2\n"
 OUTPUTS = ["gamma.parquet", "omega.png", "report.html", "result.json", "state.json"]
 
@@ -119,11 +120,13 @@ def started(*arguments, log, own_server=False):
             env=environment,
             start_new_session=True,
             # A shell hands its background jobs an ignored SIGINT.
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+            preexec_fn=(lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)) if POSIX else None,
         )
     try:
         yield process
     finally:
         if process.poll() is None:
-            os.killpg(process.pid, signal.SIGKILL)
+            for each in [*process.children(recursive=True), process]:
+                with suppress(psutil.NoSuchProcess):
+                    each.kill()
             process.wait()

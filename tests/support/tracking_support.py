@@ -41,6 +41,8 @@ def cohort_log(cohort="one", tau="0.5", **tags):
 @contextmanager
 def postgresql(user, password):
     """Yield the port of a new PostgreSQL server on loopback, which asks for the password."""
+    if os.name == "nt":
+        pytest.skip("the tests stop PostgreSQL with a POSIX signal")
     psycopg = pytest.importorskip("psycopg")
     found = [*sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb")), shutil.which("initdb")]
     if not any(found):

@@ -1,6 +1,7 @@
 """Which subfolders are cohorts, and which of them are still being copied."""
 
 import os
+import sys
 import time
 from collections.abc import Iterable
 from contextlib import suppress
@@ -8,6 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 SETTLE_SECONDS = 20.0
+#: On Windows a file that is being copied may show only old times, so even old files are watched this long.
+GLANCE_SECONDS = 2.0
 #: What browsers and transfer programs call a file until it is complete.
 PARTIAL_SUFFIXES = (".crdownload", ".download", ".filepart", ".part", ".partial")
 #: Folders that systems and archivers leave about.
@@ -16,7 +19,10 @@ NOT_COHORTS = ("$RECYCLE.BIN", "@eaDir", "System Volume Information", "__MACOSX"
 
 @dataclass(frozen=True)
 class FileState:
-    """`changed` is the inode's time: `cp -p`, rsync and unzip give a new file an old `modified`."""
+    """`changed` is the inode's time: `cp -p`, rsync and unzip give a new file an old `modified`.
+
+    On Windows it is the time of creation.
+    """
 
     name: str
     size: int
@@ -58,9 +64,10 @@ def reason_to_wait(cohort: Path, settle: float) -> str | None:
     for file in files:
         if file.name.lower().endswith(PARTIAL_SUFFIXES):
             return f"{file.name} is still being copied"
-    age = time.time() - max(file.changed for file in files) / 1e9
+    age = time.time() - max(max(file.changed, file.modified) for file in files) / 1e9
+    glance = GLANCE_SECONDS if sys.platform == "win32" else 0
     # A file server's clock may run ahead of ours.
-    deadline = time.monotonic() + min(settle, settle - age)
+    deadline = time.monotonic() + min(settle, max(settle - age, glance))
     while (left := deadline - time.monotonic()) > 0:
         time.sleep(min(left, 1))
         if snapshot(cohort) != files:

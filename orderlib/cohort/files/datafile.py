@@ -30,7 +30,7 @@ _SMALL_BYTES = 32 << 20
 CHUNK_BYTES = 1 << 20
 #: A smaller zip lists too few files for the list to be worth keeping.
 _LISTED_ZIP_BYTES = 32 << 10
-_LITTER_PREFIXES = (".", "~$", "__MACOSX", "__pycache__", "$RECYCLE.BIN")
+_LITTER_PREFIXES = (".", "~$", "__MACOSX", "__pycache__", "$RECYCLE.BIN", "Thumbs.db", "desktop.ini")
 #: InputError is a ValueError too, so it must be let through first.
 READ_FAULTS = (
     OSError,
@@ -176,10 +176,11 @@ def files_under(path: Path) -> Iterator[DataFile]:
         if len(folder.relative_to(path).parts) > MAX_FOLDER_DEPTH:
             raise InputError(f"{path}: folders are nested more than {MAX_FOLDER_DEPTH} deep. Flatten them.")
         try:
-            entries = sorted(entry for entry in folder.iterdir() if not _is_litter(entry.name))
+            # By name, since Windows would sort paths without regard to case.
+            names = sorted(entry.name for entry in folder.iterdir())
         except OSError as fault:
             raise InputError(f"{folder}: the folder cannot be read: {fault.strerror}.") from None
-        for entry in entries:
+        for entry in (folder / name for name in names if not _is_litter(name)):
             if entry.is_dir():
                 if entry.resolve() not in seen:
                     seen.add(entry.resolve())

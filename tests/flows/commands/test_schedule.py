@@ -177,15 +177,16 @@ def test_a_schedule_waits_for_a_teams_servers(new_workspace, workspace, tmp_path
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize("stop", ["SIGINT", "SIGKILL"])
+@pytest.mark.posix("signals")
 def test_a_pass_that_is_stopped_leaves_no_process_and_no_open_run(stop, workspace, tmp_path):
     drop, log = tmp_path / "drop", tmp_path / "log"
     write_cohort(drop / "cohort", settings=QUICK.replace("splits = 2", "splits = 100"))
     with started("schedule", drop, "--cron", "* * * * *", "--settle", 0, log=log, own_server=True) as process:
         wait_for(lambda: len(list(workspace.cache.iterdir())) > 6, seconds=400)
         children = process.children(recursive=True)
-        if stop == signal.SIGINT:
-            os.killpg(process.pid, stop)  # As a terminal sends Ctrl-C.
+        if stop == "SIGINT":
+            os.killpg(process.pid, signal.SIGINT)  # As a terminal sends Ctrl-C.
             assert process.wait(120) == 0
         else:
             process.kill()

@@ -9,6 +9,7 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 from flows_support import (
     OUTPUTS,
+    POSIX,
     living,
     mlflow_client,
     mlflow_runs,
@@ -34,8 +35,8 @@ def ui(new_workspace, tmp_path_factory):
         yield workspace, re.findall(r"http://127\.0\.0\.1:\S+", log.read_text())
         children = process.children(recursive=True)
         process.terminate()
-        assert process.wait(60) == 0
-        assert children and not living(children)
+        assert process.wait(60) == 0 or not POSIX  # Windows can only kill it, and its servers then follow.
+        assert children and (not living(children) if POSIX else wait_for(lambda: not living(children)))
 
 
 @pytest.fixture
@@ -57,6 +58,7 @@ def browse():
     return run
 
 
+@pytest.mark.posix("< and * in file names")
 def test_a_reviewer_gets_from_the_runs_table_to_the_report(browse, ui, mdp_order, tmp_path, monkeypatch):
     workspace, (runs, curves) = ui
     monkeypatch.setenv("MDP_ORDER_HOME", str(workspace.root))

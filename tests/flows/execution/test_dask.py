@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import signal
 import stat
 from pathlib import Path
 
@@ -52,7 +51,7 @@ def test_the_panel_is_sent_once_and_outlasts_its_worker(mdp_order, cohort, tmp_p
             holders = [worker for worker, keys in client.has_what().items() if "loads-" in str(keys)]
             if holders and not killed:
                 killed.append(pids[holders[0]])
-                os.kill(killed[0], signal.SIGKILL)
+                psutil.Process(killed[0]).kill()
             put(cache, key, value)
 
         monkeypatch.setattr(Cache, "put", kill_after_first_fit)
@@ -110,7 +109,7 @@ def test_a_local_cluster_wants_its_own_keys_and_serves_no_page(workspace, monkey
                     assert httpx.get(f"http://{host}:{port}/{page}").status_code == 404
         (scratch,) = client.run(lambda dask_worker: dask_worker.local_directory).values()
     assert Path(scratch).is_relative_to(workspace.state)
-    assert stat.S_IMODE(workspace.state.stat().st_mode) == 0o700
+    assert os.name == "nt" or stat.S_IMODE(workspace.state.stat().st_mode) == 0o700
 
 
 def test_a_worker_with_other_code_is_refused():

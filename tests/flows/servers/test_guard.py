@@ -6,6 +6,7 @@ from urllib.parse import urlsplit
 
 import httpx
 import pytest
+from tracking_support import IS_ROOT, NOBODY
 from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
@@ -13,17 +14,21 @@ from orderlib.flows.servers.launch import mlflow_server
 from orderlib.flows.servers.peers import in_own_process, is_own
 from orderlib.tasks.workspace.folder import sqlite_url
 
-NOBODY = 65534
 CLICK = {"Sec-Fetch-Site": "cross-site", "Sec-Fetch-Mode": "navigate", "Sec-Fetch-Dest": "document"}
-as_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root can act as another account")
+as_root = pytest.mark.skipif(not IS_ROOT, reason="only root can act as another account")
 both_ways = pytest.mark.parametrize("owned", [is_own, in_own_process])
 
 
 @pytest.fixture(scope="module")
-def mlflow(new_workspace, tmp_path_factory):
+def mlflow_ui(new_workspace, tmp_path_factory):
     workspace = new_workspace(tmp_path_factory.mktemp("guard"))
     with mlflow_server(workspace, sqlite_url(workspace.mlflow_database), 0) as server:
-        yield server.url
+        yield server
+
+
+@pytest.fixture
+def mlflow(mlflow_ui):
+    return mlflow_ui.url
 
 
 @pytest.fixture(params=["prefect", "mlflow"])
@@ -92,6 +97,11 @@ def test_the_owners_scripts_tunnels_and_links_get_in(url, headers):
 def test_a_foreign_page_is_told_in_one_line_why_not(url, headers, reason):
     answer = httpx.get(url, headers=headers)
     assert answer.status_code == 403 and reason in answer.text and answer.text.count("\n") == 1
+
+
+def test_a_browser_that_the_system_vouches_for_gets_no_cookie(mlflow_ui):
+    answer = httpx.get(mlflow_ui.url, params={"token": mlflow_ui.token}, headers={"Accept": "text/html"})
+    assert answer.headers["location"] == "/" and not answer.cookies
 
 
 def test_a_foreign_form_is_refused(url):

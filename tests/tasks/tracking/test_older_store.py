@@ -49,6 +49,7 @@ def holds_the_run(workspace):
 
 
 @pytest.mark.parametrize("moments", [[1], pytest.param([7, 30, 60, 100], marks=pytest.mark.slow)])
+@pytest.mark.posix("SIGKILL, and ? in file names")
 def test_a_kill_during_the_upgrade_leaves_the_older_store(older_store, tmp_path, monkeypatch, moments):
     monkeypatch.setenv("MDP_ORDER_HOME", str(tmp_path / "a%20b?c #2"))
     workspace = Workspace.open()

@@ -59,7 +59,7 @@ def test_a_database_is_migrated_once_and_keeps_its_runs_and_journal(home, databa
     assert rows(database) == [("ward", None)]
     with closing(sqlite3.connect(database)) as connection:
         assert connection.execute("PRAGMA journal_mode").fetchone() == (journal.lower(),)
-    assert database.stat().st_mode & 0o777 == 0o600
+    assert sys.platform == "win32" or database.stat().st_mode & 0o777 == 0o600
     assert not list(home.state.glob("*.copy-*"))
 
 
@@ -143,6 +143,7 @@ os.kill(os.getpid(), 9)
 
 @JOURNALS
 @pytest.mark.parametrize("fault", ["kill", "no room"])
+@pytest.mark.posix("a limit on the size of files")
 def test_a_fault_halfway_through_the_last_write_leaves_the_old_database(home, database, journal, fault):
     """A limit on the size of files stops the write. Its signal kills, unless it is ignored."""
     upgrader = f"""

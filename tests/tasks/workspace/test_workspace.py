@@ -14,6 +14,7 @@ def open_at(root, monkeypatch):
     return Workspace.open()
 
 
+@pytest.mark.posix("file modes")
 def test_an_existing_empty_folder_becomes_private(tmp_path, monkeypatch):
     tmp_path.chmod(0o755)
     workspace = open_at(tmp_path, monkeypatch)
@@ -21,6 +22,7 @@ def test_an_existing_empty_folder_becomes_private(tmp_path, monkeypatch):
     assert (workspace.root / ".gitignore").read_text() == "*\n"
 
 
+@pytest.mark.posix("file modes")
 def test_a_folder_with_other_things_keeps_its_mode_and_our_parts_are_private(tmp_path, monkeypatch):
     (tmp_path / "thesis.tex").touch()
     tmp_path.chmod(0o755)
