@@ -107,8 +107,8 @@ def test_chromium_follows_the_link_to_its_page_and_keeps_getting_in(mlflow):
 
 
 @pytest.mark.slow
-@pytest.mark.promise
-@pytest.mark.parametrize("command", ["run", "schedule"])
+@pytest.mark.posix("SIGTERM")
+@pytest.mark.parametrize("command", [pytest.param("run", marks=pytest.mark.promise), "schedule"])
 def test_our_own_clients_get_in_and_store_no_token(command, workspace, tmp_path):
     from prefect import settings
 
@@ -121,6 +121,9 @@ def test_our_own_clients_get_in_and_store_no_token(command, workspace, tmp_path)
         with started(command, *arguments[command], log=log, own_server=True) as process:
             wait_for(lambda: process.poll() is not None or "unchanged" in log.read_text())
             if command == "schedule":
+                (server,) = (each for each in process.children() if "prefect-ui" in each.cmdline())
+                server.kill()  # The next one has another token.
+                wait_for(lambda: "unchanged" in log.read_text().partition("Prefect is back")[2])
                 process.terminate()
             assert process.wait(120) == 0, log.read_text()
         with prefect_server(workspace) as server:

@@ -71,7 +71,7 @@ def test_a_table_that_is_open_in_excel_is_named_before_any_fit(held, tmp_path, m
     (table := tmp_path / "steps.csv").touch()
     held.add(table)
     cohort = write_cohort(tmp_path / "cohort")
-    assert main(["run", str(cohort), "--steps", "1h,2h", "--no-servers", "--out", str(tmp_path)]) == 1
+    assert main(["run", str(cohort), "--steps", "1h", "2h", "--no-servers", "--out", str(tmp_path)]) == 1
     assert f"{table}: It is open in another program" in capsys.readouterr().err
     assert not list(tmp_path.glob("home/cache/*"))
 
