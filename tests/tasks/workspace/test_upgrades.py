@@ -183,7 +183,17 @@ def test_the_child_of_a_killed_migration_cannot_reach_the_next_one(home, databas
     assert rows(database) == [("ward", None)]
 
 
-@pytest.mark.parametrize("name", ["trial #2", "a%20b", "a?b", "a+b@c:ü"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "trial #2",
+        "a%20b",
+        *(
+            pytest.param(name, marks=pytest.mark.posix("? and : in file names"))
+            for name in ("a?b", "a+b@c:ü")
+        ),
+    ],
+)
 def test_a_url_opens_the_file_that_it_was_made_from(tmp_path, name):
     (tmp_path / name).mkdir()
     engine = create_engine(sqlite_url(tmp_path / name / "mlflow.db"))
