@@ -9,7 +9,7 @@ import pytest
 ROOT = Path(__file__).parents[2]
 SYSTEMS = ["x86_64-pc-windows-msvc", "aarch64-apple-darwin", "x86_64-apple-darwin"]
 
-# With nothing in uv's cache, these take a minute.
+# With nothing in uv's cache, these take two minutes.
 pytestmark = [pytest.mark.slow, pytest.mark.promise]
 
 
@@ -37,7 +37,7 @@ def install():
     )
 
 
-@pytest.mark.parametrize("python", ["3.11", "3.12", "3.13"])
+@pytest.mark.parametrize("python", ["3.11", "3.12", "3.13", "3.14"])
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_the_pins_have_wheels(install, system, python):
     done = install(system, python)

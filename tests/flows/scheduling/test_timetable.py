@@ -31,7 +31,7 @@ def test_an_expression_has_three_next_times(cron):
     ],
 )
 def test_an_expression_that_would_not_run_as_meant_is_refused(cron, words):
-    with pytest.raises(InputError, match=f"{words}.*'0 2 \\* \\* \\*'|'0 2 \\* \\* \\*'.*{words}"):
+    with pytest.raises(InputError, match=f"{words}.*.0 2 \\* \\* \\*.|.0 2 \\* \\* \\*..*{words}"):
         upcoming(cron)
 
 
