@@ -5,11 +5,13 @@ import shlex
 from pathlib import Path
 
 import pytest
+from PIL import Image
 
+import examples
 from orderlib.settings import load_settings
 
 ROOT = Path(__file__).parent.parent
-PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("data_raw/README.md")])
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("data_raw/README.md")])
 
 
 def text_of(page):
@@ -21,7 +23,11 @@ def blocks(page, language):
 
 
 def pages_with(language):
-    return [pytest.param(page, id=page.name) for page in PAGES if blocks(page, language)]
+    return [
+        pytest.param(page, id=page.name)
+        for page in PAGES
+        if blocks(page, language) and (language != "python" or page not in examples.pages())
+    ]
 
 
 @pytest.mark.parametrize("page", pages_with("python"))
@@ -31,6 +37,39 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), namespace)
     assert len(namespace) > 2
+
+
+def with_examples():
+    real = [pytest.mark.slow, pytest.mark.promise]
+    real.append(pytest.mark.skipif(not examples.REAL_COHORTS.is_dir(), reason="the real cohorts are absent"))
+    return [
+        pytest.param(page, id=page.name, marks=real if page.name in examples.WITH_REAL_COHORTS else ())
+        for page in examples.pages()
+    ]
+
+
+@pytest.fixture(scope="module")
+def shared_workspace(tmp_path_factory):
+    return tmp_path_factory.mktemp("manual") / "workspace"
+
+
+@pytest.mark.parametrize("page", with_examples())
+def test_output_and_figures_are_what_the_examples_give(page, shared_workspace):
+    fresh, drawn = examples.run_page(page, shared_workspace)
+    if not examples.is_alike(fresh, text_of(page)):
+        assert fresh == text_of(page), "run docs/tools/examples.py"
+    for path, (_, numbers) in drawn.items():
+        with Image.open(path) as image:
+            assert examples.is_alike(numbers, image.info["Description"]), f"{path.name} is stale"
+
+
+def test_another_verdict_or_number_counts_as_stale_and_a_last_digit_does_not():
+    shown = "Use 3 steps. It would remove 1.2% of the error."
+    assert examples.is_alike(shown, shown.replace("1.2", "1.3"))
+    assert not any(
+        examples.is_alike(shown, shown.replace(*change))
+        for change in (("3", "2"), ("1.2", "1.9"), ("Use", "Try"))
+    )
 
 
 @pytest.mark.parametrize("page", pages_with("toml"))
@@ -64,4 +103,5 @@ def test_links_lead_to_files_and_headings():
 
 def test_the_readme_lists_every_page():
     readme = text_of(ROOT / "README.md")
-    assert [page.name for page in ROOT.glob("docs/*.md") if f"docs/{page.name}" not in readme] == []
+    pages = [page.relative_to(ROOT).as_posix() for page in ROOT.glob("docs/**/*.md")]
+    assert [page for page in pages if f"({page})" not in readme and page != "docs/index.md"] == []

@@ -35,6 +35,7 @@ def stay_rows(stay: int, rng: np.random.Generator) -> Iterator[str]:
 def main(path: Path) -> None:
     rng = np.random.default_rng(0)
     rows = [row for stay in range(1, STAYS + 1) for row in stay_rows(stay, rng)]
+    path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text("\n".join([HEADER, *rows, ""]), encoding="utf-8")
 
 

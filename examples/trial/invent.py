@@ -35,6 +35,7 @@ def subject_rows(subject: int, rng: np.random.Generator) -> Iterator[str]:
 def main(path: Path) -> None:
     rng = np.random.default_rng(0)
     rows = [row for subject in range(1, SUBJECTS + 1) for row in subject_rows(subject, rng)]
+    path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text("\n".join([HEADER, *rows, ""]), encoding="utf-8")
 
 

@@ -1,4 +1,4 @@
-"""The Γ table, and Π from it. docs/method.md lists the columns."""
+"""The Γ table, and Π from it. docs/reference/estimator.md lists the columns."""
 
 from collections.abc import Iterator, Sequence
 

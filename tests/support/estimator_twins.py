@@ -1,4 +1,4 @@
-"""Slow, plain versions of the estimator's statistics, written loop by loop from docs/method.md.
+"""Slow, plain versions of the estimator's statistics, written loop by loop from the manual's formulas.
 
 They share with the library only the panel, the folds, the random directions, LightGBM's parameters and the
 nonlinear terms that were selected.
