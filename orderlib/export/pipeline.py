@@ -30,6 +30,7 @@ from orderlib.export.warnings import (
     fold_warnings,
     hole_warnings,
     loss_warnings,
+    oldest_action_warnings,
     timing_warnings,
 )
 from orderlib.export.window import Observations, window
@@ -121,6 +122,7 @@ def export_transitions(
         notes += frozen.reward_warnings(decisions.read)
     else:
         observations = _stacked(paired, steps, usable, stored, notes)
+        notes += oldest_action_warnings(paired, steps, stored.sufficient_order if stored else None)
         values = np.concatenate(paired.recorded.actions or [])[decisions.usable]
         levels = count_levels(summary, cohort.labels, paired.series.action_names, values)
 

@@ -34,6 +34,16 @@ def timing_warnings(cohort: Cohort, paired: Paired) -> list[str]:
     return found
 
 
+def oldest_action_warnings(paired: Paired, steps: int, advised: int | None) -> list[str]:
+    """A run's k steps hold k earlier values of a moved action, and a stacked observation holds k − 1."""
+    if not paired.moved or steps != advised:
+        return []
+    return [
+        f"The observations lack {listed(paired.moved)} of their oldest step, which the advice of "
+        f"{counted(steps, 'step')} includes. Use --order {steps + 1}, or export the selected state."
+    ]
+
+
 def hole_warnings(holes: dict[str, int], paired: Paired, usable: np.ndarray, dropped: int) -> list[str]:
     if holes:
         counts = listed(f"{name} in {count:,}" for name, count in holes.items())

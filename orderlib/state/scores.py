@@ -1,6 +1,7 @@
 """What a state loses or gains against plainer ones, on the patients who took no part in choosing it."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -128,8 +129,8 @@ def score_state(
     numeric = (name for name in state.outcome if name not in (*recorded.labels, *recorded.lasting))
     scored = tuple(numeric)[:_MOST_SCORED]
     summaries = [(each.adjustment, each.variable) for each in state.summaries]
-    states = [stacked_state(recorded, 1), state, stacked_state(recorded, longest_lag, summaries)]
-    states += [stacked_state(recorded, advised)] if advised else []
+    stacked = partial(stacked_state, recorded, moved=state.moved)
+    states = [stacked(1), state, stacked(longest_lag, summaries), *([stacked(advised)] if advised else [])]
     jobs = [ScoreJob(each.model_dump_json(), scored, seed, selection.held_out) for each in states]
     one_step, selected, whole_history, *plain = runner.run(recorded, jobs)
     return StateSection(

@@ -155,10 +155,17 @@ def freeze(
 
 
 def stacked_state(
-    recorded: Recorded, steps: int, summaries: Sequence[tuple[Adjustment, str | None]] = ()
+    recorded: Recorded,
+    steps: int,
+    summaries: Sequence[tuple[Adjustment, str | None]] = (),
+    moved: Sequence[str] = (),
 ) -> State:
-    """The last steps of every state and action, with the present context."""
-    lags = dict.fromkeys((*recorded.states, *recorded.actions), steps) | dict.fromkeys(recorded.context, 1)
+    """The last steps of every state and action, with the present context.
+
+    A `moved` action stands a row before its own step, so it needs one more lag to cover the same steps.
+    """
+    lags = {name: steps + (name in moved) for name in (*recorded.states, *recorded.actions)}
+    lags |= dict.fromkeys(recorded.context, 1)
     return freeze(recorded, recorded.states, lags, summaries, Timing())
 
 

@@ -105,3 +105,30 @@ def test_a_run_saves_the_state_and_shows_its_four_errors(tmp_path, monkeypatch, 
     terminal, page = capsys.readouterr().out, (out / "report.html").read_text()
     for error in errors.values():
         assert f"{figure(error)} with" in terminal and f">{figure(error)}</td>" in page
+
+
+def test_the_advised_steps_hold_the_early_action_of_their_oldest_step(tmp_path, monkeypatch, capsys):
+    """Each hour's dose precedes its reading, and moves the pressure two hours later."""
+    monkeypatch.setenv("MDP_ORDER_HOME", str(tmp_path / "home"))
+    random, lines = np.random.default_rng(0), ["patient,time,variable,value"]
+    for patient in range(10):
+        doses = random.integers(1, 9, 100)
+        for hour, pressure in enumerate(80 + 3 * np.roll(doses, 2) + random.normal(size=100)):
+            stamp = f"p{patient},2031-03-{1 + hour // 24:02} {hour % 24:02}"
+            lines += [f"{stamp}:10,dose,{doses[hour]}", f"{stamp}:30,pressure,{pressure:.2f}"]
+    cohort, out = tmp_path / "ward", tmp_path / "out"
+    cohort.mkdir()
+    (cohort / "events.csv").write_text("\n".join(lines))
+    (cohort / "mdp-order.toml").write_text(
+        'preset = "none"\nmax_order = 3\nreach = 1\nsplits = 1\n'
+        '[variables]\npressure = {}\ndose = { role = "action", aggregation = "sum" }\n'
+    )
+    assert main(["run", str(cohort), "--no-servers", "--out", str(out)]) == 0
+    saved = json.loads((out / "result.json").read_bytes())["state"]
+    assert saved["one_step"]["error"][0] > 5 and saved["stacked"]["error"][0] < 1.3
+
+    export = ["export", str(cohort), "--result", str(out), "--reward", "pressure", "--out", f"{out}/t.npz"]
+    for steps, lacks in (("2", True), ("3", False)):
+        capsys.readouterr()
+        assert main([*export, "--order", steps]) == 0
+        assert ("observations lack dose" in "".join(capsys.readouterr())) == lacks

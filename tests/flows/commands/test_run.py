@@ -187,7 +187,9 @@ def test_compare_prints_a_table_and_logs_child_runs(mdp_order, workspace, tmp_pa
     assert set(header.split()) == {"debiased", *children}
 
     (cohort / "mdp-order.toml").write_text(settings + "tau = 0.3")
-    assert set(re.findall(r"(\d+) done", mdp_order("run", cohort, "--compare").err)) == {"0"}
+    done = dict(re.findall(r"(.+): (\d+) done", mdp_order("run", cohort, "--compare").err))
+    assert {stage for stage, jobs in done.items() if jobs != "0"} == {"Cutting into series", "Resampling"}
+    assert len(done) > 3
 
 
 def test_rivals_that_need_more_data_are_reported_as_not_run(mdp_order, workspace, tmp_path):
