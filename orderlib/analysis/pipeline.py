@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from orderlib.analysis.names import run_name
@@ -76,9 +77,7 @@ def analyse_cohort(path: Path, settings: Settings, runner: CohortRunner, label: 
         prepared = resample(events, settings, runner)
         del events
         outcome = cohort_outcome(prepared.recorded, settings)
-        with runner.progress(label):
-            result = find_order(prepared, settings, runner)
-        result, state = find_state(prepared, outcome, result, runner)
+        result, state = find_order_and_state(prepared, outcome, settings, runner, label)
         decisions = None
         if prepared.logged:
             with runner.progress("Comparing decisions"):
@@ -135,16 +134,19 @@ def find_order(prepared: Prepared, settings: Settings, runner: Runner) -> OrderR
     return result.remarked(warnings=[*late, *outcomes])
 
 
-def find_state(
-    prepared: Prepared, outcome: tuple[str, ...], result: OrderResult, runner: Runner
+def find_order_and_state(
+    prepared: Prepared, outcome: tuple[str, ...], settings: Settings, runner: Runner, label: str = "Fitting"
 ) -> tuple[OrderResult, StateSection | None]:
     """Where four fifths of the patients are too few to select a state, the result gets a note instead."""
-    settings = result.settings
-    with runner.progress("Selecting the state"):
+    selecting = partial(select, prepared.recorded, outcome, settings, prepared.timing)
+    # The state's search has patients of its own, so it can use the cores while the order's waits on one job.
+    with runner.progress(label), runner.aside(selecting) as selected:
+        result = find_order(prepared, settings, runner)
         try:
-            selection = select(prepared.recorded, outcome, settings, prepared.timing, runner)
+            selection = selected()
         except InputError as refusal:
             return result.remarked(notes=[f"No state was selected. {refusal.safe}"]), None
+    with runner.progress("Scoring the state"):
         return result, score_state(
             selection, result.sufficient_order, settings.longest_lag, settings.seed, runner
         )

@@ -29,6 +29,8 @@ SLOW_STEPS = 10
 LEAST_ERROR = LEAST_CORRELATION / 4
 #: A Γ of so many times its critical value needs no second look.
 BEYOND_DOUBT = 4
+#: So many older values share their passes over the window's basis, which cost as much for few of them.
+_SOLVED_TOGETHER = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,8 +111,7 @@ class _Scanner:
             return blank
         pairs, cells, residuals = [self._slow()], list[Cell](), dict[Factor, np.ndarray]()
         older, nearest = list[tuple[int, Term]](), np.zeros((history.panel.p, history.width))
-        for lag in self.lags:
-            values, known = self._older_values(lag)
+        for lag, values, known in self._older_values():
             z = np.abs(scores(self.next.features, values))
             pairs += self._leaders(lag, values, known, z)
             cells.append(own := self._own(lag, values, known))
@@ -130,10 +131,17 @@ class _Scanner:
                     older.append((cell.target, pair.term))
         return replace(blank, cells=tuple(cells), older=tuple(older), nearest=nearest)
 
-    def _older_values(self, lag: int) -> tuple[np.ndarray, np.ndarray]:
-        """Their standardised residuals, in the rows whose window holds the variable's newer values."""
-        window, cells = self.window, self.history.cells([lag])
-        known = self.history.known(cells, window.rows) & window.own_past
+    def _older_values(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """Each lag, with its values' residuals and the rows on which they are known."""
+        together = max(_SOLVED_TOGETHER // self.history.width, 1)
+        for lags in (self.lags[i : i + together] for i in range(0, len(self.lags), together)):
+            values, known = (np.split(table, len(lags)) for table in self._residuals(lags))
+            yield from zip(lags, values, known, strict=True)
+
+    def _residuals(self, lags: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """They are standardised, in the rows whose window holds the variable's newer values."""
+        window, cells = self.window, self.history.cells(lags)
+        known = self.history.known(cells, window.rows) & np.tile(window.own_past, (len(lags), 1))
         residuals = window.basis.residuals(self.history.values(cells, window.rows), known, iterations=3)
         variance = squares(residuals)[:, None] / np.maximum(known.sum(axis=1, keepdims=True), 1)
         known &= variance > 1e-8  # A value that the window determines leaves only rounding.

@@ -162,10 +162,10 @@ class _Search:
         count = self.settings.directions or RANDOM_DIRECTIONS * (len(states) > 1)
         return [*states, *range(self.panel.p, self.panel.p + count * bool(states))]
 
-    def climb(self, given: Given) -> Account:
+    def climb(self, given: Given, highest: int | None = None) -> Account:
         """An order passes only if the scan finds nothing, and then the learned test finds nothing either."""
         tests: list[OrderTest] = []
-        while not tests or (len(tests) < self.settings.max_order and tests[-1].rejected):
+        while not tests or (len(tests) < (highest or self.settings.max_order) and tests[-1].rejected):
             test = OrderTest(self.scan(len(tests) + 1, given))
             tests.append(test if test.rejected else OrderTest(test.scan, self.learn(test.scan)))
         return Account(tests)
@@ -183,7 +183,11 @@ class _Search:
         if len(plain.tests) == 1 and not plain.tests[0].rejected:
             return plain
         (given,) = self.run([ChoiceJob(plain.dependence(self.sample.depth))])
-        adjusted = self.climb(given) if given else plain
+        # A lone adjustment is kept only if it saves a step, so the plain order need not be tried with it.
+        highest = len(plain.tests) - 1 if len(given) == 1 and not plain.tests[-1].rejected else None
+        adjusted = self.climb(given, highest) if given else plain
+        if highest and adjusted.tests[-1].rejected:
+            return plain
         for name in reversed(given if adjusted.ending.kind in ("ends", "few rows") else ()):
             # Where the order still passes clearly without an adjustment, the simpler account stands.
             fewer = tuple(each for each in adjusted.given if each != name)

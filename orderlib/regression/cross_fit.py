@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg.lapack import dtrtrs
 
 #: Nonlinear terms are shrunk with the weight of so many rows. A held-out patient may lie where few others do.
 _RIDGE = 5.0
@@ -28,14 +29,9 @@ class CrossFit:
 
     def forecasts(self, subsets: Sequence[np.ndarray]) -> np.ndarray:
         """(subsets, targets, rows). A subset says of each term whether it is used."""
-        slopes = np.zeros((len(self._parts), len(subsets), *self._sums.shape[:0:-1]), dtype=np.float32)
-        for i, subset in enumerate(subsets):
-            if i and np.array_equal(subset, subsets[i - 1]):
-                slopes[:, i] = slopes[:, i - 1]
-                continue
-            used = np.flatnonzero(subset)
-            solved = np.linalg.solve(self._gram[:, used[:, None], used], self._sums[:, used])
-            slopes[:, i][..., used] = solved.transpose(0, 2, 1)
+        table = np.array(subsets)
+        runs = np.split(table, np.flatnonzero((table[:-1] & ~table[1:]).any(axis=1)) + 1)
+        slopes = np.concatenate([self._nested_slopes(run) for run in runs], axis=1)
         found = [
             np.dot(own.reshape(-1, len(part)), part) for own, part in zip(slopes, self._parts, strict=True)
         ]
@@ -43,6 +39,19 @@ class CrossFit:
         return np.clip(np.hstack(found), self.targets.min(), self.targets.max()).reshape(
             len(subsets), *self.targets.shape
         )
+
+    def _nested_slopes(self, subsets: np.ndarray) -> np.ndarray:
+        """(folds, subsets, targets, terms) for subsets that each hold the one before.
+
+        With the terms in the order in which they enter, a corner of one Cholesky factor serves each subset.
+        """
+        used = np.argsort(-subsets.sum(axis=0), kind="stable")[: subsets[-1].sum()]
+        slopes = np.zeros((len(self._parts), len(subsets), len(self.targets), subsets.shape[1]), np.float32)
+        factors = np.linalg.cholesky(self._gram.take(used, axis=1).take(used, axis=2))
+        for own, lower, sums in zip(slopes, factors, self._sums[:, used], strict=True):
+            whitened = dtrtrs(lower.T, sums, trans=1)[0].T * subsets[:, None, used]
+            own[..., used] = dtrtrs(lower.T, whitened.reshape(-1, len(used)).T)[0].T.reshape(whitened.shape)
+        return slopes
 
     def losses(self, subsets: Sequence[np.ndarray]) -> np.ndarray:
         """(subsets, rows) the squared errors, summed over the targets."""

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from orderlib.panel.build import Panel
+from orderlib.regression.memo import per_panel
 
 #: A larger cohort is represented by a random sample of patients with about this many steps. The test ignores
 #: dependence that is too faint to show in a third of them, so more would only cost time.
@@ -18,8 +19,11 @@ _LEAST_SHARE = 0.3
 def sample(panel: Panel, seed: int) -> Panel:
     """The panel itself, or the sample that stands for a large one."""
     parts = -(-panel.steps // MOST_STEPS)
-    if parts == 1:
-        return panel
+    return panel if parts == 1 else _part(panel, parts, seed)
+
+
+@per_panel
+def _part(panel: Panel, parts: int, seed: int) -> Panel:
     return panel.take(np.flatnonzero(deal(panel, parts, np.random.default_rng([seed, 0, 3])) == 0))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from orderlib.panel.build import Panel
 from orderlib.regression.adjustments import Adjustment, Summary, summarise
 from orderlib.regression.columns import FEW_VALUES, Column, describe
+from orderlib.regression.memo import per_panel
 
 #: The `part` of a factor that stands for all of a variable's cosines, and for the first alone, which is high
 #: at both extremes.
@@ -44,16 +45,15 @@ class History:
 
     def __init__(self, panel: Panel, given: Sequence[Adjustment] = ()) -> None:
         self.panel, self.depth, self.width = panel, panel.depth, len(panel.names)
-        self.columns: list[Column] = [describe(values) for values in (*panel.x.T, *panel.context.T)]
-        self.summaries = [summary for adjustment in given for summary in self.summarise(adjustment)]
+        self.columns = list(_columns(panel))
+        self.summaries = [summary for adjustment in given for summary in _summaries(panel, adjustment)]
         self._leading = [summary for summary in self.summaries if summary.lead is not None]
         self.names = (*panel.names, *panel.context_names, *(each.adjustment for each in self._leading))
         self._first_summary = len(self.columns)
-        self.columns += [describe(np.asarray(summary.lead)) for summary in self._leading]
+        self.columns += [column for adjustment in given for column in _lead_columns(panel, adjustment)]
 
     def summarise(self, adjustment: Adjustment) -> list[Summary]:
-        x = np.array([np.where(each.known, each.value, np.nan) for each in self.columns[: self.width]])
-        return summarise(self.panel, x, adjustment)
+        return list(_summaries(self.panel, adjustment))
 
     def cells(self, lags: Sequence[int], sources: Sequence[int] | None = None) -> list[Factor]:
         """The states and actions at those lags, or only those among `sources`."""
@@ -85,7 +85,7 @@ class History:
     def at(self, table: np.ndarray, lag: int, rows: np.ndarray) -> np.ndarray:
         """A table of the panel's steps, `lag` steps before each row; 0 where the series does not reach."""
         found = table.take(rows - lag, axis=-1, mode="clip")
-        found[..., self.depth[rows] < lag] = 0
+        found[..., np.flatnonzero(self.depth.take(rows) < lag)] = 0
         return found
 
     def known(self, factors: Sequence[Factor], rows: np.ndarray) -> np.ndarray:
@@ -114,6 +114,22 @@ class History:
     def features(self, factors: Sequence[Factor], rows: np.ndarray) -> np.ndarray:
         """(rows, factors) for LightGBM, with NaN where a value is unknown."""
         return np.where(self.known(factors, rows), self.values(factors, rows), np.float32(np.nan)).T
+
+
+@per_panel
+def _columns(panel: Panel) -> tuple[Column, ...]:
+    return tuple(describe(values) for values in (*panel.x.T, *panel.context.T))
+
+
+@per_panel
+def _summaries(panel: Panel, adjustment: Adjustment) -> tuple[Summary, ...]:
+    x = np.array([np.where(each.known, each.value, np.nan) for each in _columns(panel)[: len(panel.names)]])
+    return tuple(summarise(panel, x, adjustment))
+
+
+@per_panel
+def _lead_columns(panel: Panel, adjustment: Adjustment) -> tuple[Column, ...]:
+    return tuple(describe(each.lead) for each in _summaries(panel, adjustment) if each.lead is not None)
 
 
 def hinges(index: np.ndarray) -> np.ndarray:

@@ -8,6 +8,8 @@ from scipy.linalg.lapack import dpstrf, dtrtri
 
 #: A regression needs this many rows beyond its terms to be judged.
 LEAST_ROWS = 30
+#: BLAS copies both factors of a matrix product. Up to so many rows, a product for each row is quicker.
+_FEW_ROWS = 4
 
 
 class Basis:
@@ -24,15 +26,19 @@ class Basis:
     def add(self, terms: np.ndarray) -> np.ndarray:
         """Add what is new in the terms. Returns the new vectors' weights on those new parts."""
         norms = np.sqrt(np.maximum(squares(terms), 1e-30))
-        new = (terms / norms[:, None]).astype(np.float32)
-        new -= new @ self.vectors.T @ self.vectors
+        new = (terms / norms[:, None]).astype(np.float32, copy=False)
+        self._project_out(new)
         exact = new.astype(float)
         whiten = _whitener(np.dot(exact, exact.T))
         new = np.dot(whiten, exact).astype(np.float32)
         if np.abs(whiten).max(initial=0) > 30:  # Whitening has magnified the projection's rounding.
-            new -= new @ self.vectors.T @ self.vectors
-        self.vectors = np.vstack([self.vectors, new])
+            self._project_out(new)
+        self.vectors = np.vstack([self.vectors, new]) if len(self) else new
         return whiten / norms
+
+    def _project_out(self, terms: np.ndarray) -> None:
+        if len(self):
+            terms -= _product(_product(terms, self.vectors.T), self.vectors)
 
     def residuals(self, targets: np.ndarray, known: np.ndarray, iterations: int = 25) -> np.ndarray:
         """What the terms leave of each target on its `known` rows, and 0 on the others."""
@@ -47,24 +53,31 @@ class Basis:
         serve all targets at once however their rows differ.
         """
         mask = known.astype(np.float32)
-        residuals = targets.astype(np.float32) * mask
-        gradient = direction = np.dot(residuals, self.vectors.T)
+        residuals = targets.astype(np.float32, copy=False) * mask
+        gradient = direction = _product(residuals, self.vectors.T)
         if known.all():
-            return residuals - np.dot(gradient, self.vectors), gradient
+            return residuals - _product(gradient, self.vectors), gradient
         coefficients, size = np.zeros_like(gradient), squares(gradient)
-        for _ in range(iterations):
-            change = np.dot(direction, self.vectors)
+        for left in reversed(range(iterations)):
+            change = _product(direction, self.vectors)
             change *= mask
             length = (size / np.maximum(squares(change), 1e-20))[:, None]
             coefficients += length * direction
-            residuals -= length * change
-            gradient = np.dot(residuals, self.vectors.T)
+            change *= length
+            residuals -= change
+            if not left:
+                break
+            gradient = _product(residuals, self.vectors.T)
             size, before = squares(gradient), size
             # What is left to gain is less than one term gains from noise.
             if np.all(size * residuals.shape[1] <= 0.5 * squares(residuals) + 1e-6):
                 break
             direction = gradient + (size / np.maximum(before, 1e-20))[:, None] * direction
         return residuals, coefficients
+
+
+def _product(rows: np.ndarray, table: np.ndarray) -> np.ndarray:
+    return np.array([np.dot(row, table) for row in rows]) if 1 < len(rows) <= _FEW_ROWS else np.dot(rows, table)
 
 
 def _whitener(gram: np.ndarray, least: float = 1e-8) -> np.ndarray:
