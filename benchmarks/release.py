@@ -1,4 +1,7 @@
-"""The time of `estimate_order` against a released version, in one run. Run it on an idle machine.
+"""The time of our whole analysis against a release's `estimate_order`, in one run. Run it on an idle machine.
+
+For a real cohort our side is the order, its shares and the state with its scores, as `run` finds them. For
+simulated arrays it is `estimate_order`. Reading and imports are not timed.
 
 python benchmarks/release.py --python PATH [--data FOLDER] [--cases NAME ...] [--cores 1 2] [--repeats 1]
 """
@@ -25,10 +28,10 @@ COHORTS = {"t1d-uom": None, "mimic-iv-demo": ROOT / "examples" / "mimic-demo" / 
 WIDTHS = {"30-variables": 30, "300-variables": 300}
 CASES = (*COHORTS, "small", *WIDTHS)
 #: Estimates saved arrays or a cohort, with the code in the folder that it runs in or else the installed code.
-#: Reading and imports are not timed. The system stops the process at the limit of CPU seconds.
+#: The system stops the process at the limit of CPU seconds. `numbers` is a digest of all that was found.
 _ALONE = """
-import json, os, resource, sys, time
-path, config, cores, limit = json.loads(sys.argv[1])
+import hashlib, json, os, resource, sys, time
+path, config, cores, limit, is_ours = json.loads(sys.argv[1])
 if limit:
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     resource.setrlimit(resource.RLIMIT_CPU, (limit, limit))
@@ -37,12 +40,24 @@ if hasattr(os, "sched_setaffinity"):
 import lightgbm, numpy as np, orderlib
 from orderlib import InputError, estimate_order
 data = list(np.load(path).values()) if path.endswith(".npz") else [orderlib.read_cohort(path, config)]
-cpu, wall, found = time.process_time(), time.perf_counter(), {}
+
+def analyse():
+    if not is_ours or path.endswith(".npz"):
+        return estimate_order(*data, n_jobs=cores), None
+    from orderlib.analysis.pipeline import Prepared, Runner, cohort_outcome, find_order_and_state
+    prepared, settings = Prepared.of(data[0].cohort, data[0].settings), data[0].settings
+    return find_order_and_state(prepared, cohort_outcome(prepared.recorded, settings), settings, Runner(cores))
+
+cpu, wall = time.process_time(), time.perf_counter()
 try:
-    found["order"] = estimate_order(*data, n_jobs=cores).order
+    result, state = analyse()
 except InputError:
-    found["order"] = "refused"
-found.update(cpu=time.process_time() - cpu, wall=time.perf_counter() - wall)
+    result = None
+found = {"cpu": time.process_time() - cpu, "wall": time.perf_counter() - wall}
+found["order"] = result.order if result else "refused"
+if is_ours and result:
+    parts = result.gamma.rows(), result.shares.level.tolist(), result.shares.spread.tolist(), state
+    found["numbers"] = hashlib.sha256(repr(parts).encode()).hexdigest()
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 print(json.dumps({**found, "gigabytes": peak / 1e9}))
 """
@@ -65,7 +80,7 @@ def alone(
             np.savez(path := Path(folder, "data.npz"), data.states, np.asarray(data.actions))
         else:
             path = data.resolve()
-        request = json.dumps([str(path), config and str(config), cores, limit])
+        request = json.dumps([str(path), config and str(config), cores, limit, code == ROOT])
         environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
         command = [python, "-W", "ignore", "-c", _ALONE, request]
         done = subprocess.run(command, cwd=code or folder, env=environment, stdout=subprocess.PIPE, text=True)
@@ -75,8 +90,11 @@ def alone(
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def median_run(name: str, released: bool, cores: int, options: argparse.Namespace) -> Row | None:
-    """Of the repeats, the run with the median CPU time; None if one was stopped."""
+def median_runs(name: str, options: argparse.Namespace) -> dict[tuple[bool, int], Row | None]:
+    """Ours and the release's run of median wall time, for each number of cores; None if one was stopped.
+
+    They take turns, so that a change in the machine's speed falls on all alike.
+    """
     data: Simulated | Path
     if name in COHORTS:
         data = options.data / name
@@ -84,21 +102,36 @@ def median_run(name: str, released: bool, cores: int, options: argparse.Namespac
         data = wide_second_lag(np.random.default_rng(0), 100, 50, WIDTHS[name])
     else:
         data = simulate("model1-p3")
-    code, python = (None, options.python) if released else (ROOT, sys.executable)
-    found, limit = [], options.limit if name in WIDTHS else None
-    for _ in range(options.repeats):
-        if (run := alone(data, code, python, COHORTS.get(name), cores, limit)) is None:
-            return None
-        found.append(run)
-    return sorted(found, key=lambda run: run["cpu"])[len(found) // 2]
+    sides = [(released, cores) for cores in options.cores for released in (False, True)]
+    found, limit = {side: list[Row]() for side in sides}, options.limit if name in WIDTHS else None
+    for repeat in range(options.repeats):
+        for (released, cores), runs in found.items():
+            code, python = (None, options.python) if released else (ROOT, sys.executable)
+            if len(runs) == repeat and (run := alone(data, code, python, COHORTS.get(name), cores, limit)):
+                runs.append(run)
+    return {
+        side: sorted(runs, key=lambda run: run["wall"])[len(runs) // 2]
+        if len(runs) == options.repeats
+        else None
+        for side, runs in found.items()
+    }
 
 
 def _cells(run: Row | None) -> tuple[str, ...]:
     return (f"{run['cpu']:.2f}", f"{run['wall']:.2f}", str(run["order"])) if run else ("stopped", "", "")
 
 
-def _ratio(one: Row | None, other: Row | None) -> str:
-    return f"{one['cpu'] / other['cpu']:.2f}" if one and other else "unknown"
+def _ratio(one: Row | None, other: Row | None, measure: str = "cpu") -> str:
+    return f"{one[measure] / other[measure]:.2f}" if one and other else "unknown"
+
+
+def _print_gains(now: dict[tuple[str, int], Row | None]) -> None:
+    for (name, cores), many in now.items():
+        if cores > 1 and many and (one := now.get((name, 1))):
+            numbers = "identical" if one.get("numbers") == many.get("numbers") else "DIFFERENT"
+            print(
+                f"{name}: {cores} cores are {_ratio(one, many, 'wall')} times as fast as one; {numbers} numbers."
+            )
 
 
 def main() -> None:
@@ -116,15 +149,21 @@ def main() -> None:
     # A resolved link would leave its virtual environment.
     options.python = str(Path(python).absolute())
     absent = [name for name in options.cases if name in COHORTS and not (options.data / name).is_dir()]
-    print_head("Case", "Cores", "CPU s", "Wall s", "Order", "Release: CPU s", "Wall s", "Order", "CPU ratio")
+    measures = ("CPU s", "Wall s", "Order")
+    print_head(
+        "Case", "Cores", *measures, *(f"Release: {each}" for each in measures), "CPU ratio", "Wall ratio"
+    )
     now = {}
-    for name in options.cases:
-        for cores in [] if name in absent else options.cores:
-            now[name, cores], then = (
-                median_run(name, released, cores, options) for released in (False, True)
+    for name in (name for name in options.cases if name not in absent):
+        runs = median_runs(name, options)
+        for cores in options.cores:
+            ours, then = runs[False, cores], runs[True, cores]
+            now[name, cores] = ours
+            print_row(
+                name, cores, *_cells(ours), *_cells(then), _ratio(ours, then), _ratio(ours, then, "wall")
             )
-            print_row(name, cores, *_cells(now[name, cores]), *_cells(then), _ratio(now[name, cores], then))
     print()
+    _print_gains(now)
     for name in absent:
         print(f"Skipped {name}: there is no folder {options.data / name}. Name its parent with --data.")
     for cores in options.cores if set(WIDTHS) <= set(options.cases) else []:

@@ -1,6 +1,9 @@
 """The estimator's speed and memory, as ratios within one run. Run it on an idle machine.
 
-python benchmarks/speed.py [recipe] [peer] [release] [variables] [cores] [hospital]
+python benchmarks/speed.py [recipe] [peer] [release] [variables] [cores]
+
+The literal recipe is timed on 6 of its 36 pairs (k, q), in one of its B directions and on one split, and that
+time is scaled to all pairs and directions. Our side is the order with its shares, also on one split.
 """
 
 import argparse
@@ -122,17 +125,8 @@ def cores() -> None:
         )
 
 
-def hospital() -> None:
-    for patients in (500, 20_000):
-        found = alone(stays(patients, 13, 47))
-        assert found
-        order, cpu, peak = found["order"], found["cpu"], found["gigabytes"]
-        per_row = cpu / (13 * patients) * 1e6
-        print(f"{patients:,} × 13 × 47: order {order}, {cpu:.1f} CPU s, {per_row:.0f} µs/row, {peak:.2f} GB")
-
-
 def main() -> None:
-    parts = {part.__name__: part for part in (recipe, peer, release, variables, cores, hospital)}
+    parts = {part.__name__: part for part in (recipe, peer, release, variables, cores)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     chosen = parser.parse_args().parts or list(parts)

@@ -9,10 +9,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache
 from queue import SimpleQueue
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 from urllib.parse import urlsplit
+from weakref import WeakSet
 
 from orderlib.errors import InputError
 from orderlib.flows.execution.terminal import Tally, tell
@@ -149,11 +150,23 @@ def _submitter(stage: Stage[..., R]) -> Iterator[Callable[..., "Pending[R]"]]:
     if current_flow():
         yield stage.task.submit
         return
-    pool = ThreadPoolExecutor(cores())
+    started = WeakSet[Future[R]]()
+
+    def submit(*arguments: object) -> Future[R]:
+        started.add(future := _threads().submit(stage.function, *arguments))
+        return future
+
     try:
-        yield partial(pool.submit, stage.function)
+        yield submit
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        for future in list(started):
+            future.cancel()
+
+
+@lru_cache(maxsize=1)
+def _threads() -> ThreadPoolExecutor:
+    """One pool, so that work that goes on side by side takes turns on the cores."""
+    return ThreadPoolExecutor(cores())
 
 
 def _send(client: "Client", value: object) -> object:

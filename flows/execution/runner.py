@@ -11,7 +11,7 @@ from orderlib.cohort.pipeline import RunJobs
 from orderlib.cohort.sources import Source
 from orderlib.errors import InputError
 from orderlib.flows.execution.parallel import Shared, as_finished, dask_client, run_cached, workers
-from orderlib.flows.execution.terminal import progress, warn
+from orderlib.flows.execution.terminal import progress, tell, warn
 from orderlib.jobs import Data, Job
 from orderlib.settings import Settings
 from orderlib.tasks.jobs import fit, job_code, job_key
@@ -39,6 +39,9 @@ class CachedRunner(CohortRunner):
     def progress(self, label: str) -> Iterator[None]:
         with progress(label) as self._tally:
             yield
+
+    def tell(self, text: str) -> None:
+        tell(text)
 
     def run(self, data: Data, jobs: Sequence[Job]) -> list[Any]:
         digest = data.digest()

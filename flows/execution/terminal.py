@@ -5,7 +5,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, TextIO
 
 from orderlib.files import writing
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 #: Control characters other than tab and newline: a name from a user's file must not steer the terminal.
 CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+#: A log has no bar, so a long stage writes a line after so much time.
+QUIET_SECONDS = 120
 
 
 def show(text: str = "") -> None:
@@ -46,8 +48,10 @@ class Tally:
 
     bar: "Progress"
     row: "TaskID"
+    label: str
     total: int = 0
     reused: int = 0
+    told: float = field(default_factory=time.monotonic)  #: when the log last had a line
 
     def expect(self, steps: int, reused: int = 0) -> None:
         self.total += steps
@@ -56,11 +60,14 @@ class Tally:
 
     def advance(self, steps: int = 1) -> None:
         self.bar.advance(self.row, steps)
+        if self.bar.disable and time.monotonic() - self.told > QUIET_SECONDS:
+            self.told = time.monotonic()
+            tell(f"{self.label}: {self.bar.tasks[0].completed:.0f} of {self.total} so far")
 
 
 @contextmanager
 def progress(label: str) -> Iterator[Tally]:
-    """A terminal gets a bar; a log gets only the closing line."""
+    """A terminal gets a bar; a log gets the closing line, and a line now and then before it."""
     from rich import progress as bars
     from rich.console import Console
 
@@ -69,6 +76,7 @@ def progress(label: str) -> Iterator[Tally]:
         bars.TextColumn("{task.description}", markup=False),
         bars.BarColumn(),
         bars.MofNCompleteColumn(),
+        bars.TimeElapsedColumn(),
         bars.TimeRemainingColumn(),
         console=Console(stderr=True),
         transient=True,
@@ -76,7 +84,7 @@ def progress(label: str) -> Iterator[Tally]:
         redirect_stdout=False,
         disable=not sys.stderr.isatty(),
     ) as bar:
-        tally = Tally(bar, bar.add_task(label, total=None))
+        tally = Tally(bar, bar.add_task(label, total=None), label)
         yield tally
     seconds = time.monotonic() - started
     tell(f"{label}: {tally.total - tally.reused} done, {tally.reused} reused ({seconds:.0f} s)")

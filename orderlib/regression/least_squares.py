@@ -77,7 +77,9 @@ class Basis:
 
 
 def _product(rows: np.ndarray, table: np.ndarray) -> np.ndarray:
-    return np.array([np.dot(row, table) for row in rows]) if 1 < len(rows) <= _FEW_ROWS else np.dot(rows, table)
+    return (
+        np.array([np.dot(row, table) for row in rows]) if 1 < len(rows) <= _FEW_ROWS else np.dot(rows, table)
+    )
 
 
 def _whitener(gram: np.ndarray, least: float = 1e-8) -> np.ndarray:

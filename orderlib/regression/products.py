@@ -1,6 +1,6 @@
 """The search for nonlinear terms: products of up to three factors, and a variable's cosines."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from math import isqrt
 
@@ -19,6 +19,8 @@ _PAIRS, _SWITCHES = 4_000, 250
 _CLIP = 1.5
 #: How many terms are proposed for each target.
 _PROPOSED = 4
+#: Targets share a matrix product until it has so many rows. With few, most time goes to copying the factors.
+_ROWS_TOGETHER = 500
 
 
 def thinned(count: int, most: int = MOST_SEARCH_ROWS) -> np.ndarray:
@@ -90,24 +92,34 @@ class ProductSearch:
         leads = [
             np.lexsort((lags, ~(is_action | (sources == owner)), parts == EVEN))[:singles] for owner in owners
         ]
-        switched = [
-            np.vstack([each, self._values[own[:switching]] * each])
-            for each, own in zip(residuals, leads, strict=True)
-        ]
-        all_blocks = np.split(self._basis_scores(np.vstack(switched), level), len(owners))
-        proposals, ends = [], np.cumsum([singles, *range(leading * triples, 0, -1)])
-        products = np.empty((ends[-1], len(self._kept)), dtype=np.float32)
-        for residual, own, blocks in zip(residuals, leads, all_blocks, strict=True):
-            values = self._values[own]
-            np.multiply(values, residual, out=products[:singles])
-            for a, (start, end) in enumerate(pairwise(ends)):
-                np.multiply(values[a:leading], products[a], out=products[start:end])
+        switched = np.empty((len(owners), 1 + len(leads[0][:switching]), len(self._kept)), dtype=np.float32)
+        for table, residual, own in zip(switched, residuals, leads, strict=True):
+            table[0] = residual
+            np.multiply(self._values[own[:switching]], residual, out=table[1:])
+        all_blocks = np.split(self._basis_scores(switched.reshape(-1, len(self._kept)), level), len(owners))
+        proposals, all_scores = [], self._product_scores(residuals, leads, leading * triples)
+        for own, blocks, scores in zip(leads, all_blocks, all_scores, strict=True):
             heads = [(a,) for a in own] + [(own[a], own[b]) for a, b in pairs]
-            excess = _squared_scores(products, self._values) - chdtri(1, level)
-            found = self._best(excess, heads, self._factors, self._counts)
+            found = self._best(scores - chdtri(1, level), heads, self._factors, self._counts)
             found |= self._best(blocks, [(), *heads[:switching]], self._bases, self._basis_counts)
             proposals.append(sorted(found, key=found.__getitem__, reverse=True)[:_PROPOSED])
         return proposals
+
+    def _product_scores(
+        self, residuals: np.ndarray, leads: list[np.ndarray], paired: int
+    ) -> Iterator[np.ndarray]:
+        """For each target, the χ² of every factor times each of its leads, then each pair of the first ones."""
+        ends = np.cumsum([len(leads[0]), *range(paired, 0, -1)])
+        together = min(max(_ROWS_TOGETHER // ends[-1], 1), len(leads))
+        products = np.empty((together, ends[-1], len(self._kept)), dtype=np.float32)
+        for first in range(0, len(leads), together):
+            group = products[: len(leads) - first]
+            for i, table in enumerate(group, first):
+                values = self._values[leads[i]]
+                np.multiply(values, residuals[i], out=table[: ends[0]])
+                for a, (start, end) in enumerate(pairwise(ends)):
+                    np.multiply(values[a:paired], table[a], out=table[start:end])
+            yield from np.split(_squared_scores(group.reshape(-1, len(self._kept)), self._values), len(group))
 
     def _basis_scores(self, targets: np.ndarray, level: float) -> np.ndarray:
         """By how much the χ² of each variable's cosines passes its critical value."""
