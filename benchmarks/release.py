@@ -46,7 +46,8 @@ def analyse():
         return estimate_order(*data, n_jobs=cores), None
     from orderlib.analysis.pipeline import Prepared, Runner, cohort_outcome, find_order_and_state
     prepared, settings = Prepared.of(data[0].cohort, data[0].settings), data[0].settings
-    return find_order_and_state(prepared, cohort_outcome(prepared.recorded, settings), settings, Runner(cores))
+    outcome = cohort_outcome(prepared.recorded, settings)
+    return find_order_and_state(prepared, outcome, settings, Runner(cores))
 
 cpu, wall = time.process_time(), time.perf_counter()
 try:
@@ -129,9 +130,8 @@ def _print_gains(now: dict[tuple[str, int], Row | None]) -> None:
     for (name, cores), many in now.items():
         if cores > 1 and many and (one := now.get((name, 1))):
             numbers = "identical" if one.get("numbers") == many.get("numbers") else "DIFFERENT"
-            print(
-                f"{name}: {cores} cores are {_ratio(one, many, 'wall')} times as fast as one; {numbers} numbers."
-            )
+            gain = _ratio(one, many, "wall")
+            print(f"{name}: {cores} cores are {gain} times as fast as one; {numbers} numbers.")
 
 
 def main() -> None:

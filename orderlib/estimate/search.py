@@ -16,7 +16,13 @@ from orderlib.estimate.plugin import PluginJob, check_enough
 from orderlib.estimate.result import Findings, OrderResult, decide
 from orderlib.estimate.scan import Scan, ScanJob
 from orderlib.estimate.settings import EstimatorSettings
-from orderlib.estimate.shortfalls import hole_warnings, searchable_lag, shortfall_notes, too_few
+from orderlib.estimate.shortfalls import (
+    hole_warnings,
+    long_work_notice,
+    searchable_lag,
+    shortfall_notes,
+    too_few,
+)
 from orderlib.jobs import Job, Runner
 from orderlib.panel.build import Panel
 from orderlib.phrases import joined
@@ -40,6 +46,8 @@ def estimate(panel: Panel, settings: EstimatorSettings, runner: Runner | None = 
     runner = runner or Runner()
     if settings.method == "plugin":
         return decide(_published(panel, settings, runner), settings)
+    if notice := long_work_notice(panel, settings, runner.cores):
+        runner.tell(notice)
     return decide(_Search(panel, settings, runner).findings(), settings)
 
 

@@ -1,4 +1,4 @@
-"""What holes, short series and many variables cost: how far a search can go, and why no further."""
+"""What holes, short series and many variables cost: how far a search can go, and how long it takes."""
 
 from collections.abc import Sequence
 
@@ -6,13 +6,42 @@ import numpy as np
 
 from orderlib.errors import InputError
 from orderlib.estimate.order_test import ROWS_TO_SEE, OrderTest
+from orderlib.estimate.settings import EstimatorSettings
 from orderlib.panel.build import Panel
-from orderlib.phrases import listed
+from orderlib.phrases import counted, listed
+from orderlib.regression.folds import sample
 from orderlib.regression.least_squares import LEAST_ROWS
 
 #: Holes are worth a note from this share of a variable's steps.
 _NOTABLE = 0.01
 _CARRY = "A variable that is seldom measured can be carried forward as context instead: see carry."
+#: CPU seconds for each value of the sample, where memory fades and six orders are tried. See docs/speed.md.
+_SECONDS_PER_VALUE, _TIMED_ORDERS = 1.5e-4, 6
+#: Work of so many CPU seconds is announced.
+_LONG_SECONDS = 240
+
+
+def long_work_notice(panel: Panel, settings: EstimatorSettings, cores: int) -> str | None:
+    """How long a large search may take, and what would shorten it. Longer windows cost more each."""
+    used = sample(panel, settings.seed)
+    variables = used.x.shape[1] + used.context.shape[1]
+    orders = min(settings.max_order, int(used.depth.max()))
+    seconds = _SECONDS_PER_VALUE * used.steps * variables * (orders / _TIMED_ORDERS) ** 1.5
+    if seconds < _LONG_SECONDS:
+        return None
+    cures = {
+        "fewer variables": variables > 2,
+        f"a max_order below {settings.max_order}": settings.max_order > 2,
+        "splits = 1": settings.splits > 1,
+        "given = [], which tries no adjustment": settings.given == "auto",
+        "more cores": True,
+    }
+    helpful = "; ".join(cure for cure, helps in cures.items() if helps)
+    return (
+        f"With {counted(variables, 'variable')} in {panel.steps:,} steps, fitting may take about "
+        f"{counted(max(round(seconds / cores / 60), 1), 'minute')} on {counted(cores, 'core')}, or less if "
+        f"memory is short. These would shorten it: {helpful}."
+    )
 
 
 def run_lengths(panel: Panel) -> np.ndarray:

@@ -35,7 +35,7 @@ class Column:
 def describe(values: np.ndarray) -> Column:
     known = ~np.isnan(values)
     distinct, index, counts = np.unique(values[known], return_inverse=True, return_counts=True)
-    code = np.zeros(len(values), dtype=np.int64)
+    code = np.zeros(len(values), dtype=np.int32)
     code[known] = index + 1
     if len(distinct) < 2:
         blank = np.zeros(len(values), dtype=np.float32)

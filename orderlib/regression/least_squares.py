@@ -10,6 +10,8 @@ from scipy.linalg.lapack import dpstrf, dtrtri
 LEAST_ROWS = 30
 #: BLAS copies both factors of a matrix product. Up to so many rows, a product for each row is quicker.
 _FEW_ROWS = 4
+#: Whitening needs double precision. It takes so many steps at a time, to spare a copy of the whole table.
+_STEPS_AT_ONCE = 4096
 
 
 class Basis:
@@ -26,11 +28,16 @@ class Basis:
     def add(self, terms: np.ndarray) -> np.ndarray:
         """Add what is new in the terms. Returns the new vectors' weights on those new parts."""
         norms = np.sqrt(np.maximum(squares(terms), 1e-30))
-        new = (terms / norms[:, None]).astype(np.float32, copy=False)
+        new = (terms / norms[:, None]).astype(np.float32, order="C", copy=False)
         self._project_out(new)
-        exact = new.astype(float)
-        whiten = _whitener(np.dot(exact, exact.T))
-        new = np.dot(whiten, exact).astype(np.float32)
+        blocks = np.array_split(new, new.shape[1] // _STEPS_AT_ONCE + 1, axis=1)
+        gram = np.zeros((len(new), len(new)))
+        for exact in (block.astype(float) for block in blocks):
+            gram += np.dot(exact, exact.T)
+        whiten = _whitener(gram)
+        for block in blocks:
+            block[: len(whiten)] = np.dot(whiten, block.astype(float))
+        new = new[: len(whiten)]
         if np.abs(whiten).max(initial=0) > 30:  # Whitening has magnified the projection's rounding.
             self._project_out(new)
         self.vectors = np.vstack([self.vectors, new]) if len(self) else new

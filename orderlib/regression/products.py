@@ -108,7 +108,7 @@ class ProductSearch:
     def _product_scores(
         self, residuals: np.ndarray, leads: list[np.ndarray], paired: int
     ) -> Iterator[np.ndarray]:
-        """For each target, the χ² of every factor times each of its leads, then each pair of the first ones."""
+        """For each target, the χ² of every factor times each lead, and times each pair of the first."""
         ends = np.cumsum([len(leads[0]), *range(paired, 0, -1)])
         together = min(max(_ROWS_TOGETHER // ends[-1], 1), len(leads))
         products = np.empty((together, ends[-1], len(self._kept)), dtype=np.float32)

@@ -28,7 +28,7 @@ class Window:
         self.cells = history.cells(range(1, k + 1)) + history.context(k)
         self.values, self.known = history.values(self.cells, rows), history.known(self.cells, rows)
         holes = ~self.known[~self.known.all(axis=1)]
-        summaries = [each.terms[:, rows] for each in history.summaries]
+        summaries = (each.terms.take(rows, axis=1) for each in history.summaries)
         #: The basis of the linear terms and the adjustments alone.
         self.linear = Basis(np.vstack([self.values, np.ones(len(rows)), holes, *summaries], dtype=np.float32))
         self.basis = copy(self.linear)

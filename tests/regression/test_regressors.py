@@ -72,6 +72,7 @@ def test_a_score_takes_the_larger_of_the_robust_and_the_plain_variance(rng, term
 def test_cross_fitted_forecasts_equal_their_twin(rng, terms, targets):
     terms, folds = np.vstack([np.ones(ROWS), terms]), np.sort(rng.integers(5, size=ROWS))
     subsets = [np.arange(7) < 3, np.arange(7) < 3, np.arange(7) % 2 == 0, np.ones(7, bool)]
+    subsets += [np.isin(np.arange(7), used) for used in ([0, 6], [0, 2, 6], [0, 1, 2, 5, 6])]
     fit = CrossFit(terms, targets[:1], folds, np.zeros(len(terms), bool))
     expected = np.array([twin.cross_fitted(terms[used], targets[0], folds) for used in subsets])
     np.testing.assert_allclose(fit.forecasts(subsets)[:, 0], expected, atol=0.005)
