@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import copy_context
+from copy import copy
 from functools import partial
-from typing import Any, ParamSpec, Protocol, TypeVar
+from typing import Any, ParamSpec, Protocol, Self, TypeVar
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -43,6 +44,11 @@ class Runner:
         if self.cores == 1:
             return [job.run(data) for job in jobs]
         return list(self._pool.map(lambda job: job.run(data), jobs))
+
+    def on_one_core(self) -> Self:
+        alone = copy(self)
+        alone.cores = 1
+        return alone
 
     @contextmanager
     def aside(self, work: Callable[["Runner"], R]) -> Iterator[Callable[[], R]]:

@@ -20,7 +20,7 @@ from orderlib.decisions.comparison import compare
 from orderlib.decisions.logged import Logged
 from orderlib.errors import InputError
 from orderlib.estimate.result import OrderResult
-from orderlib.estimate.search import estimate
+from orderlib.estimate.search import estimate, suited
 from orderlib.export.columns import check_columns, with_columns
 from orderlib.jobs import Runner
 from orderlib.panel.build import Panel
@@ -138,6 +138,7 @@ def find_order_and_state(
     prepared: Prepared, outcome: tuple[str, ...], settings: Settings, runner: Runner, label: str = "Fitting"
 ) -> tuple[OrderResult, StateSection | None]:
     """Where four fifths of the patients are too few to select a state, the result gets a note instead."""
+    runner = suited(runner, prepared.panel)
     selecting = partial(select, prepared.recorded, outcome, settings, prepared.timing)
     # The state's search has patients of its own, so it can use the cores while the order's waits on one job.
     with runner.progress(label), runner.aside(selecting) as selected:

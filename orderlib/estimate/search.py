@@ -57,6 +57,11 @@ def plain_dependence(panel: Panel, settings: EstimatorSettings, runner: Runner) 
     return search.plain().dependence(search.sample.depth)
 
 
+def suited(runner: Runner, panel: Panel) -> Runner:
+    """A small panel's jobs take turns. They are mostly Python, so threads would only wait for one another."""
+    return runner if panel.x.size >= _WORTH_SHARING else runner.on_one_core()
+
+
 @dataclass(frozen=True, eq=False)
 class Account:
     """The tests of k = 1, 2, ... under one set of adjustments, up to the first that passes or to K."""
@@ -108,7 +113,7 @@ class Account:
 
 class _Search:
     def __init__(self, panel: Panel, settings: EstimatorSettings, runner: Runner) -> None:
-        self.panel, self.settings, self.runner = panel, settings, runner
+        self.panel, self.settings, self.runner = panel, settings, suited(runner, panel)
         self.sample = sample(panel, settings.seed)
         self._scans: dict[ScanJob, Scan] = {}
 
@@ -151,7 +156,7 @@ class _Search:
 
     def scan(self, k: int, given: Given) -> Scan:
         """Spare cores take the next orders, which are likely to be asked for."""
-        settings, cores = self.settings, self.runner.cores if self.panel.x.size >= _WORTH_SHARING else 1
+        settings, cores = self.settings, self.runner.cores
         orders = range(k, min(k + cores, settings.max_order + 1))
         jobs = [ScanJob(each, given, settings.max_order, settings.reach, settings.seed) for each in orders]
         if jobs[0] not in self._scans:

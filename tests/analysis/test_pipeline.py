@@ -31,6 +31,15 @@ def test_the_library_writes_and_says_what_a_run_does(mdp_order, tmp_path, pseudo
     assert ("901" in [patient.id for patient in record.cohort.patients]) == (pseudonyms == "false")
 
 
+def test_the_state_is_searched_beside_the_order_with_the_same_numbers(mdp_order, tmp_path, monkeypatch):
+    monkeypatch.setattr("orderlib.estimate.search._WORTH_SHARING", 0)
+    cohort = write_cohort(tmp_path / "ward", settings="max_order = 3\nreach = 1")
+    assert mdp_order("run", cohort, "--out", tmp_path / "flow").code == 0
+    for n_jobs in (1, 3):
+        analyse(cohort, out=tmp_path / str(n_jobs), n_jobs=n_jobs)
+        assert contents(tmp_path / str(n_jobs)) == contents(tmp_path / "flow")
+
+
 def test_a_stored_record_gives_the_same_terminal_and_mlflow_run(tmp_path):
     record = analyse(write_cohort(tmp_path / "ward"), {"max_order": 3, "reach": 1}, out=tmp_path / "out")
     stored = load_record(tmp_path / "out")

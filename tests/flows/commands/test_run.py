@@ -17,10 +17,13 @@ from flows_support import (
 )
 from prefect import get_client
 
+from orderlib.analysis.pipeline import Prepared, find_order_and_state
 from orderlib.cohort.pipeline import load_cohort
 from orderlib.estimate.search import estimate
 from orderlib.jobs import Runner
 from orderlib.settings import Settings, load_settings
+from orderlib.state.scores import ScoreJob
+from orderlib.state.selection import cohort_outcome
 
 
 def work_done(finished):
@@ -30,7 +33,7 @@ def work_done(finished):
 
 
 def jobs_of(cohort):
-    """How many jobs the library's estimate of a cohort takes."""
+    """How many jobs the library's search for a cohort's order and state takes."""
     labels = []
 
     class Counting(Runner):
@@ -39,8 +42,9 @@ def jobs_of(cohort):
             return super().run(data, jobs)
 
     settings = load_settings(cohort / "mdp-order.toml")
-    estimate(load_cohort(cohort, settings).panel(settings), settings, Counting())
-    return len(labels)
+    prepared = Prepared.of(load_cohort(cohort, settings), settings)
+    find_order_and_state(prepared, cohort_outcome(prepared.recorded, settings), settings, Counting())
+    return len(labels) - labels.count(ScoreJob.label)
 
 
 def test_a_run_gives_the_librarys_numbers_and_logs_them(mdp_order, workspace, tmp_path):
