@@ -3,6 +3,7 @@
 import os
 import pickle
 import socket
+import threading
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -30,6 +31,8 @@ R = TypeVar("R")
 Pending: TypeAlias = "PrefectFuture[R] | Future[R]"
 
 TASKS_PER_THREAD = 3
+#: Prefect serialises the flow's context for each task on Dask, which fails if two threads do it at once.
+_submitting = threading.Lock()
 
 
 def cores() -> int:
@@ -132,7 +135,8 @@ def as_finished(
             threads = max(cores(), workers())
             while waiting and len(running) < TASKS_PER_THREAD * threads:
                 key = waiting.popleft()
-                future = submit(*(each.argument for each in shared), *calls[key])
+                with _submitting:
+                    future = submit(*(each.argument for each in shared), *calls[key])
                 running[future] = key
                 future.add_done_callback(finished.put)
             future = finished.get()

@@ -68,7 +68,8 @@ def test_the_panel_is_sent_once_and_outlasts_its_worker(mdp_order, cohort, tmp_p
 
 
 @pytest.mark.slow
-def test_a_local_cluster_gives_the_numbers_of_threads(mdp_order, cohort, tmp_path):
+def test_a_local_cluster_gives_the_numbers_of_threads(mdp_order, cohort, tmp_path, monkeypatch):
+    monkeypatch.setattr("orderlib.estimate.search._WORTH_SHARING", 0)  # Both searches send jobs at once.
     done = mdp_order("run", cohort, "--force", "--out", tmp_path / "dask", "--dask", "local")
     assert done.code == 0, done.err
     assert numbers(tmp_path / "dask") == numbers(tmp_path / "threads")
