@@ -109,7 +109,7 @@ def measure(method: Method, name: str, options: argparse.Namespace) -> None:
     """The CPU time is the median, so that it leaves out what only a first run pays for."""
     orders, seconds = [], []
     for seed in range(options.first_seed, options.first_seed + options.seeds):
-        data, started = simulate(name, *options.size, seed=seed), time.process_time()
+        data, started = simulate(name, options.size[0], options.size[1], seed), time.process_time()
         try:
             with threadpool_limits(1), cpu_limit(options.limit):
                 orders.append(str(method(data, options.max_order)))
