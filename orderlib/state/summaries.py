@@ -52,9 +52,10 @@ def fit_constants(values: np.ndarray, timeline: Timeline) -> dict[str, float]:
     constants = {"low": low, "high": high, "mean": float(np.nanmean(np.clip(values, low, high)))}
     now, before = _deviations(values, constants, timeline)
     both = ~np.isnan(now + before)
-    square = max(float(np.dot(before[both], before[both])), 1e-300)
+    # BLAS would split these sums among its threads, and their last digits would depend on the cores.
+    square = max(float(np.sum(before[both] ** 2)), 1e-300)
     return constants | {
-        "slope": float(np.dot(now[both], before[both])) / square,
+        "slope": float(np.sum(now[both] * before[both])) / square,
         "variance": square / max(int(both.sum()), 1),
     }
 
