@@ -50,7 +50,9 @@ class PruneJob:
                     lags[name] = max(lags.get(name, 0), lag + (source >= history.width))
                     waiting += [source] * (source < panel.p and source not in waiting)
                 summaries |= {
-                    (name, history.names[state] if name in OF_A_STATE else None): None for name in given
+                    (name, history.names[state] if name in OF_A_STATE else None): None
+                    for name in FORMULAS
+                    if name in given
                 }
             return Needs(lags, tuple(summaries))
 
