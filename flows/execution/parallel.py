@@ -3,16 +3,18 @@
 import os
 import pickle
 import socket
+import threading
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache
 from queue import SimpleQueue
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 from urllib.parse import urlsplit
+from weakref import WeakSet
 
 from orderlib.errors import InputError
 from orderlib.flows.execution.terminal import Tally, tell
@@ -29,6 +31,8 @@ R = TypeVar("R")
 Pending: TypeAlias = "PrefectFuture[R] | Future[R]"
 
 TASKS_PER_THREAD = 3
+#: Prefect serialises the flow's context for each task on Dask, which fails if two threads do it at once.
+_submitting = threading.Lock()
 
 
 def cores() -> int:
@@ -131,7 +135,8 @@ def as_finished(
             threads = max(cores(), workers())
             while waiting and len(running) < TASKS_PER_THREAD * threads:
                 key = waiting.popleft()
-                future = submit(*(each.argument for each in shared), *calls[key])
+                with _submitting:
+                    future = submit(*(each.argument for each in shared), *calls[key])
                 running[future] = key
                 future.add_done_callback(finished.put)
             future = finished.get()
@@ -149,11 +154,23 @@ def _submitter(stage: Stage[..., R]) -> Iterator[Callable[..., "Pending[R]"]]:
     if current_flow():
         yield stage.task.submit
         return
-    pool = ThreadPoolExecutor(cores())
+    started = WeakSet[Future[R]]()
+
+    def submit(*arguments: object) -> Future[R]:
+        started.add(future := _threads().submit(stage.function, *arguments))
+        return future
+
     try:
-        yield partial(pool.submit, stage.function)
+        yield submit
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        for future in list(started):
+            future.cancel()
+
+
+@lru_cache(maxsize=1)
+def _threads() -> ThreadPoolExecutor:
+    """One pool, so that work that goes on side by side takes turns on the cores."""
+    return ThreadPoolExecutor(cores())
 
 
 def _send(client: "Client", value: object) -> object:

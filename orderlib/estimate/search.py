@@ -16,7 +16,13 @@ from orderlib.estimate.plugin import PluginJob, check_enough
 from orderlib.estimate.result import Findings, OrderResult, decide
 from orderlib.estimate.scan import Scan, ScanJob
 from orderlib.estimate.settings import EstimatorSettings
-from orderlib.estimate.shortfalls import hole_warnings, searchable_lag, shortfall_notes, too_few
+from orderlib.estimate.shortfalls import (
+    hole_warnings,
+    long_work_notice,
+    searchable_lag,
+    shortfall_notes,
+    too_few,
+)
 from orderlib.jobs import Job, Runner
 from orderlib.panel.build import Panel
 from orderlib.phrases import joined
@@ -40,6 +46,8 @@ def estimate(panel: Panel, settings: EstimatorSettings, runner: Runner | None = 
     runner = runner or Runner()
     if settings.method == "plugin":
         return decide(_published(panel, settings, runner), settings)
+    if notice := long_work_notice(panel, settings, runner.cores):
+        runner.tell(notice)
     return decide(_Search(panel, settings, runner).findings(), settings)
 
 
@@ -47,6 +55,11 @@ def plain_dependence(panel: Panel, settings: EstimatorSettings, runner: Runner) 
     """What the tests find with no adjustment, on one split."""
     search = _Search(panel, settings.model_copy(update={"splits": 1}), runner)
     return search.plain().dependence(search.sample.depth)
+
+
+def suited(runner: Runner, panel: Panel) -> Runner:
+    """A small panel's jobs take turns. They are mostly Python, so threads would only wait for one another."""
+    return runner if panel.x.size >= _WORTH_SHARING else runner.on_one_core()
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +113,7 @@ class Account:
 
 class _Search:
     def __init__(self, panel: Panel, settings: EstimatorSettings, runner: Runner) -> None:
-        self.panel, self.settings, self.runner = panel, settings, runner
+        self.panel, self.settings, self.runner = panel, settings, suited(runner, panel)
         self.sample = sample(panel, settings.seed)
         self._scans: dict[ScanJob, Scan] = {}
 
@@ -143,7 +156,7 @@ class _Search:
 
     def scan(self, k: int, given: Given) -> Scan:
         """Spare cores take the next orders, which are likely to be asked for."""
-        settings, cores = self.settings, self.runner.cores if self.panel.x.size >= _WORTH_SHARING else 1
+        settings, cores = self.settings, self.runner.cores
         orders = range(k, min(k + cores, settings.max_order + 1))
         jobs = [ScanJob(each, given, settings.max_order, settings.reach, settings.seed) for each in orders]
         if jobs[0] not in self._scans:
@@ -162,10 +175,10 @@ class _Search:
         count = self.settings.directions or RANDOM_DIRECTIONS * (len(states) > 1)
         return [*states, *range(self.panel.p, self.panel.p + count * bool(states))]
 
-    def climb(self, given: Given) -> Account:
+    def climb(self, given: Given, highest: int | None = None) -> Account:
         """An order passes only if the scan finds nothing, and then the learned test finds nothing either."""
         tests: list[OrderTest] = []
-        while not tests or (len(tests) < self.settings.max_order and tests[-1].rejected):
+        while not tests or (len(tests) < (highest or self.settings.max_order) and tests[-1].rejected):
             test = OrderTest(self.scan(len(tests) + 1, given))
             tests.append(test if test.rejected else OrderTest(test.scan, self.learn(test.scan)))
         return Account(tests)
@@ -183,7 +196,11 @@ class _Search:
         if len(plain.tests) == 1 and not plain.tests[0].rejected:
             return plain
         (given,) = self.run([ChoiceJob(plain.dependence(self.sample.depth))])
-        adjusted = self.climb(given) if given else plain
+        # A lone adjustment is kept only if it saves a step, so the plain order need not be tried with it.
+        highest = len(plain.tests) - 1 if len(given) == 1 and not plain.tests[-1].rejected else None
+        adjusted = self.climb(given, highest) if given else plain
+        if highest and adjusted.tests[-1].rejected:
+            return plain
         for name in reversed(given if adjusted.ending.kind in ("ends", "few rows") else ()):
             # Where the order still passes clearly without an adjustment, the simpler account stands.
             fewer = tuple(each for each in adjusted.given if each != name)
