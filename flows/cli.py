@@ -63,7 +63,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _drop_unwritable_output() -> None:
-    """Python would try to write it again as it exits, and then exit with 120."""
+    """Discard output that cannot be written. Python would retry at exit, and then exit with 120."""
     try:
         print(end="", flush=True)
     except OSError:

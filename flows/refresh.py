@@ -37,7 +37,7 @@ CUT_SHORT = "The process ended before this cohort's run did, perhaps for lack of
 
 
 class LastRun(BaseModel):
-    """What a cohort was when it last ran, and the `fault` if that failed.
+    """A cohort's fingerprint at its last run, and the `fault` if that run failed.
 
     Bad input stays bad until it is changed. Any other fault has a time, `retry_at`, for its next try.
     """
@@ -49,7 +49,7 @@ class LastRun(BaseModel):
     retry_at: float | None = None
 
     def failed(self, fault: str) -> "LastRun":
-        """This note after one more try, whose fault was not the input's."""
+        """Return this record with one more failed try, for a failure that the input did not cause."""
         tries = self.tries + 1
         hours = min(2 ** (tries - QUICK_TRIES), LONGEST_WAIT_HOURS) if tries >= QUICK_TRIES else 0
         retry_at = time.time() + 3600 * hours if hours else 0
@@ -142,7 +142,7 @@ def visit(cohort: Path, workspace: Workspace, options: Options) -> Visit:
         return Visit("failed", f"as before: {last.fault} {cure}", EXIT_FAULT)
 
     tell(f"Running {cohort.name}")
-    write_text(note, last.failed(CUT_SHORT).model_dump_json())  # Only a kill leaves this one.
+    write_text(note, last.failed(CUT_SHORT).model_dump_json())  # This stays only after a kill.
     try:
         estimate = estimate_cohort.with_options(task_runner=task_runner(options.dask))
         outcome = own_result(estimate(cohort, config, flags, out=out, force=options.force, return_state=True))
@@ -159,7 +159,7 @@ def visit(cohort: Path, workspace: Workspace, options: Options) -> Visit:
             last = last.failed(str(failure))
         elif (snapshot(cohort), fingerprint(workspace, cohort, config, flags)) == (files, mark):
             last = LastRun(fingerprint=mark, fault=str(failure))
-        else:  # What was refused may not be what `mark` stands for.
+        else:  # The refused files may differ from those that `mark` describes.
             last = LastRun(fingerprint=mark, retry_at=0)
         write_text(note, last.model_dump_json())
         return Visit("failed", str(failure), failure.exit_code)

@@ -1,4 +1,4 @@
-"""Places for output that can be seen to be wrong before the work. A write that fails is an OSError."""
+"""Checks output paths before the work starts. A write that fails later raises an OSError."""
 
 import os
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Where the workspace lies, and files that appear whole or not at all."""
+"""Locates the workspace, and writes files atomically."""
 
 import errno
 import os
@@ -69,7 +69,7 @@ def check_closed(folder: Path, names: Iterable[str]) -> None:
 
 @contextmanager
 def writing(path: Path | str, partial: Path | None = None) -> Iterator[None]:
-    """Name `path` in an OSError. That of a failed write names no file, or the `partial` one."""
+    """Make an OSError in the block name `path`. A failed write names no file, or the `partial` one."""
     try:
         yield
     except OSError as error:
@@ -95,7 +95,7 @@ def whole_file(path: Path) -> Iterator[Path]:
 
 
 def write_together(folder: Path, contents: Mapping[str, bytes]) -> list[Path]:
-    """No file takes its place until all can, so a full disk mixes no runs. The first appears last."""
+    """Write all the files or none, so that a full disk cannot mix two runs. The first appears last."""
     with ExitStack() as unfinished:
         for name, content in contents.items():
             for partial in folder.glob(f".partial-*-{name}"):

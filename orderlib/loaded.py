@@ -1,4 +1,4 @@
-"""A cohort that a Python user has read, and the settings that it is read under."""
+"""Defines the cohort that `read_cohort` returns, and finds the settings to read it with."""
 
 import os
 from collections.abc import Mapping
@@ -48,7 +48,7 @@ class LoadedCohort:
 
 
 def locate(path: Place, config: Config) -> tuple[Path, Settings]:
-    """A caller's path, and the settings for it."""
+    """Check a caller's path, and load the settings for it."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(
             f"path must name a file or a folder; got a {type(path).__name__}. A frame goes to estimate_order "

@@ -1,4 +1,4 @@
-"""Users' text, lists and numbers as words that are safe to print."""
+"""Formats users' text, lists and numbers so that they are safe to print."""
 
 import math
 from collections.abc import Iterable
@@ -29,7 +29,7 @@ def counted(number: int, noun: str) -> str:
 
 
 def percent(share: float) -> str:
-    """With a decimal below 10%."""
+    """Format a share as a percentage, with one decimal below 10%."""
     return f"{share:.0%}" if abs(share) >= 0.0995 else f"{round(share, 3) + 0.0:.1%}".replace("-", "−")
 
 

@@ -1,4 +1,4 @@
-"""Folders that no other account can look into."""
+"""Makes folders private to the user's account."""
 
 import os
 import re
@@ -22,7 +22,7 @@ def make_private(folder: Path) -> None:
 
 @cache
 def _restrict(folder: Path, identity: int) -> None:
-    """Windows has lists of rights, which `chmod` does not touch. Setting one takes long, so do it once."""
+    """Set a Windows access control list, which `chmod` does not touch. That is slow, so do it once."""
     try:
         grants = [f"*{account}:(OI)(CI)F" for account in (_own_account(), *PRIVILEGED)]
         _run("icacls", str(folder), "/inheritance:r", "/grant:r", *grants)

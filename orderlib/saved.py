@@ -1,4 +1,4 @@
-"""The bases of the models that are written to result.json, and how that file is opened."""
+"""Defines the base classes of the models in result.json, and loads that file."""
 
 import json
 from pathlib import Path
@@ -37,7 +37,7 @@ class Section(Saved):
 
 
 def load_result(model: type[Model], place: Path) -> Model:
-    """`place` is a run's folder, or its result.json."""
+    """Load a result. `place` is a run's folder, or its result.json."""
     path = place if place.is_file() else place / "result.json"
     try:
         saved = json.loads(path.read_bytes())

@@ -100,7 +100,7 @@ def refuse_idle_settings(settings: EstimatorSettings, place: str = "") -> None:
 
 
 def idle_settings(settings: EstimatorSettings) -> tuple[str, ...]:
-    """Warnings of settings that have no effect, and that files may hold all the same."""
+    """Warn of settings that have no effect but are still accepted in files."""
     if settings.method != "plugin" and settings.learner != EstimatorSettings().learner:
         return ('The setting learner has no effect, as only method = "plugin" takes one. Remove it.',)
     return ()

@@ -16,6 +16,6 @@ def job_key(data_digest: str, job: Job) -> str:
 
 @stage("fit", run_name="{job.label}")
 def fit(data: Data, job: Job, code: str) -> object:
-    """`code` is the caller's `job_code(job)`, under which the result will be kept."""
+    """Run a job. `code` is the caller's `job_code(job)`, under which the result will be cached."""
     require_same_code(code, job_code(job))
     return job.run(data)

@@ -1,4 +1,4 @@
-"""From files to events, a batch of sources at a time, and on to steps, a group of patients at a time."""
+"""Tasks that read files into events, in batches, and resample the events, in groups of patients."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -52,7 +52,7 @@ def batch_key(batch: Batch, settings: Settings) -> str:
 
 @stage("read")
 def read(batch: Batch, settings: Settings, code: str) -> Packed:
-    """`code` is the caller's `reading_code()`, under which the result will be kept."""
+    """Read a batch. `code` is the caller's `reading_code()`, under which the result will be cached."""
     require_same_code(code, reading_code())
     with discreet(settings):
         packed = read_packed(list(batch.values()), settings)

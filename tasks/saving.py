@@ -17,7 +17,7 @@ def report(found: RunRecord | Trials, folder: Path) -> None:
 
 @stage("save")
 def save(folder: Path, out: Path) -> None:
-    """`out` may be a pseudonym, and then only the terminal learns the folder's own name."""
+    """Copy the files to `out`. If that is a pseudonym, only the terminal shows the real name."""
     contents = {file.name: file.read_bytes() for file in sorted(folder.iterdir())}
     try:
         write_together(real_path(out), contents)

@@ -1,4 +1,4 @@
-"""The steps of the simulation study, and what it tells MLflow."""
+"""Defines the tasks of the simulation study, and what it logs to MLflow."""
 
 from pathlib import Path
 

@@ -125,7 +125,7 @@ def test_long_memory_gives_no_order_and_a_warning():
         ((np.where(S > 4, np.inf, S),), {}, "is infinite in row"),
         ((S * np.nan, A), {}, "no value at all for state 1"),
         ((S,), {"categories": 3}, "positions of state columns from 0 to 2"),
-        ((S,), {"carry": "lab"}, "carry names 'lab', which is no variable"),
+        ((S,), {"carry": "lab"}, "carry names 'lab', which is not a variable"),
         ((S,), {"carry": [0, 1, 2]}, "carry names every state"),
         ((S * 0,), {}, "No state variable varies"),
         (([],), {}, "states must be an array"),

@@ -76,7 +76,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _propose(args: argparse.Namespace) -> int:
-    """Settings from --config are kept, and the rest is proposed. A file beside the data is not looked at."""
+    """Propose the settings that --config does not give. A settings file beside the data is ignored."""
     from orderlib.cohort.proposal.draft import as_toml, assignments
     from orderlib.cohort.proposal.trial import propose
     from orderlib.settings import load_settings, read_toml
@@ -117,7 +117,7 @@ def _propose(args: argparse.Namespace) -> int:
         with writing(output), file:
             file.write(text)
     except OSError:
-        output.unlink()  # A part of the settings could pass for all.
+        output.unlink()  # A partly written file could be mistaken for a complete one.
         raise
 
     for doubt in proposal.draft.doubts:
@@ -125,8 +125,8 @@ def _propose(args: argparse.Namespace) -> int:
     for sentence in findings:
         print(printable(sentence, len(sentence)))
     print(
-        f"\nThe settings are in {output}, with what was left out. Check the roles, then add --config "
-        f"{output}."
+        f"\nThe settings are in {output}, with what was left out. Check the roles, then add "
+        f"--config {output}."
     )
     sys.stdout.flush()
     warnings = proposal.cohort.summary.warnings
@@ -138,14 +138,14 @@ def _propose(args: argparse.Namespace) -> int:
 
 
 def _reach(panel: "Panel", settings: "Settings") -> str:
-    """How far a search can go. Raises InputError where no order can be estimated."""
+    """Say which lags the data allow to be searched. Raises InputError if no order can be estimated."""
     from orderlib.estimate.plugin import check_enough
     from orderlib.estimate.shortfalls import searchable_lag, too_few
 
     if settings.method == "plugin":
         whole = panel.complete()
         check_enough(whole, settings)
-        return f"The plugin method takes the {whole.steps:,} steps that have no hole."
+        return f"The plugin method takes the {whole.steps:,} steps that have no missing value."
     lag = searchable_lag(panel, settings.longest_lag)
     if lag < 2:
         raise too_few(panel)
@@ -153,7 +153,7 @@ def _reach(panel: "Panel", settings: "Settings") -> str:
         return f"The search can reach lag {lag}, as far as max_order and reach ask."
     return (
         f"The search can reach lag {lag}, of the {settings.longest_lag} that max_order and reach ask for. "
-        f"Memory can be seen to end at order {min(lag - 1, settings.max_order)} at most."
+        f"The highest order that can be confirmed is {min(lag - 1, settings.max_order)}."
     )
 
 

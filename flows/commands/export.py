@@ -82,6 +82,6 @@ def _timing(transitions: "Transitions") -> str:
     if not transitions.moved_actions:
         return f"Timing: {transitions.timing}. Each action is paired with the state of its own step."
     return (
-        f"Timing: {transitions.timing}. Paired with the state of the step before, as their own step holds "
-        f"later readings: {joined(transitions.moved_actions)}."
+        f"Timing: {transitions.timing}. These actions are paired with the state of the step before, because "
+        f"their own step holds later readings: {joined(transitions.moved_actions)}."
     )

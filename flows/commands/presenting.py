@@ -1,4 +1,4 @@
-"""What `run` prints when it is done."""
+"""Prints the results of `mdp-order run`."""
 
 from collections.abc import Sequence
 from pathlib import Path

@@ -1,1 +1,1 @@
-"""How a flow runs many tasks, and how it shows its progress."""
+"""Runs a flow's tasks in parallel, and shows their progress."""

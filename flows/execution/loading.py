@@ -1,4 +1,4 @@
-"""Quick imports of the large libraries."""
+"""Speeds up the import of large libraries."""
 
 import gc
 from collections.abc import Iterator

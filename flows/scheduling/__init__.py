@@ -1,1 +1,1 @@
-"""What keeps `mdp-order schedule --cron` going: its times, its deployment, its passes and its servers."""
+"""Runs `mdp-order schedule --cron`: its timetable, its deployment, its passes and its servers."""

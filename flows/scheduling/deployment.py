@@ -65,7 +65,7 @@ class Deployment:
     def poll(self, client: SyncPrefectClient) -> None:
         deployment_id = self.register(client)
         self._follow(client, deployment_id)
-        # Of the ticks that passed during an outage or a long pass, the last stands for all.
+        # If several runs fell due during an outage or a long pass, only the last is carried out.
         while len(due := self._due(client, deployment_id)) > 1:
             for run in due[:-1]:
                 _drop(client, run)
@@ -124,7 +124,7 @@ def _drop(client: SyncPrefectClient, run: FlowRun) -> None:
 
 
 def _owner(workspace: Workspace) -> str:
-    """Tells this workspace from any other, and from itself on another machine that mounts or copied it."""
+    """Identify this workspace on this machine, so that a copy or a mount elsewhere counts as another."""
     note = workspace.state / "schedule.id"
     if not read_text(note):
         write_text(note, uuid4().hex)

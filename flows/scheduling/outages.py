@@ -1,4 +1,4 @@
-"""Noticing that a server has gone and that it is back, and looking after MLflow in between passes."""
+"""Reports when a server goes down or comes back, and keeps MLflow running between passes."""
 
 import os
 import time

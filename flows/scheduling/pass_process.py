@@ -1,4 +1,4 @@
-"""A scheduled pass in a process of its own, so that its memory and its crashes are not the schedule's.
+"""Runs a scheduled pass in its own process, so that its memory use and crashes do not affect the schedule.
 
 The command, the environment and the parameters all come from the schedule's own process. The pass ends when
 its standard input closes, so it does not go on alone if the schedule is killed. A byte after the parameters
@@ -32,7 +32,7 @@ class Pass:
         from prefect.settings import get_current_settings
 
         settings = get_current_settings().to_environment_variables(exclude_unset=True)
-        settings.pop("PREFECT_CLIENT_MAX_RETRIES", None)  # A pass is more patient than a poll.
+        settings.pop("PREFECT_CLIENT_MAX_RETRIES", None)  # A pass retries more than a poll.
         self.run_id = run_id
         self.cancelled = False
         self.met_outage = False

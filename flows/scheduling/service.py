@@ -59,7 +59,9 @@ class Service:
                     with session(with_ui=True):
                         self._serve()
                 except Exception as error:
-                    if not (self._deployment and self._deployment.id):  # It never ran, so someone is looking.
+                    if not (
+                        self._deployment and self._deployment.id
+                    ):  # It never started, so the user is still watching.
                         raise
                     self._prefect.down(error)
                     time.sleep(RESTART_SECONDS)
@@ -91,9 +93,7 @@ class Service:
                 try:
                     deployment.close(client)
                 except Exception:
-                    warn(
-                        "Prefect did not pause the schedule. Its ticks count as one when you serve it again."
-                    )
+                    warn("Prefect did not pause the schedule. On restart, the missed passes run as one.")
                 raise
             finally:
                 if deployment.current:
@@ -128,7 +128,7 @@ class Service:
                         deployment.current.stop()
                 if self._own_server and (lasted > HUNG_SECONDS or isinstance(error, ConnectError)):
                     return
-            except Exception as error:  # Such as no memory to start a pass with, which may pass too.
+            except Exception as error:  # Such as no memory to start a pass with, which may be temporary.
                 if (fault := str(as_failure(error))) != warned:
                     warn(f"{fault} The schedule keeps trying.")
                 warned = fault

@@ -1,4 +1,4 @@
-"""When passes are due: a cron expression in the local time zone, as Prefect's scheduler reads it."""
+"""Reads a cron expression in the local time zone, as Prefect's scheduler does, to tell when passes are due."""
 
 import os
 import re
@@ -57,7 +57,7 @@ def ask_prefect(cron: str, zone: str) -> list[str]:
 def timetable_from(cron: str, zone: str, answer: list[str]) -> Timetable:
     refusal = f"--cron {cron!r} is not a schedule"
     if answer == [UNREADABLE]:
-        hint = " For the day, L is a month's last, but W is not known." if re.search(r"[\dL]W", cron) else ""
+        hint = " In the day field, L (last day) works, but W does not." if re.search(r"[\dL]W", cron) else ""
         raise InputError(f"{refusal} that Prefect can read. {CURE}{hint}")
     if answer == [NEVER]:
         raise InputError(f"{refusal}: it never comes round. Check that the month has that day. {CURE}")

@@ -110,7 +110,7 @@ class Guard:
         """Lead to the same page without the token, so that its address can be shared and bookmarked."""
         page = URL(path=quote("/" + scope["path"].lstrip("/")), query=scope["query_string"].decode("latin-1"))
         answer = RedirectResponse(page.remove_query_params(PARAMETER), 303, {"cache-control": "no-store"})
-        # A browser sends a cookie to every port of a host, another account's too. So it gets none needlessly.
+        # A browser sends a cookie to every port of a host, another account's too. So set one only if needed.
         if not await self._from_owner(scope):
             answer.set_cookie(_cookie_name(scope), self._token, httponly=True, samesite="lax")
         return answer

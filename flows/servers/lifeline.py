@@ -26,7 +26,7 @@ def start_child(arguments: Sequence[str], **options: Any) -> subprocess.Popen[by
 
 
 def take_lifeline() -> FileIO:
-    """In the child: the pipe from the command, with an empty standard input left in its place.
+    """In the child, take over the pipe from the command, and leave an empty standard input in its place.
 
     On Windows, loading numpy's libraries looks at standard input, and hangs while a thread is reading that.
     The file is unbuffered, since a thread that blocks in a buffered one holds its lock as Python exits.

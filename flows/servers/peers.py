@@ -1,4 +1,4 @@
-"""Whether the other end of a loopback connection belongs to this account, as the kernel tells it."""
+"""Asks the kernel whether the other end of a loopback connection belongs to this account."""
 
 import os
 import socket
@@ -29,7 +29,7 @@ def is_own(peer: Endpoint, server: Endpoint) -> bool:
 
 
 def in_own_process(peer: Endpoint, server: Endpoint) -> bool:
-    """The way for systems other than Linux: look through the sockets of this account's processes."""
+    """Search the sockets of this account's processes, on systems other than Linux."""
     owner = psutil.Process().username()
     for process in psutil.process_iter():
         with suppress(psutil.Error):

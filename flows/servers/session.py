@@ -1,4 +1,4 @@
-"""What every flow needs around it: the workspace and a Prefect server.
+"""Sets up what every flow needs: the workspace and a Prefect server.
 
 Prefect reads its settings when it is imported, so import a flow inside `session()`, not before.
 """

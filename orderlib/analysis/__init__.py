@@ -1,1 +1,1 @@
-"""The whole analysis of a cohort. `pipeline.py` lists its stages."""
+"""Runs the whole analysis of a cohort. `pipeline.py` lists its stages."""

@@ -1,4 +1,4 @@
-"""What a cohort is called."""
+"""Derives a cohort's name from its path or its settings."""
 
 import re
 from pathlib import Path
@@ -18,7 +18,7 @@ def run_name(path: Path, settings: Settings) -> str:
 
 
 def cohort_name(path: Path) -> str:
-    """The folder's or file's name. A plain one gets the nearest telling folder before it: ward-a/raw."""
+    """Name a cohort after its path. A generic name gets its parent folder too, as in ward-a/raw."""
     parts = path.parts[1:] if path.anchor else path.parts
     for start in reversed(range(len(parts))):
         if not (_PLAIN.fullmatch(parts[start]) or _PLAIN.fullmatch(parts[start].partition(".")[0])):

@@ -1,4 +1,4 @@
-"""From a cohort's files to its record. The library and the commands differ only in the runner."""
+"""Analyses a cohort, from its files to its record. The library and the commands differ only in the runner."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -36,12 +36,12 @@ class CohortRunner(Runner):
     """A runner that also reads files and resamples their events."""
 
     def read(self, sources: dict[str, Source], settings: Settings) -> Packed:
-        """The events of the sources, which come by their digests."""
+        """Read the events of the sources, which are keyed by their digests."""
         with discreet(settings):
             return read_packed(list(sources.values()), settings)
 
     def resampler(self, settings: Settings) -> RunJobs:
-        """What runs the jobs of resampling, one for each group of patients."""
+        """Return the function that runs the resampling jobs, one for each group of patients."""
         return one_by_one
 
 
@@ -69,7 +69,7 @@ class Prepared:
 
 
 def analyse_cohort(path: Path, settings: Settings, runner: CohortRunner, label: str = "Fitting") -> RunRecord:
-    """Files, events, the table of steps, the order and its shares, the state, decisions, and the record."""
+    """Read and resample the files, estimate the order, select the state and build the run's record."""
     sources = sources_by_digest(path, settings)
     events = runner.read(sources, _with_reward(settings)[0])
     with _naming(path):
@@ -121,7 +121,7 @@ def _with_reward(settings: Settings) -> tuple[Settings, dict[str, str]]:
 
 
 def find_order(prepared: Prepared, settings: Settings, runner: Runner) -> OrderResult:
-    """The order, with warnings where the preparation of the data may have made it."""
+    """Estimate the order, and warn where the preparation of the data may have inflated it."""
     result = check_averaging(estimate(prepared.panel, settings, runner), prepared.last_readings, runner)
     shifts = {variable.name: variable.shift for variable in settings.all_variables()}
 
@@ -152,7 +152,7 @@ def find_state(
 
 @contextmanager
 def _naming(path: Path) -> Iterator[None]:
-    """Put the cohort's path before a fault of its data as a whole, which belongs to no one file."""
+    """Prefix the cohort's path to an error that concerns the data as a whole, not one file."""
     try:
         yield
     except InputError as fault:

@@ -1,4 +1,4 @@
-"""Dependence on earlier steps that the preparation of the data made: by averaging, carrying or misplacing."""
+"""Detects dependence on earlier steps that comes from averaging, carrying forward or misaligned rows."""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -22,7 +22,7 @@ from orderlib.shares.remembered import Remembered
 
 #: A share this many times its noise level is too large for an equal one at lag 1 to have gone unseen.
 _CLEAR = 3.0
-#: The chance of finding a randomised action without effect associated with some state of its own row.
+#: The significance level of the test that an action is correlated with some state of its own row.
 _FALSE_ASSOCIATION = 1e-4
 #: An association that explains less of a state's variance is not pointed out.
 _LEAST_ASSOCIATION = 0.002
@@ -39,7 +39,7 @@ class LastReadings:
 
     @classmethod
     def of(cls, cohort: Cohort, settings: CohortSettings) -> "LastReadings | None":
-        """None where no state was averaged, or the last readings never vary."""
+        """Build the panel, or return None if no state was averaged or the last readings never vary."""
         if cohort.last_readings:
             with suppress(InputError):
                 return cls(tuple(cohort.last_readings), cohort.without_averaging().panel(settings))
@@ -47,7 +47,7 @@ class LastReadings:
 
 
 def check_averaging(result: OrderResult, last: LastReadings | None, runner: Runner) -> OrderResult:
-    """The result with a warning if its last lag goes without averaging, and with a note if it stays.
+    """Add a warning if the longest lag disappears without averaging, or a note if it remains.
 
     The means of a process of order 1 are not of order 1: the mean before the latest tells where, within the
     latest step, the process was heading. Each step's last reading has no such dependence.
@@ -61,18 +61,18 @@ def check_averaging(result: OrderResult, last: LastReadings | None, runner: Runn
         last.panel, [ScanJob(lag - 1, result.given, settings.max_order, settings.reach, settings.seed)]
     )
     if scan.searched_lag < lag:
-        return result.remarked(notes=[f"Too few steps are left to tell whether averaging made lag {lag}."])
+        return result.remarked(notes=[f"Too few steps are left to tell whether averaging caused lag {lag}."])
     trial = f"With each step's last reading of {names} in place of the mean"
     setting = joined(f'{variable_key(name)}.aggregation = "last"' for name in last.states)
     if OrderTest(scan).rejected:
         stays = (
-            f"Averaging alone did not make lag {lag}. {trial} ({setting}), "
+            f"Averaging alone does not explain the dependence at lag {lag}. {trial} ({setting}), "
             f"memory past {counted(lag - 1, 'step')} remains."
         )
         return result.remarked(notes=[stays])
     goes = (
-        f"Averaging within a step seems to have made lag {lag}. {trial}, no memory is found past "
-        f"{counted(lag - 1, 'step')}. If your model can take that reading, set {setting}."
+        f"Averaging within a step seems to have created the dependence at lag {lag}. {trial}, no memory is "
+        f"found past {counted(lag - 1, 'step')}. If your model can use the last reading, set {setting}."
     )
     if last.panel.action_names:
         goes += " That reading may come after its step's action, so keep the export's default timing."
@@ -80,7 +80,7 @@ def check_averaging(result: OrderResult, last: LastReadings | None, runner: Runn
 
 
 def carried_states(panel: Panel) -> list[str]:
-    """A warning for each state that has too many flat stretches. Actions and categories do by nature."""
+    """Warn of each state that looks carried forward. Actions and categories repeat by nature."""
     found = []
     for j, name in enumerate(panel.state_names):
         if name in panel.categories:
@@ -104,7 +104,7 @@ def carried_states(panel: Panel) -> list[str]:
 def late_actions(
     remembered: Sequence[Remembered], actions: Sequence[str], remedy: Callable[[str], str]
 ) -> list[str]:
-    """A warning for each action that informs at lag 2 and not at lag 1. `remedy` words how to shift it."""
+    """Warn of each action that predicts at lag 2 but not at lag 1. `remedy` says how to shift it."""
     found = []
     for action in actions:
         links = [link for link in remembered if link.source == action]
@@ -113,10 +113,11 @@ def late_actions(
             link = max(late, key=lambda link: link.share)
             part = "the spread of " if link.kind == "spread" else ""
             found.append(
-                f"The latest {action} informs no next state, while the one before it informs {part}"
-                f"{link.target} ({percent(link.share)} of the squared error). If each row holds the action "
-                f"of the step after it, {remedy(action)}. A real delay looks the same, and needs no shift: "
-                "shifting it would put the action's own effect in its state. Check how the rows were made."
+                f"The latest {action} does not help to predict the next state, but the one before it "
+                f"predicts {part}{link.target} ({percent(link.share)} of the squared error). If each row "
+                f"holds the action of the step after it, {remedy(action)}. A real delay looks the same, and "
+                "needs no shift: a shift would pair the action with a state that it has already affected. "
+                "Check how the rows were made."
             )
     return found
 
@@ -124,7 +125,7 @@ def late_actions(
 def outcomes_in_action_rows(
     shares: Shares, panel: Panel, shifts: Mapping[str, int], remedy: Callable[[str], str]
 ) -> list[str]:
-    """A warning for each action that informs no next state, but goes with an unshifted state of its row."""
+    """Warn of each action that predicts no next state, but is correlated with a state of its own row."""
     if not shares.rows:  # With too few steps for any share, no link was looked for.
         return []
     informing = {link.source for link in shares.remembered}
@@ -137,8 +138,8 @@ def outcomes_in_action_rows(
         state = max(sizes, key=sizes.__getitem__)
         if sizes[state] >= _LEAST_ASSOCIATION:
             found.append(
-                f"{action} informs no next state, but goes with {state} in its own row "
-                f"({percent(sizes[state])} of the variance that the row before leaves). If {state} is the "
+                f"{action} does not help to predict the next state, but is correlated with {state} in its "
+                f"own row ({percent(sizes[state])} of the variance, given the row before). If {state} is the "
                 f"outcome that follows that row's action, as in a micro-randomised trial, {remedy(state)}. "
                 "A policy that reacts to the state looks the same, and needs no shift: check how the rows "
                 "were made."
@@ -147,7 +148,7 @@ def outcomes_in_action_rows(
 
 
 def _association(panel: Panel, action: str, state: str, level: float) -> float:
-    """Their squared partial correlation given the row before and the context, or 0 if it may be chance."""
+    """Return the squared partial correlation given the last row and context, or 0 if not significant."""
     pair = panel.x[:, [panel.names.index(action), panel.names.index(state)]]
     rows = np.flatnonzero((panel.depth > 0) & ~np.isnan(pair).any(axis=1))
     rows = rows[:: len(rows) // _MOST_ROWS + 1]

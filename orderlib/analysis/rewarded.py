@@ -1,4 +1,4 @@
-"""A cohort's decisions, with the timing, the reward and the true ends of the export."""
+"""Collects a cohort's decisions, with the same timing, rewards and terminal events as the export."""
 
 from orderlib.cohort.packed import Packed
 from orderlib.cohort.step_table import Cohort
@@ -13,7 +13,7 @@ from orderlib.state.recorded import Recorded
 def logged_decisions(
     events: Packed, cohort: Cohort, settings: Settings, reward: Reward | str | None = None
 ) -> Logged:
-    """`reward` is by default the setting of that name."""
+    """Collect the decisions and their returns. `reward` defaults to the setting of that name."""
     paired = pair(cohort, settings)
     found = decisions_of(events, paired, reward or named_reward(settings.reward))
     recorded = Recorded.of_cohort(cohort.paired(paired.moved), settings)

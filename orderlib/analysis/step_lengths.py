@@ -1,4 +1,4 @@
-"""One cohort at several lengths of step."""
+"""Analyses one cohort at several step lengths, for `run --steps`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from orderlib.settings import Settings
 
 @dataclass(frozen=True)
 class Trial:
-    """One step's outcome. Its row is fit for MLflow, whereas `fault` may quote a file."""
+    """The outcome at one step length. `row` is safe to log, whereas `fault` may quote a file."""
 
     settings: Settings
     row: StepRow
@@ -34,7 +34,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class Trials:
-    """At least one of them has a record."""
+    """The outcomes at all step lengths. At least one of them has a record."""
 
     trials: tuple[Trial, ...]
 

@@ -1,1 +1,1 @@
-"""Whether a treatment rule with more history would do better, judged on held-out patients."""
+"""Tests on held-out patients whether a treatment rule with more history would do better."""

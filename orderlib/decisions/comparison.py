@@ -35,7 +35,7 @@ def compare(logged: Logged, state: State | None, settings: Settings, runner: Run
     judge = Judge(logged, evaluator)
     scores = [judge.scores(rule.action) for rule in rules]
     gains = [judge.interval(each) for each in scores]
-    # Equally good rules differ by the luck of their training, which a test on held-out patients leaves out.
+    # Equally good rules differ by chance in training, which a test on held-out patients does not allow for.
     level, luck = 1 - 0.025 / max(longest - 1, 1), judge.resolution()
     steps = next(
         k
@@ -90,7 +90,7 @@ class Judge:
         self.overlap = float(self.judged.any(axis=0).mean())
 
     def scores(self, action: np.ndarray) -> np.ndarray:
-        """Each decision's doubly robust gain from `action`.
+        """Compute each decision's doubly robust gain from taking `action`.
 
         Where that cannot be judged, the practice stands.
         """
@@ -105,7 +105,7 @@ class Judge:
         return Gain(gain=float(mean), low=float(mean - reach), high=float(mean + reach))
 
     def resolution(self) -> float:
-        """The standard error of the gain of a rule that takes any of the judged actions at random.
+        """Compute the standard error of the gain of a rule that picks a judged action at random.
 
         Rules that have learned nothing agree with each other, so their differences do not show weak data.
         """
@@ -120,7 +120,7 @@ class Judge:
         return bool(fewer.sum() < (1 - _PRACTICE_SHARE) * more.sum()) and is_lower(fewer, more, self._units)
 
     def is_confounded(self, rule: Rule) -> bool:
-        """Whether what the rule cannot see moves both the choice of an action and the return under it."""
+        """Test whether something that the rule cannot see affects both the action and its return."""
         fit, level = self._fit, 1 - 0.005 / self._logged.levels
         under = fit.value + fit.advantage + self._errors
         products = (fit.propensity - rule.propensity) * (under - rule.value - rule.advantage)

@@ -1,4 +1,4 @@
-"""The decisions that were taken: each one's history, its action and the reward that followed."""
+"""Collects the decisions that were taken, each with its history, its action and the reward that followed."""
 
 import hashlib
 from dataclasses import dataclass
@@ -49,7 +49,7 @@ class Logged:
             raise InputError(
                 f"Too few decisions can be compared: {len(rows):,} of {int(taken.sum()):,} have a known "
                 f"reward in each of the next {counted(horizon, 'step')}, and two actions must occur among "
-                "them. Lower horizon, or use a reward with fewer holes."
+                "them. Lower horizon, or use a reward with fewer missing values."
             )
         dropped = int(taken.sum()) - len(rows)
         numbers = {person: number for number, person in enumerate(dict.fromkeys(recorded.persons))}
@@ -77,7 +77,7 @@ class Logged:
 def discounted(
     rewards: np.ndarray, terminals: np.ndarray, start: np.ndarray, horizon: int, discount: float
 ) -> np.ndarray:
-    """Each row's return. A true end stops the sum; a hole or any other end makes it NaN."""
+    """Compute each row's return. A terminal event ends the sum; a missing reward or censoring gives NaN."""
     goes_on, returns = np.roll(start, -1) == start, rewards
     goes_on[-1] = False
     for _ in range(horizon - 1 if discount else 0):
@@ -89,7 +89,7 @@ def discounted(
 def read_rewards(
     states: Any, rewards: Any, terminals: Any, described: dict[str, Any]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A caller's rewards and true ends, one for each row of the states."""
+    """Read a caller's rewards and terminal flags, one for each row of the states."""
     if rewards is None:
         raise InputError("Decisions are judged by a reward. Pass rewards, shaped like the actions.")
     found: list[np.ndarray] = []
@@ -109,12 +109,12 @@ def read_rewards(
             column = np.where(np.isnan(column), 0, np.take(codes, np.nan_to_num(column).astype(int)))
         found.append(column.astype(float))
     if not np.isin(np.nan_to_num(found[1]), (0, 1)).all():
-        raise InputError("terminals must be 1 or True in the row of a stay's last action, and else 0.")
+        raise InputError("terminals must be 1 or True in the row of a stay's last action, and 0 elsewhere.")
     return found[0], found[1] == 1
 
 
 def no_action() -> InputError:
-    """The refusal of a comparison or an export whose data hold no choice."""
+    """Build the error for a comparison or an export whose data have no varying action."""
     return InputError(
         "There is no action that varies within a series, so there are no decisions to compare or export. "
         'Give a variable role = "action", or pass actions beside an array of states.'
@@ -122,7 +122,7 @@ def no_action() -> InputError:
 
 
 def _coded(recorded: Recorded) -> np.ndarray:
-    """Each row's action, or combination of actions, as a code; −1 where it is unknown."""
+    """Code each row's action, or combination of actions, as an integer; −1 if it is unknown."""
     names = [name for name in recorded.actions if name not in recorded.lasting]
     if not names:
         raise no_action()
@@ -137,7 +137,7 @@ def _coded(recorded: Recorded) -> np.ndarray:
         others = ' Give the other actions role = "context".' if len(names) > 1 else ""
         raise InputError(
             f"Decisions can be compared for an action of at most {MOST_LEVELS} levels, and {listed(names)} "
-            f"{'take' if others else 'takes'} {len(values):,} values. Cut it in levels: in the settings, "
+            f"{'take' if others else 'takes'} {len(values):,} values. Bin the values: in the settings, "
             f"variables.{name}.levels = [{cuts}]; for arrays, np.digitize(actions, [{cuts}], right=True)."
             f"{others}"
         )

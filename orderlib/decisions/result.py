@@ -1,4 +1,4 @@
-"""What the comparison of rules found, and the words for it."""
+"""Holds the result of comparing treatment rules, and puts it in words."""
 
 import math
 from typing import Annotated
@@ -9,7 +9,7 @@ from pydantic import PlainSerializer, PlainValidator, computed_field
 from orderlib.phrases import counted, figure
 from orderlib.saved import Saved, Section
 
-#: With less overlap, nothing is told.
+#: With less overlap than this, no conclusion about decisions is reported.
 LEAST_OVERLAP = 0.1
 #: An array (K,), whose entry k − 1 is about the rule that sees k steps.
 BySteps = Annotated[
@@ -94,8 +94,7 @@ class DecisionResult(Section):
         short = [f"A state of {counted(self.confounded_steps, 'step')}"] * bool(self.confounded_steps)
         return tuple(
             f"{state} leaves out something that drives both the clinicians' choices and the reward, so a "
-            "rule "
-            "learned from it may mistake what an action does. Give the learner the longer history."
+            "rule learned from it may mistake what an action does. Give the learner the longer history."
             for state in (*short, *["The selected state"] * self.state_confounded)
         )
 

@@ -13,13 +13,13 @@ from orderlib.state.frozen import State
 _MOST_TERMS = 40
 #: The linear terms include an indicator for each value of a column with no more values than this.
 _FEW_VALUES = 8
-#: A decision is not judged if its holes may hide this much variance of the clinicians' probabilities.
+#: A decision is not judged if its missing values may hide this much variance of the propensities.
 _HIDDEN_VARIANCE = 0.005
 
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """What was fitted without each decision's own fold. Arrays by action are (levels, decisions)."""
+    """The cross-fitted predictions for each decision. Arrays by action are (levels, decisions)."""
 
     propensity: np.ndarray  #: the probability of each action under the observed practice
     value: np.ndarray  #: the expected return under that practice
@@ -69,7 +69,7 @@ class RuleJob:
 
 
 def _calibrated(propensity: np.ndarray, logged: Logged) -> np.ndarray:
-    """Isotonic calibration. Boosting that stops early overrates rare actions, which overstates a gain."""
+    """Calibrate isotonically. Boosting that stops early overrates rare actions, and so overstates gains."""
     isotonic = IsotonicRegression(y_min=least_propensity(logged.levels) / 10, out_of_bounds="clip")
     found = np.array(
         [isotonic.fit_transform(p, 1.0 * (logged.actions == a)) for a, p in enumerate(propensity)]
@@ -78,7 +78,7 @@ def _calibrated(propensity: np.ndarray, logged: Logged) -> np.ndarray:
 
 
 def _unfilled(state: State) -> State:
-    """The state with its holes left open. A carried value that is missing was unknown to clinicians too."""
+    """Return the state without imputation. A missing carried value was unknown to the clinicians too."""
     variables = (
         each if each.lasting else each.model_copy(update={"fill": np.nan}) for each in state.variables
     )
@@ -86,14 +86,14 @@ def _unfilled(state: State) -> State:
 
 
 def least_propensity(levels: int) -> float:
-    """An action that the clinicians take less often than this cannot be judged."""
+    """Return the propensity below which an action is too rare to be evaluated."""
     return min(0.05, 0.5 / levels)
 
 
 def _fit(
     table: np.ndarray, terms: np.ndarray, learner: Learner, logged: Logged, training: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """Each part is a few linear terms, and then LightGBM on what they leave."""
+    """Fit the propensity, value and advantage, each by a few linear terms and LightGBM on the residuals."""
     ones, least = np.ones((1, len(table))), least_propensity(logged.levels)
 
     def trees(errors: np.ndarray) -> np.ndarray:

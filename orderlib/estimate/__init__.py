@@ -1,1 +1,1 @@
-"""From trajectories to Γ, Π, Ω and the order. Nothing here knows what the variables mean."""
+"""Estimates Γ, Π, Ω and the order from trajectories. Nothing here knows what the variables mean."""

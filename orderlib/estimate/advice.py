@@ -1,4 +1,4 @@
-"""The verdict in words: whether the data are Markov, what to give a model, and what that loses."""
+"""Words the verdict: whether the data are Markov, what to give a model, and what that loses."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ ADJUSTMENT_WORDS: dict[str, str] = {
 
 @dataclass(frozen=True)
 class Lead:
-    """The strongest link that is left."""
+    """The strongest remaining dependence of a state on an older value."""
 
     source: str
     lag: int
@@ -62,7 +62,7 @@ class Advice:
 def advise(
     answer: Answer, ending: Ending, lead: Lead | None, p_value: float, span: Callable[[int], str]
 ) -> Advice:
-    """`p_value` is that of order 1 with no adjustment, and `span` puts a number of steps in words."""
+    """Word the verdict. `p_value` is that of order 1, unadjusted; `span` words a number of steps."""
     k, shares, settings = answer.sufficient_order, answer.shares, answer.settings
     beside = f", with {joined([ADJUSTMENT_WORDS[name] for name in answer.given])}" if answer.given else ""
     if k is None:
@@ -83,8 +83,7 @@ def _markov(markov: Markov, p_value: float) -> str:
     if markov == "yes":
         return (
             "The data are Markov as recorded, as far as can be seen: no memory past one step was "
-            f"found{sure}, "
-            "and the data rule out any above the tolerance."
+            f"found{sure}, and the data rule out any above the tolerance."
         )
     return "The data are too few to tell whether they are Markov as recorded."
 
@@ -108,7 +107,7 @@ def _loss(answer: Answer, k: int) -> list[str]:
 
 
 def _worst(shares: np.ndarray, states: Sequence[str], k: int) -> tuple[float, str, str]:
-    """The largest share at k, its interval, and its variable."""
+    """Return the largest share at k, its interval and its variable."""
     j = int(np.argmax(np.nan_to_num(shares[0, k - 1], nan=-1.0)))
     share, low, high = np.nan_to_num(shares[:, k - 1, j]).tolist()
     return share, f"{percent(low)} to {percent(high)}", printable(states[j], 60)
@@ -158,7 +157,7 @@ def _nothing_suffices(
     settings: EstimatorSettings,
     span: Callable[[int], str],
 ) -> tuple[list[str], list[str]]:
-    """What to use, and what that loses."""
+    """Say what to use and what that loses, when no measured number of steps is enough."""
     measured = np.flatnonzero(~np.isnan(shares.level[0]).all(axis=1))
     if not len(measured):
         return [f"Use at least {span(order or 1)}{beside}."], [
@@ -169,8 +168,7 @@ def _nothing_suffices(
     use = [f"No history of up to {span(k)} is enough{beside.replace(', with', ', even with', 1)}."]
     loss = [
         f"On held-out patients, older steps would still remove about {percent(share)} of a forecast's "
-        "squared error "
-        f"({name}; 95% interval {interval})."
+        f"squared error ({name}; 95% interval {interval})."
     ]
     if lead is not None and lead.lag > k:
         source, target = printable(lead.source, 60), printable(lead.target, 60)

@@ -1,4 +1,4 @@
-"""A cell of Γ as a hypothesis test. This is the one place that says whether older steps matter."""
+"""Treats each cell of Γ as a hypothesis test. This is the one place that decides if older steps matter."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ SCANNED = ("level", "own", "slow", "curve", "spread", "switch")
 
 @dataclass(frozen=True)
 class Cell:
-    """One direction at one older lag, or at several, of which `lag` is then the leading or the longest."""
+    """The test of one direction at one older lag. If it pools lags, `lag` is the leading or the longest."""
 
     b: int  #: the direction's number, from 0
     lag: int
@@ -35,7 +35,7 @@ class Cell:
 
     @property
     def p_value(self) -> float:
-        """With Bonferroni's correction. A correlation counts in both directions, a fall in error in one."""
+        """The Bonferroni-corrected p-value: two-sided for a correlation, one-sided for a fall in error."""
         return min(float(stdtr(self.degrees, -self.z)) * (2 - self.is_learned) / self.weight, 1.0)
 
     @property
@@ -54,12 +54,12 @@ class Cell:
 
 
 def weight_of(tests: int, nearest: bool, lags: int) -> float:
-    """The scan's directions and the learned test get equal parts. Half goes to the nearest older lag."""
+    """Return a test's part of the significance level: equal by direction, and half to the nearest lag."""
     return 1 / (len(SCANNED) + 1) / max(tests, 1) / (2 if nearest else 2 * max(lags - 1, 1))
 
 
 def median_split(splits: Sequence[Sequence[Cell]]) -> list[Cell]:
-    """Each learned cell from the split with the median evidence, or the weaker of the middle two."""
+    """Take each learned cell from the split with the median evidence, or the weaker of the middle two."""
     return [
         sorted(versions, key=lambda cell: -cell.z)[len(versions) // 2]
         for versions in zip(*splits, strict=True)

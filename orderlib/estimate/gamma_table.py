@@ -1,4 +1,4 @@
-"""The Γ table, and Π from it. docs/reference/estimator.md lists the columns."""
+"""Builds the table of Γ and derives Π from it. docs/reference/estimator.md lists the columns."""
 
 from collections.abc import Iterator, Sequence
 
@@ -40,7 +40,7 @@ _COLUMNS = [
 def gamma_table(
     tests: Sequence[OrderTest], settings: EstimatorSettings, panel: Panel, held_out: int
 ) -> pl.DataFrame:
-    """A process of one order has every higher order too, so the last test's cells stand for theirs."""
+    """Tabulate Γ. Order k implies every higher order, so the last test's cells are repeated for those."""
     rows = []
     for k in range(1, settings.max_order + 1):
         test = tests[min(k, len(tests)) - 1]
@@ -55,7 +55,7 @@ def gamma_table(
 
 
 def _rows(cells: Sequence[Cell], k: int, window: int, reach: int, panel: Panel) -> Iterator[tuple]:
-    """The last q stands for all longer lags, and shows the one that counts most."""
+    """Yield the rows of order k. The last q stands for all longer lags, and shows the strongest."""
     ranked = sorted(
         cells, key=lambda cell: (cell.rejects, cell.gamma - cell.critical if cell.rejects else cell.z)
     )
@@ -82,7 +82,7 @@ def _rows(cells: Sequence[Cell], k: int, window: int, reach: int, panel: Panel) 
 
 
 def plugin_table(fits: Sequence[tuple[np.ndarray, int]]) -> pl.DataFrame:
-    """From each split's Γ (K, Q + 1, B) and its number of held-out steps."""
+    """Build the table from each split's Γ (K, Q + 1, B) and its number of held-out steps."""
     gamma = np.array([values for values, _ in fits])
     split, k, q, b = (index.ravel() for index in np.indices(gamma.shape))
     table = pl.DataFrame(
@@ -97,12 +97,12 @@ def plugin_table(fits: Sequence[tuple[np.ndarray, int]]) -> pl.DataFrame:
 
 
 def _completed(table: pl.DataFrame) -> pl.DataFrame:
-    """Programs that read stored tables expect `shard` and `refined`."""
+    """Add the columns `shard` and `refined`, which programs that read stored tables expect."""
     return table.with_columns(shard=pl.lit(0, pl.Int64), refined=pl.lit(True)).sort("split", "k", "q", "b")
 
 
 def leading_cells(table: pl.DataFrame, orders: int, cellwise: bool) -> tuple[np.ndarray, np.ndarray]:
-    """For each k, Γ and the critical value of the cell that sets Π, or else comes closest to counting.
+    """For each k, return Γ and the critical value of the cell that sets Π, or is closest to significant.
 
     Splits that share their directions are pooled `cellwise`, by the weaker of the middle two. Others are
     pooled by the median of their leading cells.

@@ -1,6 +1,6 @@
 """The learned test of one order: does LightGBM forecast held-out patients better with older steps?
 
-The scan sees only what its features foresee. Here LightGBM regresses the cosine and the sine of the next
+The scan finds only what its features express. Here LightGBM regresses the cosine and the sine of the next
 state's characteristic function on the last k steps, and on k + q + 1 steps. Γ(k, q, b) is the fall in their
 squared error on the other half of the patients. Both fits start from the scan's regression on the window, so
 that older steps get no credit for mending a poor fit of the newer ones.
@@ -29,7 +29,7 @@ RANDOM_DIRECTIONS = 1
 
 @dataclass(frozen=True, eq=False)
 class LearnJob:
-    """Every split's cells in some directions, for the order of `scan`."""
+    """Runs the learned test in some directions, on every split, for the order of `scan`."""
 
     scan: Scan
     splits: int
@@ -61,7 +61,7 @@ class LearnJob:
                     + history.context(job.k)
                     + history.leads(sources)
                 )
-                # Absent older steps tell the longer fit how young a series is, so both fits are told.
+                # Missing older steps reveal a series' age to the longer fit, so both fits get that age.
                 age = np.minimum(history.depth[rows], longest).astype(np.float32)
                 return Learner(np.column_stack([history.features(cells, rows), age]))
 
@@ -83,7 +83,7 @@ class LearnJob:
             return found
 
     def _direction(self, following: NextState, b: int) -> tuple[int, np.ndarray, np.ndarray]:
-        """The direction's leading state, its targets and their known rows."""
+        """Return the direction's leading state, its targets and the rows in which they are known."""
         if b < len(following.known):
             return (
                 b,
@@ -105,7 +105,7 @@ class LearnJob:
 
 
 class _Contest:
-    """A short and a long fit of one direction's targets on one split. Rows of half −1 take no part."""
+    """Compares a short and a long history on one direction and split. Rows of half −1 are left out."""
 
     def __init__(self, targets: np.ndarray, halves: np.ndarray, patients: np.ndarray) -> None:
         self._halves, self._used = halves, halves >= 0

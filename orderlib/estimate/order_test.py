@@ -1,4 +1,4 @@
-"""Both tests of one order together, and how the dependence on older steps ends."""
+"""Combines the scan and the learned test of one order, and classifies how dependence on older steps ends."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -37,7 +37,7 @@ class OrderTest:
 
     @cached_property
     def p_value(self) -> float:
-        """For "the order is at most k". NaN where no older step could be tested."""
+        """The p-value of "the order is at most k". It is NaN if no older step could be tested."""
         return (
             min((cell.p_value for cell in self.cells), default=1.0)
             if self.scan.searched_lag > self.k
@@ -50,13 +50,13 @@ class OrderTest:
 
     @property
     def rows(self) -> np.ndarray:
-        """(p,) on how many rows each state was tested."""
+        """(p,) the number of rows on which each state was tested."""
         return (
             np.zeros(1, dtype=int) if self.scan.next_state is None else self.scan.next_state.known.sum(axis=1)
         )
 
     def leader(self) -> Cell | None:
-        """The strongest of the significant cells that name a pair of variables, at one lag if any does."""
+        """Find the strongest significant cell that names a pair of variables, preferably at one lag."""
         named = [cell for cell in self.cells if cell.rejects and cell.source >= 0]
         return max(named, key=lambda cell: (cell.b != SLOW, cell.gamma - cell.critical), default=None)
 
@@ -75,7 +75,7 @@ class Ending:
 
 
 def find_ending(tests: Sequence[OrderTest]) -> Ending:
-    """`tests` runs over k = 1, 2, ... to the first order that is not rejected, or else to K."""
+    """Classify how dependence ends. `tests` runs from k = 1 to the first order not rejected, or to K."""
     last = tests[-1]
     k, searched = last.k, last.scan.searched_lag
     if last.rejected:

@@ -1,4 +1,4 @@
-"""Γ exactly as published: the held-out mean of |ĝ₁ − ĝ₂ĝ₃|²."""
+"""Computes Γ exactly as published: the held-out mean of |ĝ₁ − ĝ₂ĝ₃|²."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -37,7 +37,7 @@ Regress = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 @dataclass(frozen=True)
 class PluginJob:
-    """All orders of one split."""
+    """Computes the published Γ for all orders on one split."""
 
     split: int
     settings: EstimatorSettings
@@ -67,7 +67,7 @@ def draw_directions(panel: Panel, settings: EstimatorSettings, split: int) -> tu
 
 
 def check_enough(panel: Panel, settings: EstimatorSettings) -> None:
-    """Refuse complete rows of which a half would hold too few of the longest windows."""
+    """Refuse data in which either half has too few complete windows of the longest length."""
     longest = settings.max_order + settings.reach
     for split in range(settings.splits):
         labels = split_patients(panel, settings.seed, split)
@@ -132,7 +132,7 @@ def _halves(ends: np.ndarray, half: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 def boosted(
     features: np.ndarray, targets: np.ndarray, new: np.ndarray, rounds: int = 20, **options: Any
 ) -> np.ndarray:
-    """A booster for each cosine and each sine, all on one binned table."""
+    """Fit LightGBM to each cosine and each sine, on one shared binned table."""
     parameters = PLAIN_PARAMETERS | BOOSTING | options
     table = lgb.Dataset(features, np.zeros(len(features), "f"), params=parameters).construct()
 

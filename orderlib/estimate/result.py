@@ -1,4 +1,4 @@
-"""What an estimate returns."""
+"""Defines `OrderResult`, and builds it from the fits and the decision settings."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """All that the fits found. It does not depend on τ, η, the ridge or the tolerance."""
+    """The results of all the fits. They do not depend on τ, η, the ridge or the tolerance."""
 
     table: pl.DataFrame
     ending: Ending
@@ -185,8 +185,8 @@ def decide(findings: Findings, settings: EstimatorSettings) -> OrderResult:
     if 2 * split_orders.count(pooled.order) <= len(splits):
         answers = ", ".join(str(each or "not reached") for each in split_orders)
         doubts += (
-            f"Only {split_orders.count(pooled.order)} of {len(splits)} splits agree with the result. "
-            f"They gave: {answers}.",
+            f"Only {split_orders.count(pooled.order)} of {len(splits)} splits agree with the result, so it "
+            f"depends on how the patients were divided. The splits gave these orders: {answers}.",
         )
     markov: Markov = "yes" if findings.plain_shares.sufficient_range(tolerance)[1] == 1 else "unknown"
     return OrderResult(

@@ -1,4 +1,4 @@
-"""The published rule from Π to the ridge, Ω and k̂, and whether k̂ may be given as the order."""
+"""Applies the published rule from Π to Ω and k̂, and decides whether k̂ may be reported as the order."""
 
 from dataclasses import dataclass
 
@@ -19,8 +19,8 @@ FAINT = 0.15
 _ADVICE = "Raise max_order, or look for sensor noise, a rhythm or a variable that was not recorded."
 _UNSEEN = {
     "fades": "Memory fades without a clear end: beyond lag {k} it is too faint to tell from noise.",
-    "unclear": "Memory has no clear end: what lies at and just past lag {k} is close to the noise level.",
-    "unsearched": "The series are too short or too full of holes to search past lag {k}.",
+    "unclear": "Memory has no clear end: the evidence at and just past lag {k} is borderline.",
+    "unsearched": "The series are too short, or miss too many values, to search past lag {k}.",
     "few rows": "There are so few usable steps that weak memory goes unseen.",
 }
 
@@ -82,8 +82,8 @@ def judge(table: pl.DataFrame, ending: Ending, settings: EstimatorSettings) -> J
     k_hat = ruling.k_hat
     if settings.method == "plugin":
         doubt = (
-            "Π does not fall to 0 after the plugin's answer. That is the regressors' error, or memory that "
-            f"outlasts K = {settings.max_order}; the default method can tell the two apart."
+            "Π does not fall to 0 after the plugin's answer. The cause is either error in its regressions or "
+            f"memory that outlasts K = {settings.max_order}. The default method can tell the two apart."
         )
         return Judgement(k_hat, curves, ruling, warnings=(doubt,) if ruling.memory_remains else ())
 

@@ -1,4 +1,4 @@
-"""The scan of one order: conditional correlations of the next state's features with features of older steps.
+"""Tests one order by the conditional correlations of the next state's features with those of older steps.
 
 Under order k, a feature's residual given the last k steps is a martingale difference. So its sum of products
 with any function of older steps is near normal with mean 0.
@@ -25,7 +25,7 @@ from orderlib.regression.window import Window
 LEVEL, OWN, SLOW, CURVE, SPREAD, SWITCH = range(len(SCANNED))
 #: The slow feature averages a state over about this many steps. It finds patients' levels that differ little.
 SLOW_STEPS = 10
-#: No standard error is taken to be smaller, so that the least correlation stays below the critical value.
+#: A floor on standard errors, so that no correlation much below `LEAST_CORRELATION` is significant.
 LEAST_ERROR = LEAST_CORRELATION / 4
 #: A Γ of so many times its critical value needs no second look.
 BEYOND_DOUBT = 4
@@ -38,13 +38,12 @@ class Scan:
     terms: int  #: in the regression on the window
     cells: tuple[Cell, ...] = ()
     next_state: NextState | None = None  #: None where the window has too few rows
-    older: tuple[
-        tuple[int, Term], ...
-    ] = ()  #: a state, and a term of older steps that clearly informs its mean
+    #: Pairs of a state and a term of older steps that clearly predicts its mean.
+    older: tuple[tuple[int, Term], ...] = ()
     nearest: np.ndarray | None = None  #: (p, p + d) the z of each state with each value at lag k + 1
 
     def __repr__(self) -> str:
-        """A scan follows from its job alone, so the job can stand for it in the key of a later one."""
+        """Show only the job. It determines the scan, so it can stand for it in a cache key."""
         return f"Scan({self.job})"
 
 
@@ -86,7 +85,7 @@ class _Pair(NamedTuple):
 
 
 class _Scanner:
-    """Each direction's best pair is found with quick scores, and then judged exactly."""
+    """Finds each direction's best pair of features with quick scores, and then tests it exactly."""
 
     def __init__(self, job: ScanJob, window: Window) -> None:
         self.job, self.window, self.history = job, window, window.history
@@ -140,7 +139,7 @@ class _Scanner:
         return residuals * known / np.sqrt(variance + 1e-12, dtype=np.float32), known
 
     def _leaders(self, lag: int, values: np.ndarray, known: np.ndarray, z: np.ndarray) -> Iterator[_Pair]:
-        """The best pair in each direction. The older features are the values, their sizes and cosines."""
+        """Yield each direction's best pair. The older features are the values, their sizes and cosines."""
         history, width = self.history, len(values)
         varied = [j for j in range(width) if len(history.columns[j].cosines)]
         cosines = [history.at(history.columns[j].cosines[:4], lag, self.window.rows) for j in varied]
@@ -157,7 +156,7 @@ class _Scanner:
             yield _Pair(b, lag, tests, i, int(sources[j]), feature.copy(), known[sources[j]])
 
     def _slow(self) -> _Pair:
-        """Each state against its own fading mean, which gathers what is too faint at any one lag."""
+        """Pair each state with its exponentially weighted mean, which pools lags too faint to see alone."""
         history, rows, lag, keep = self.history, self.window.rows, self.job.k + 1, 1 - 1 / SLOW_STEPS
         total = lfilter([1.0], [1.0, -keep], [history.columns[j].value for j in self.states], axis=1)
         start = np.searchsorted(history.panel.series, history.panel.series)
@@ -168,7 +167,7 @@ class _Scanner:
         return _Pair(SLOW, lag, len(slow), self.means[best], int(self.states[best]), slow[best], known[best])
 
     def _own(self, lag: int, values: np.ndarray, known: np.ndarray) -> Cell:
-        """Each state against its own older value, all together. That shows what is faint in each variable."""
+        """Test all states against their own older values at once, to pool effects that are faint in each."""
         both = self.known[self.means] & known[self.states]
         first, second = self.next.features[self.means] * both, values[self.states] * both
         counts = both.sum(axis=1)
@@ -202,7 +201,7 @@ class _Scanner:
         return [pair for _, pair in best.values()]
 
     def _judge(self, pairs: list[_Pair], refits: int = 10) -> list[Cell]:
-        """Each pair's correlation on the rows where both are known, given the window."""
+        """Test each pair's correlation given the window, on the rows where both are known."""
         if not pairs:
             return []
         known = np.array([self.known[pair.feature] & pair.known for pair in pairs])

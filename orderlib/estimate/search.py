@@ -1,4 +1,4 @@
-"""The whole estimate: raise k until the tests pass, with no adjustment and then with the simplest ones."""
+"""Runs the whole estimate: raises k until the tests pass, first unadjusted and then with adjustments."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -36,7 +36,7 @@ _JOBS = 4
 
 
 def estimate(panel: Panel, settings: EstimatorSettings, runner: Runner | None = None) -> OrderResult:
-    """The numbers do not depend on the runner, or on how many cores it has."""
+    """Estimate the order. The numbers do not depend on the runner, or on how many cores it has."""
     runner = runner or Runner()
     if settings.method == "plugin":
         return decide(_published(panel, settings, runner), settings)
@@ -44,7 +44,7 @@ def estimate(panel: Panel, settings: EstimatorSettings, runner: Runner | None = 
 
 
 def plain_dependence(panel: Panel, settings: EstimatorSettings, runner: Runner) -> Dependence:
-    """What the tests find with no adjustment, on one split."""
+    """Run the tests with no adjustment, on one split, and return the dependence that they find."""
     search = _Search(panel, settings.model_copy(update={"splits": 1}), runner)
     return search.plain().dependence(search.sample.depth)
 
@@ -64,7 +64,7 @@ class Account:
         return self.tests[0].scan.job.given
 
     def dependence(self, depth: np.ndarray) -> Dependence:
-        """What the forecasts are to be made of."""
+        """Collect the terms that the tests found, from which the forecasts are built."""
         job, kind = self.tests[-1].scan.job, self.ending.kind
         fits = [(test.k, test.scan.next_state) for test in self.tests if test.scan.next_state]
         p = len(fits[0][1].known)
@@ -151,7 +151,7 @@ class _Search:
         return self._scans[jobs[0]]
 
     def learn(self, scan: Scan) -> list[list[Cell]]:
-        """Each split's learned cells, along every state that can be tested and in the random directions."""
+        """Run the learned test on each split, along every testable state and in the random directions."""
         directions = self._directions(scan)
         groups = _groups(directions, _JOBS if self.panel.x.size >= _WORTH_SHARING else 1)
         found = self.run([LearnJob(scan, self.settings.splits, group, len(directions)) for group in groups])
@@ -195,7 +195,7 @@ class _Search:
         return plain if idle or blurs or adjusted.ending.kind == "unsearched" else adjusted
 
     def measure(self, account: Account, plain: Account) -> tuple[Account, Shares, Shares]:
-        """The shares of both accounts, and the learned cells that could set Π where the scan has rejected."""
+        """Measure the shares with and without adjustments, and fit the learned cells that could set Π."""
         groups, depth = _groups(range(self.panel.p), _JOBS), self.sample.depth
         found = {each: each.dependence(depth) for each in (account, plain)}
         jobs: dict[Any, Job] = {
@@ -222,12 +222,12 @@ def _impossible(adjustment: str) -> InputError:
     lacks, cure = {
         "duration": ("no state with few values", "declare a category"),
         "spacing": ("no irregular visits", 'set step = "row" and give the visits their times'),
-    }.get(adjustment, ("no clock on which it varies", "give the steps their dates and times"))
+    }.get(adjustment, ("no clock times from which to compute it", "give the steps their dates and times"))
     return InputError(f"given names {adjustment}, but the data have {lacks}. Leave it out, or {cure}.")
 
 
 def _published(panel: Panel, settings: EstimatorSettings, runner: Runner) -> Findings:
-    """The paper's Γ, beside the shares and p-values of the same steps with no adjustment."""
+    """Compute the paper's Γ, with the unadjusted shares and p-values of the same steps."""
     whole = panel.complete()
     check_enough(whole, settings)
     fits = EstimatorSettings(
@@ -238,5 +238,5 @@ def _published(panel: Panel, settings: EstimatorSettings, runner: Runner) -> Fin
     found, ending = _Search(whole, plain, runner).findings(), Ending("unsearched", 1, settings.longest_lag)
     notes = panel.notes
     if lost := panel.steps - whole.steps:
-        notes += (f"The plugin method needs complete steps, so it left out {lost} that have a hole.",)
+        notes += (f"The plugin method needs complete steps, so it left out {lost} with a missing value.",)
     return replace(found, table=table, ending=ending, doubts=(), notes=notes)

@@ -23,37 +23,40 @@ def run_lengths(panel: Panel) -> np.ndarray:
 
 
 def rows_needed(panel: Panel) -> int:
-    """The fewest runs of three steps on which order 1 can be tested."""
+    """Count the sets of three consecutive steps that a test of order 1 needs."""
     return LEAST_ROWS + 1 + panel.x.shape[1] + panel.context.shape[1]
 
 
 def searchable_lag(panel: Panel, horizon: int) -> int:
-    """The longest lag that a search can reach; 1 where not even order 1 can be tested."""
+    """Find the longest lag that a search can reach; 1 if not even order 1 can be tested."""
     deep = panel.depth[(run_lengths(panel) >= 2).any(axis=1)]
     return max((lag for lag in range(2, horizon + 1) if np.sum(deep >= lag) >= rows_needed(panel)), default=1)
 
 
 def too_few(panel: Panel) -> InputError:
-    """Why not even order 1 can be tested."""
+    """Build the error that says why not even order 1 can be tested, and what to do."""
     runs, windows = int((run_lengths(panel) >= 3).sum(axis=0).max()), int(np.sum(panel.depth >= 2))
     variables = panel.x.shape[1] + panel.context.shape[1]
     if 2 * runs < windows and _holes(panel):
-        cause = f"Holes break them: {_holes(panel)}. Use a longer step, so that fewer values are missing."
+        cause = (
+            f"The step is too short for the data, which leaves many values missing: {_holes(panel)}. "
+            "Use a longer step."
+        )
     elif runs > LEAST_ROWS + 5:
-        cause = f"There are too many variables for these steps ({variables}). Use fewer, or add patients."
+        cause = f"There are too many variables ({variables}) for so few steps. Use fewer, or add patients."
     else:
         cause = (
-            f"There are {panel.steps} usable steps, and the longest stretch without a gap has "
-            f"{panel.depth.max() + 1}. Add patients or steps."
+            f"The series are too short or too few: there are {panel.steps} usable steps, and the longest "
+            f"stretch without a gap has {panel.depth.max() + 1}. Add patients or steps."
         )
     return InputError(
-        f"Too few steps to test even order 1. A state must be known three times in a row at least "
-        f"{max(rows_needed(panel), runs + 1)} times, and the fullest state has {runs}. {cause}"
+        f"Too few steps to test even order 1. {cause} The test needs {max(rows_needed(panel), runs + 1)} "
+        f"sets of three consecutive values of one state variable, and the most complete one has {runs}."
     )
 
 
 def shortfall_notes(panel: Panel, used: Panel, tests: Sequence[OrderTest], max_order: int) -> tuple[str, ...]:
-    """What limited the search. `used` is the sample that stood for the panel."""
+    """Write notes on what limited the search. `used` is the sample of the panel that was analysed."""
     notes, last = [], tests[-1]
     if used is not panel:
         notes.append(f"The estimate used a random sample of {used.steps:,} of the {panel.steps:,} steps.")
@@ -68,7 +71,7 @@ def shortfall_notes(panel: Panel, used: Panel, tests: Sequence[OrderTest], max_o
             f"The data allow a search up to lag {last.scan.searched_lag} only. Longer memory would go unseen."
         )
     if holes := _holes(panel):
-        notes.append(f"Holes cost the most rows in {holes}. Nothing was filled in.")
+        notes.append(f"The variables with the most missing values are {holes}. Nothing was filled in.")
     rows = [test for test in tests if test.scan.searched_lag > test.k][-1].rows
     thin = [
         f"{name} ({count})"
@@ -76,12 +79,12 @@ def shortfall_notes(panel: Panel, used: Panel, tests: Sequence[OrderTest], max_o
         if count < ROWS_TO_SEE
     ]
     if thin and len(thin) < panel.p:
-        notes.append(f"Too few rows are left to see weak memory in the next {listed(thin)}. {_CARRY}")
+        notes.append(f"Too few rows are left to see weak memory in {listed(thin)}. {_CARRY}")
     return tuple(notes)
 
 
 def hole_warnings(panel: Panel, test: OrderTest) -> tuple[str, ...]:
-    """For the last order that was rejected."""
+    """Warn if missing values may explain why `test`, the last rejected order, was rejected."""
     linked = {cell.target for cell in test.cells if cell.rejects}
     unmet = [
         (j, name)
@@ -92,8 +95,8 @@ def hole_warnings(panel: Panel, test: OrderTest) -> tuple[str, ...]:
         return ()
     states, sources = sorted({panel.names[j] for j, _ in unmet}), sorted({name for _, name in unmet})
     return (
-        f"The next {listed(states)} depends on {listed(sources)}, which is too seldom known. Older steps "
-        f"can stand in for it, so the order may be too high. {_CARRY}",
+        f"The next {listed(states)} depends on {listed(sources)}, which is too often missing. Older steps "
+        f"then make up for the missing values, so the order may be too high. {_CARRY}",
     )
 
 

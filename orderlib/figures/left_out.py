@@ -16,7 +16,7 @@ _TICKS = (0.01, 0.05, 0.1, 0.2, 0.4, 0.6, 1.0, 0.02, 0.005)
 
 
 def draw_left_out(axes: Axes, left_out: LeftOut, *, named: bool) -> None:
-    """Unless `named`, the legend leaves the variables to the page around the figure."""
+    """Plot the shares against k. Unless `named`, the page around the figure names the variables."""
     ranked, enough, tolerance = left_out.ranked(), left_out.sufficient_order, left_out.tolerance
     drawn = ranked[: len(PENS)]
     k = np.arange(1, left_out.shares.shape[1] + 1)

@@ -23,7 +23,7 @@ class LeftOut:
         return int(np.max(np.flatnonzero(~np.isnan(self.shares[0]).all(axis=1)) + 1, initial=0))
 
     def ranked(self) -> list[int]:
-        """The measured columns: the worst at the deciding k and at the one before, then by their sum."""
+        """Rank the measured states by their shares at the deciding k and the one before, then by sum."""
         share, k = np.nan_to_num(self.shares[0]), self.sufficient_order or self.measured
         deciding = [int(row.argmax()) for row in share[max(k - 2, 0) : k][::-1] if row.any()]
         ranks = dict.fromkeys([*deciding, *np.argsort(-share.sum(axis=0), kind="stable").tolist()])

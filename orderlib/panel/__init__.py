@@ -1,1 +1,1 @@
-"""Arrays, frames and tables of steps as one standardised panel. `build.py` holds it."""
+"""Turns arrays, frames and tables of steps into one standardised `Panel`, which `build.py` defines."""

@@ -1,4 +1,4 @@
-"""Arrays, lists of arrays and data frames, as users pass them, turned into one stacked array."""
+"""Stacks the arrays, lists of arrays and data frames that users pass into one array."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -20,10 +20,9 @@ class Series:
     lengths: tuple[int, ...]
     names: tuple[str, ...]
     categories: tuple[str, ...] = ()  #: the columns that came as text or as categories
-    doubts: dict[str, str] = field(default_factory=dict)  #: why a column of text may be no category
-    labels: dict[str, tuple[str, ...]] = field(
-        default_factory=dict
-    )  #: what a column of text's codes stand for
+    doubts: dict[str, str] = field(default_factory=dict)  #: why a text column may not be a category
+    #: For each column of text, the labels that its codes stand for.
+    labels: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +142,7 @@ def _read_cells(given: Any, place: str) -> _Piece:
 
 
 def _as_array(values: Any, kind: type) -> np.ndarray:
-    """With NaN for whatever the source marks as missing."""
+    """Convert to an array, with NaN for whatever the source marks as missing."""
     if np.ma.isMaskedArray(values):
         return np.ma.filled(values.astype(kind), np.nan)
     if hasattr(values, "iloc"):

@@ -1,4 +1,4 @@
-"""The trajectories of a cohort as one standardised array, with the gaps and holes marked."""
+"""Holds a cohort's trajectories as one standardised array, with gaps and missing values marked."""
 
 import hashlib
 import json
@@ -21,7 +21,7 @@ _SAME_SPACING = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """The n steps at which some state is known, in order of series and time. A NaN is a hole."""
+    """The n steps at which some state is known, by series and time. A missing value, or hole, is NaN."""
 
     x: np.ndarray  #: (n, p + d) X_t = (S_t, A_t), each column with mean 0 and variance 1
     context: np.ndarray  #: (n, c) standardised likewise
@@ -34,9 +34,8 @@ class Panel:
     centre: np.ndarray  #: (p + d,) the means that were taken off
     scale: np.ndarray  #: (p + d,) the standard deviations that were divided out
     state_names: tuple[str, ...]
-    offered: tuple[
-        str, ...
-    ]  #: all the states that were given, with those that were left out or became context
+    #: All the states that were given, including those that were left out or became context.
+    offered: tuple[str, ...]
     action_names: tuple[str, ...]
     context_names: tuple[str, ...]
     categories: tuple[str, ...]  #: variables whose values have no order; the commonest is coded lowest
@@ -70,7 +69,7 @@ class Panel:
         return np.flatnonzero(run[m + 1 :] == run[: -m - 1]) + m + 1
 
     def take(self, rows: np.ndarray) -> "Panel":
-        """The panel of these rows, which must rise. Whatever lies between them becomes a gap."""
+        """Select these rows, which must be in ascending order. Skipped rows become gaps."""
         breaks = (np.diff(rows) != 1) | (np.diff(self.segment[rows]) != 0)
         return replace(
             self,
@@ -80,13 +79,13 @@ class Panel:
         )
 
     def complete(self) -> "Panel":
-        """The rows without a hole, for the methods that need them so."""
+        """Select the rows with no missing value, for the methods that need complete cases."""
         whole = ~np.isnan(np.hstack([self.x, self.context])).any(axis=1)
         if whole.all():
             return self
         if not whole.any():
             raise InputError(
-                "Every step has a hole in some variable, and only the default method can use such steps. "
+                "Every step has a missing value, and only the default method can use such steps. "
                 "Use that method, or leave out the variables that are seldom measured."
             )
         part = self.take(np.flatnonzero(whole))

@@ -1,4 +1,4 @@
-"""One long data frame of all patients, cut into the series that the estimator takes."""
+"""Splits one long data frame of all patients into the series that the estimator takes."""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -12,7 +12,7 @@ from orderlib.errors import InputError
 from orderlib.panel.arrays import is_frame
 from orderlib.panel.indexes import index_levels, is_pandas, time_level
 
-#: A gap gets an empty row for each step that it skips, within these bounds for one gap and for all.
+#: A gap gets an empty row for each step that it skips. These limit the rows for one gap and for all gaps.
 _LONGEST_GAP = 10_000
 _MOST_EMPTY_ROWS = 1_000_000
 
@@ -32,7 +32,7 @@ class Patients:
 def split_frame(
     data: Any, roles: tuple[Any, ...], patient: Any, time: Any, grid: float | None = None
 ) -> Patients:
-    """`roles` has the column names of the states, the actions and the context.
+    """Split a frame by patient. `roles` has the column names of the states, actions and context.
 
     `grid` is that of an earlier frame, which a few rows could not show. By default the times decide it.
     """
@@ -91,7 +91,7 @@ def split_frame(
 
 
 def _column(data: Any, name: str) -> Any:
-    """A column, or else a level of a pandas index."""
+    """Look up a column, or else a level of a pandas index."""
     labels = list(data.columns)
     if labels.count(name) > 1:
         raise InputError(f"data has two columns called {name!r}. Rename one of them.")
@@ -105,7 +105,7 @@ def _column(data: Any, name: str) -> Any:
 
 
 def _key(column: Any, name: str) -> pl.Series:
-    """A column of ids or times, which must be filled in."""
+    """Read a column of ids or times, and refuse it if any is missing."""
     if str(column.dtype).startswith("period"):
         column = column.dt.start_time
     key = _as_polars(column, is_variable=False).alias(name)
@@ -118,7 +118,7 @@ def _key(column: Any, name: str) -> pl.Series:
 
 
 def _steps(columns: list[pl.Series]) -> pl.Series:
-    """One column of times, or a day and a number within it, which leaves a gap over each night."""
+    """Make one time axis from a column of times, or from a day and a prompt number. Nights become gaps."""
     times = [_as_times(column) for column in columns]
     if len(times) == 1:
         return times[0]
@@ -153,7 +153,7 @@ def _as_polars(column: Any, is_variable: bool) -> pl.Series:
 
 
 def _from_pandas(column: Any, is_variable: bool) -> pl.Series:
-    """polars takes neither intervals nor a mix of types, so those go as text."""
+    """Convert a pandas column. polars takes neither intervals nor mixed types, so those become text."""
     if is_variable and str(column.dtype) == "category":
         if column.cat.ordered and column.cat.categories.dtype.kind in "iuf":
             return pl.Series(column.to_numpy(dtype=float, na_value=np.nan))
@@ -205,7 +205,7 @@ def _since_last(times: pl.Series) -> np.ndarray:
 
 
 def _grid(distances: np.ndarray, known: float | None, place: str) -> float:
-    """The usual short distance between rows, give or take a quarter; 0 where some distance is shorter."""
+    """Find the step: the usual short distance between rows, within a quarter. It is 0 if irregular."""
     if not len(distances):
         return 1.0 if known is None else known
     if distances.min() <= 0:
@@ -220,8 +220,8 @@ def _grid(distances: np.ndarray, known: float | None, place: str) -> float:
         distances.min() <= 0.75 * known or (len(distances) >= 10 and distances.min() > 1.25 * known)
     ):
         raise InputError(
-            f"{place} has another step than the state's own frame: {distances.min():g} for "
-            f"{known:g}, in days if they are dates. Resample it to that step."
+            f"{place} has a step of {distances.min():g}, but the state was selected with a step of {known:g} "
+            "(in days, if the times are dates). Resample the frame to the state's step."
         )
     return known
 

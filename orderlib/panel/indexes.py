@@ -1,4 +1,4 @@
-"""A pandas index of patients or times is used, or the call is refused."""
+"""Reads patients and times from a pandas index, and refuses an index whose meaning is unclear."""
 
 from typing import Any
 
@@ -27,7 +27,7 @@ def index_levels(frame: Any) -> dict[str, Any]:
 
 
 def time_level(frame: Any, patients: list[Any], times: list[str]) -> str | None:
-    """The level that orders the rows, where `times` names nothing. `patients` are the columns of ids."""
+    """Find the index level that orders the rows, if `times` is empty. `patients` are the id columns."""
     if patients and times:
         return None
     levels = {name: level for name, level in index_levels(frame).items() if name not in times}
@@ -93,7 +93,7 @@ def check_indexes(states: Any, actions: Any, context: Any) -> None:
             known = first.setdefault(j, times)
             if len(known) == len(times) and known.tolist() != times.tolist():
                 raise InputError(
-                    f"The index of {role}[{j}] has other times than the states. Align them. {_CURE}"
+                    f"The index of {role}[{j}] has different times from the states. Align them. {_CURE}"
                 )
 
 

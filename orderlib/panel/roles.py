@@ -1,4 +1,4 @@
-"""The part that each variable plays: what is left out, what becomes context, and what is a category."""
+"""Decides which variables are left out, which become context, and which are categories."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -93,14 +93,14 @@ def chosen_names(choice: Choice, setting: str, parts: tuple[Series, ...]) -> lis
             chosen.append(states[int(each)])
         else:
             raise InputError(
-                f"{setting} names {each!r}, which is no variable. Give names out of {names}, or positions "
+                f"{setting} names {each!r}, which is not a variable. Give names from {names}, or positions "
                 f"of state columns from 0 to {len(states) - 1}."
             )
     return chosen
 
 
 def carried(values: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The latest known value of each row's series, which begins at `start`, and its age in steps."""
+    """Carry the last known value forward within each series, and return it with its age in steps."""
     rows = np.arange(len(values))
     latest = np.maximum.accumulate(np.where(np.isnan(values), -1, rows))
     seen = latest >= start
@@ -108,7 +108,7 @@ def carried(values: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def by_frequency(values: np.ndarray) -> np.ndarray:
-    """Codes 0, 1, ... from the commonest value down, and ties by first appearance: labels do not matter."""
+    """Recode as 0, 1, ... by falling frequency, then by first appearance, so that labels do not matter."""
     known = ~np.isnan(values)
     _, first, level, counts = np.unique(
         values[known], return_index=True, return_inverse=True, return_counts=True
@@ -119,7 +119,7 @@ def by_frequency(values: np.ndarray) -> np.ndarray:
 
 
 def is_static(values: np.ndarray, start: np.ndarray) -> bool:
-    """Whether it never changes within a series. One reading some way into each series does not show that."""
+    """Tell whether a variable is constant within series. A single late reading is no evidence of that."""
     rows = np.flatnonzero(~np.isnan(values))
     if np.any((np.diff(values[rows]) != 0) & (np.diff(start[rows]) == 0)):
         return False

@@ -1,4 +1,4 @@
-"""Actions moved to the rows in which they were taken, and outcomes to the rows after their actions."""
+"""Moves actions to the rows in which they were taken, and outcomes to the rows after their actions."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,7 +16,7 @@ Shift = int | Mapping[str, int] | None
 
 
 def with_shifts(states: Series, actions: Series, shift: Shift) -> tuple[Series, Series, list[str]]:
-    """The states and the actions as `shift` moves them, and a note for each state that loses values."""
+    """Apply `shift` to the states and actions, with a note for each state that loses values."""
     if not isinstance(shift, Mapping):
         return states, shifted(actions, shift), []
     outcomes = {str(name): steps for name, steps in shift.items() if str(name) in states.names}
@@ -24,7 +24,9 @@ def with_shifts(states: Series, actions: Series, shift: Shift) -> tuple[Series, 
     for name in others:
         if str(name) not in actions.names:
             choices = [*actions.names, *states.names]
-            raise InputError(f"shift names {name!r}, which is no action or state. Choose from {choices}.")
+            raise InputError(
+                f"shift names {name!r}, which is not an action or a state. Choose from {choices}."
+            )
     for name, steps in outcomes.items():
         if not isinstance(steps, Integral) or isinstance(steps, bool) or int(steps) not in (0, 1):
             raise InputError(
@@ -55,7 +57,9 @@ def shifted(actions: Series, shift: Shift) -> Series:
     values = actions.values.copy()
     for name, steps in (shift if isinstance(shift, Mapping) else dict.fromkeys(actions.names, shift)).items():
         if str(name) not in actions.names:
-            raise InputError(f"shift names {name!r}, which is no action. Choose from {list(actions.names)}.")
+            raise InputError(
+                f"shift names {name!r}, which is not an action. Choose from {list(actions.names)}."
+            )
         if not isinstance(steps, Integral) or isinstance(steps, bool) or abs(int(steps)) > MOST_SHIFT:
             raise InputError(
                 f"shift = {steps!r} is not allowed. Give a whole number of steps from {-MOST_SHIFT} to "

@@ -1,4 +1,4 @@
-"""Wild values: isolated outliers, such as typing errors, far beyond the tail of a variable's other values."""
+"""Finds wild values: isolated outliers, such as typing errors, far beyond a variable's other values."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -8,7 +8,7 @@ import numpy as np
 from orderlib.panel.arrays import Series
 from orderlib.phrases import counted, printable
 
-#: So many wild values cannot mask each other, and a tail is judged from no fewer other values.
+#: Up to this many outliers are found even if they mask each other. A tail needs as many other values.
 MOST_MASKED = 12
 #: A tail is taken to grow at least by this factor from its 90% quantile to its 99% quantile.
 LEAST_GROWTH = 2.0
@@ -17,7 +17,7 @@ POWER = 3.0
 
 
 def wild_rows(values: np.ndarray, series: np.ndarray) -> np.ndarray:
-    """The rows of one variable's wild values. `series` numbers each row's series, and a NaN is a hole."""
+    """Find the rows of one variable's wild values. `series` numbers each row's series."""
     rows = np.flatnonzero(~np.isnan(values))
     if not len(rows):
         return rows
@@ -50,13 +50,13 @@ def _limit(distances: np.ndarray) -> float:
 
 
 def _is_isolated(at: int, distance: np.ndarray, series: np.ndarray) -> bool:
-    """Whether it dwarfs its series' two values before and two after it, save one that may be wild too."""
+    """Tell whether a value dwarfs its two neighbours on each side, except one that may be wild too."""
     near = [j for j in (at - 2, at - 1, at + 1, at + 2) if 0 <= j < len(series) and series[j] == series[at]]
     return not near or bool(distance[at] > LEAST_GROWTH**POWER * np.sort(distance[near])[-2:][0])
 
 
 def wild_warning(name: str, places: Sequence[str], cure: str) -> str:
-    """It holds no reading, so it may go to a tracking server."""
+    """Word the warning. It quotes no reading, so it may go to a tracking server."""
     more = f"; and {len(places) - MOST_MASKED:,} more" if len(places) > MOST_MASKED else ""
     return (
         f"{printable(name, 60)} has {counted(len(places), 'wild value')}, far beyond all its others: "
@@ -65,7 +65,7 @@ def wild_warning(name: str, places: Sequence[str], cure: str) -> str:
 
 
 def without_wild(parts: Sequence[Series], categories: Collection[str]) -> tuple[list[Series], list[str]]:
-    """The parts with a hole for each wild value, and a warning for each variable that had some."""
+    """Replace wild values with NaN, and return a warning for each variable that had some."""
     lengths = np.array(parts[0].lengths)
     series, starts = np.repeat(np.arange(len(lengths)), lengths), np.cumsum(lengths) - lengths
     cleaned, warnings = [replace(part, values=part.values.copy()) for part in parts], []
@@ -74,6 +74,6 @@ def without_wild(parts: Sequence[Series], categories: Collection[str]) -> tuple[
             if name not in categories and len(rows := wild_rows(values, series)):
                 values[rows] = np.nan
                 places = [f"series {series[row]}, row {row - starts[series[row]]}" for row in rows]
-                cure = "Mend them, or put NaN in their place. Series and rows count from 0."
+                cure = "Correct them, or put NaN in their place. Series and rows count from 0."
                 warnings.append(wild_warning(name, places, cure))
     return cleaned, warnings

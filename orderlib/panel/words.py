@@ -1,4 +1,4 @@
-"""A column that holds text, as codes; and the signs that it was never meant as a category."""
+"""Codes a text column as a category, and detects columns that are really numbers, times or ids."""
 
 import math
 import re
@@ -14,7 +14,7 @@ from orderlib.phrases import printable
 _HOLES = ("", "<NA>", "NaT")
 _TIME = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}(\D|$)|\d\d?:\d\d")
 _SPELT_NUMBER = re.compile(r"[<>≤≥]?=? ?[-+−]?\d[\d.,' ]*")
-#: More values than this are no category if most stand alone, or if they are numbers with a unit.
+#: A column with more distinct values is not a category if most occur once, or are numbers with a unit.
 _MANY = 20
 _NO_LABELS = (date, time, timedelta, np.datetime64, np.timedelta64, complex, list, dict, set, np.ndarray)
 
@@ -23,12 +23,12 @@ _NO_LABELS = (date, time, timedelta, np.datetime64, np.timedelta64, complex, lis
 class Coded:
     values: np.ndarray  #: the numbers, or a code for each label; NaN in a hole
     has_words: bool = False
-    doubt: str | None = None  #: why it may be no category, and the cure
+    doubt: str | None = None  #: why it may not be a category, and what to do
     labels: tuple[str, ...] = ()  #: what the codes stand for
 
 
 def not_numeric(place: str) -> InputError:
-    return InputError(f"{place} is not numeric, and holds no labels. Leave out ids and times.")
+    return InputError(f"{place} is not numeric, and is not a category either. Leave out ids and times.")
 
 
 def code_column(cells: np.ndarray, lengths: tuple[int, ...], role: str, name: str, typed: bool) -> Coded:
@@ -44,8 +44,8 @@ def code_column(cells: np.ndarray, lengths: tuple[int, ...], role: str, name: st
     doubt = None if typed else _misread(list(codes), coded, series, role, name)
     if doubt is None and _identifies(coded[coded >= 0], series[coded >= 0]):
         doubt = (
-            f"{place} is not numeric, and looks like an id or free text: its values seldom or never come "
-            "back. Leave it out; for a frame of all patients, use data= and patient=."
+            f"{place} is not numeric, and looks like an id or free text: its values seldom or never "
+            "repeat. Leave it out; for a frame of all patients, use data= and patient=."
         )
     return Coded(
         np.where(coded < 0, np.nan, coded),
@@ -73,7 +73,7 @@ def _label(cell: object, place: str) -> str | float | None:
 def _misread(
     labels: list[str | float], coded: np.ndarray, series: np.ndarray, role: str, name: str
 ) -> str | None:
-    """Names the first word that shows the column to hold numbers or times."""
+    """Describe the first value that shows the column to hold numbers or times, if there is one."""
     has_numbers = any(isinstance(label, float) for label in labels)
     for code, word in enumerate(labels):
         if not isinstance(word, str):
@@ -94,7 +94,7 @@ def _misread(
 
 
 def _identifies(codes: np.ndarray, series: np.ndarray) -> bool:
-    """Whether each value has one run of rows in one series, or most values stand alone."""
+    """Tell whether a column looks like an id: each value fills one run of rows, or most occur once."""
     levels = int(codes.max()) + 1
     runs = 1 + np.count_nonzero((np.diff(codes) != 0) | (np.diff(series) != 0))
     return bool(runs == levels > 1 or levels > max(_MANY, len(codes) / 2))

@@ -1,4 +1,4 @@
-"""A run's answers to a reader's questions. Every screen shows these, in this order."""
+"""Words a run's answers to a reader's questions. Every screen shows these, in this order."""
 
 import re
 from collections.abc import Sequence
@@ -41,7 +41,7 @@ def replies(
 
 
 def by_bearing(warnings: Sequence[str], of_data: Sequence[str]) -> tuple[list[str], list[str]]:
-    """The warnings that could change the answer, and the others."""
+    """Split the warnings into those that could change the answer and the others."""
     first = [text for text in warnings if text not in of_data or _BEARS.search(text)]
     return first, [text for text in warnings if text not in first]
 

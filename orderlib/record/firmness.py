@@ -1,4 +1,4 @@
-"""The ranges of τ and of the ridge over which an order holds."""
+"""Finds the ranges of τ and of the ridge over which the estimated order stays the same."""
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
@@ -28,7 +28,7 @@ class Band(Saved):
 
 
 class Firmness(Saved):
-    """The answer along each decision setting, the others held fixed. Bands are adjacent and rising."""
+    """How the order changes with each decision setting, the others held fixed. Bands are in order."""
 
     tau: tuple[Band, ...]
     ridge: tuple[Band, ...]
@@ -39,7 +39,7 @@ class Firmness(Saved):
 
 
 def _tau_bands(result: "OrderResult") -> tuple[Band, ...]:
-    """The answer can change only where τ passes a value of Ω."""
+    """Find the ranges of τ with the same order. It can change only where τ passes a value of Ω."""
     edges = sorted({0.0, 1.0, *(float(value) for value in result.omega if 1e-12 < value < 1 - 1e-12)})
     pieces = [
         Band(low=low, high=high, order=result.decide(tau=(low + high) / 2).order)

@@ -1,4 +1,4 @@
-"""The estimator's forecast errors and what it found remembered, by variable and in plain values."""
+"""Records each variable's forecast errors and the past values that predict it, for result.json."""
 
 from dataclasses import asdict
 
@@ -11,7 +11,7 @@ from orderlib.shares.remembered import Kind
 
 
 class Link(Saved):
-    """Memory above noise. Lag 1 is the step just before the target, so order k covers lags 1…k."""
+    """A significant dependence on a past value. Lag 1 is the step just before the target."""
 
     source: str
     lag: int

@@ -1,4 +1,4 @@
-"""A paragraph for the methods section of a paper. It says what docs/method.md says, with one run's values."""
+"""Writes a paragraph for a paper's methods section: what docs/method.md says, with one run's values."""
 
 import numpy as np
 

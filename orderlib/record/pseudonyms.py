@@ -1,4 +1,4 @@
-"""Stand-ins for patient ids and file names, which in device exports are people's names."""
+"""Replaces patient ids and file names with pseudonyms, since device exports are named after people."""
 
 import hmac
 import re
@@ -30,7 +30,7 @@ _ALIASED: dict[Path, Path] = {}
 
 @dataclass(frozen=True, repr=False)
 class Pseudonyms:
-    """Keyed by the workspace's secret, so that nobody can find a name by trying names."""
+    """Makes pseudonyms with the workspace's secret key, so that guessing names cannot reverse them."""
 
     secret: bytes
 
@@ -68,7 +68,7 @@ class Pseudonyms:
         return files | {who: self.name("patient", who) for who in ids}
 
     def cohort(self, cohort: CohortSummary, path: Path) -> CohortSummary:
-        """The summary with pseudonyms. Its patients change their order, which would show their initials."""
+        """Put pseudonyms in the summary, and reorder its patients, whose order would hint at their names."""
         key = self.key(cohort, path)
         spellings = {str(path): self.name("cohort", str(path))} | {
             spelling: pseudonym
@@ -122,7 +122,7 @@ class Pseudonyms:
         return settings.model_copy(update=changes)
 
     def _rows(self, settings: Settings | TableSettings) -> dict[str, Any]:
-        """Rows may be chosen by their patient."""
+        """Pseudonymise the row filters, which may name patients."""
         return {
             key: {column: self._each("value", values) for column, values in getattr(settings, key).items()}
             for key in ("keep_rows", "drop_rows")
@@ -145,7 +145,7 @@ def recorded_cohort(cohort: CohortSummary, path: Path, settings: Settings) -> Co
 
 
 def privacy_advice(sources: Iterable[Source], settings: Settings) -> list[str]:
-    """A pointer to the setting, where the layout is one whose files are named after people."""
+    """Recommend `pseudonyms` if the files are of a kind that is often named after people."""
     if settings.pseudonyms or not any(source.kind == "device" for source in sources):
         return []
     return [

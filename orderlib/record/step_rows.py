@@ -1,4 +1,4 @@
-"""One cohort's memory at several lengths of step, as a table."""
+"""Tabulates one cohort's results at several step lengths."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass

@@ -1,4 +1,4 @@
-"""Numbers and lists as they are written for readers."""
+"""Formats durations, lists and adjustments for readers."""
 
 import re
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ _UNITS = {"min": "minute", "h": "hour", "d": "day", "mo": "month", "y": "year"}
 
 
 def conditions(given: Sequence[str]) -> str:
-    """What an order is given, as terms that a model can be handed."""
+    """Put the adjustments in words."""
     return joined([ADJUSTMENT_WORDS.get(name, name) for name in given]) if given else "nothing"
 
 
@@ -20,7 +20,7 @@ def few(names: Sequence[str], plural: str, most: int = 6) -> str:
 
 
 def scope(exact: bool, searched_lag: int, given: Sequence[str]) -> str:
-    """What an order is worth, in one line."""
+    """Say in one line whether the order is exact, how far the search went, and with which adjustments."""
     return (
         f"Exact: {'yes' if exact else 'no'}. Searched up to lag {searched_lag}. Given: {conditions(given)}."
     )

@@ -1,4 +1,4 @@
-"""The adjustments that an answer can be given: terms from a series' own past or from its times.
+"""Computes the adjustments: covariates made from a series' own past or from its times.
 
 Every term of row t uses the values before t alone, beside a few constants of the whole cohort. So a policy
 can compute it too.
@@ -18,7 +18,7 @@ ADJUSTMENTS: tuple[Adjustment, ...] = get_args(Adjustment)
 #: A patient's running estimate is shrunk with the weight of this many steps. The regression mixes the
 #: two, and so suits patients who differ much and patients who differ little.
 WEIGHTS = (2, 12)
-#: A trend is a broken line in the steps since the start, with about as many rows in each piece.
+#: A trend is piecewise linear in the steps since the start, with about as many rows in each piece.
 TREND_PIECES = 8
 
 
@@ -29,7 +29,7 @@ class Summary:
     adjustment: Adjustment
     variable: int | None  #: the column of X that they describe
     terms: np.ndarray  #: (·, n) which enter every regression
-    lead: np.ndarray | None  #: (n,) the one whose nonlinear terms and products are on offer too
+    lead: np.ndarray | None  #: (n,) the one whose nonlinear terms and products are candidates too
     constants: tuple[float, ...] = ()  #: what the terms take from the whole cohort
 
 
@@ -55,7 +55,7 @@ def _discrete_states(panel: Panel) -> list[int]:
 
 
 def summarise(panel: Panel, x: np.ndarray, adjustment: Adjustment) -> list[Summary]:
-    """`x` is X as (p + d, n), with NaN in the holes."""
+    """Compute one adjustment's terms. `x` is X as (p + d, n), with NaN for missing values."""
     return _summaries(panel, x, adjustment, panel.clock, ahead=False)
 
 
@@ -120,7 +120,7 @@ class _Past:
 
 
 def _level(past: _Past, seen: _Past, values: np.ndarray, variable: int) -> Summary:
-    """The running mean. The first and the latest values count for less in it than the others, or more."""
+    """Compute the running mean, with terms that let the first and the latest values weigh differently."""
     total, count = seen.total(values), seen.count(values)
     first = seen.total(np.where(past.count(values) == 0, values, 0.0))
     latest = [np.nan_to_num(seen.lag(values))]
@@ -173,7 +173,7 @@ def _duration(seen: _Past, values: np.ndarray, variable: int) -> Summary:
 
 
 def _spacing(panel: Panel, past: _Past, states: np.ndarray) -> list[Summary]:
-    """A broken line in the log time since the last visit, alone and times each state's last value."""
+    """Compute a linear spline in the log time since the last visit, alone and times each last state."""
     gap = np.log(panel.spacing[:, 0])
     knots = np.nanquantile(gap, np.arange(TREND_PIECES // 2) / (TREND_PIECES // 2))
     gap = np.nan_to_num(gap, nan=knots[len(knots) // 2])
@@ -186,7 +186,7 @@ def _spacing(panel: Panel, past: _Past, states: np.ndarray) -> list[Summary]:
 
 
 def _own_drivers(past: _Past, values: np.ndarray) -> list[np.ndarray]:
-    """The last value is taken about the cohort's mean and about the patient's own, as either may be right."""
+    """Centre the last value on the cohort's mean and on the patient's own, as either may be right."""
     level, previous = past.mean(values, WEIGHTS[0]), past.lag(values)
     return [previous, previous - level, past.lag(values, 2) - level]
 

@@ -1,4 +1,4 @@
-"""A variable as the regressions see it: its winsorised values, and nonlinear bases of them."""
+"""Prepares a variable for regression: its winsorised values, and a nonlinear basis of them."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ FEW_VALUES = 8
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Every array holds 0 in a hole."""
+    """One variable, prepared for regression. Every array holds 0 where the value is missing."""
 
     value: np.ndarray  #: (n,) winsorised and standardised
     deviation: float  #: the standard deviation that was divided out

@@ -1,4 +1,4 @@
-"""The one way of dealing patients into folds, and the units over which an error is estimated."""
+"""Assigns patients to folds, and defines the clusters over which standard errors are estimated."""
 
 import numpy as np
 from scipy.special import stdtrit
@@ -66,7 +66,7 @@ def _deal_whole(patients: np.ndarray, parts: int, rng: np.random.Generator) -> n
 
 
 def clusters(patients: np.ndarray, least: int = TEST_CLUSTERS, pieces: int = TEST_CLUSTERS) -> np.ndarray:
-    """Each row's patient, numbered from 0; or with fewer than `least`, its one of so many pieces of time."""
+    """Give each row a cluster: its patient or, with fewer than `least` patients, a block of time."""
     found, number = np.unique(patients, return_inverse=True)
     return number if len(found) >= least else np.arange(len(patients)) * pieces // len(patients)
 
@@ -86,5 +86,5 @@ def is_lower(losses: np.ndarray, others: np.ndarray, units: np.ndarray) -> bool:
 
 
 def t_quantile(count: int, level: float = 0.975) -> float:
-    """How many standard errors an interval over `count` clusters reaches."""
+    """Return the half-width, in standard errors, of an interval over `count` clusters."""
     return float(stdtrit(max(count - 1, 1), level))

@@ -1,4 +1,4 @@
-"""A panel's variables at any lag, and the terms that are made of them."""
+"""Gives a panel's variables at any lag, and builds regression terms from them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

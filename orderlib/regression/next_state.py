@@ -1,4 +1,4 @@
-"""The next state less all that a window predicts of it, as features of its characteristic function.
+"""Computes the next state's residuals given a window, as features of their characteristic function.
 
 A state's residual e has the phase θ = arctan(e / scale). Of exp(iθ), the sine rises with e and so carries
 dependence in the mean, and the cosine falls with its size and so carries dependence in the spread.
@@ -94,13 +94,13 @@ def predict_next_state(window: Window) -> NextState:
 def _without_holes(
     window: Window, known: np.ndarray, effects: np.ndarray, terms: list[list[Term]]
 ) -> tuple[np.ndarray, list[tuple[int, str]]]:
-    """Each state's rows in which the cells that inform it are known, since older steps would stand in."""
+    """Keep the rows where each state's predictors are known. Elsewhere, older steps would act as proxies."""
     known, unmet = known.copy(), []
     holed = np.flatnonzero(~window.known.all(axis=1))
     for j, t in enumerate(effects[:, holed] if len(holed) else ()):
         count = max(np.count_nonzero(known[j]), 1)
         present = (window.known[holed] & known[j]).sum(axis=1) / count
-        # What a cell explains where it is known, it leaves to older steps where it is not.
+        # Where a predictor is missing, older steps pick up the variance that it would explain.
         leak = t**2 / count * (1 - present) / np.maximum(present, 1e-9)
         nonlinear = {factor[:2] for term in terms[j] for factor in term.factors}
         needed = (t > CLEAR_T) & (leak > LEAST_CORRELATION**2) | [
@@ -118,7 +118,7 @@ def _without_holes(
 def _fit_closely(
     window: Window, values: np.ndarray, known: np.ndarray, terms: list[list[Term]]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The residuals once nonlinear laws have had the costlier terms too, and which states are determined."""
+    """Refit nonlinear states with costlier terms. Return the residuals and which states are deterministic."""
     history, p = window.history, len(values)
     linear, residuals = window.linear.residuals(values, known), window.basis.residuals(values, known)
     free = np.maximum(known.sum(axis=1) - np.array([[len(window.linear)], [len(window.basis)]]), 1)

@@ -1,4 +1,4 @@
-"""Projection pursuit: a broken line in a weighted sum of variables, which trees and products follow badly."""
+"""Projection pursuit: fits a linear spline in a weighted sum of variables, which trees and products miss."""
 
 from itertools import combinations
 
@@ -12,7 +12,7 @@ _MOST_VARIABLES = 8
 
 
 def pursue(columns: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The weights of the projection that best explains a linear fit's residuals, and what it leaves."""
+    """Find the projection that best explains a linear fit's residuals. Return its weights and residuals."""
     second = (columns * target) @ columns.T
     third = (columns * columns * target) @ columns.T
     strength = squares(second) + squares(third) + squares(third.T)

@@ -23,7 +23,7 @@ def _controller() -> ThreadpoolController:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """The limit holds for the whole process, so the first thread in sets it and the last one out lifts it."""
+    """Limit BLAS to one thread. The limit is process-wide, so the last thread to leave lifts it."""
     global _users
     with _lock:
         if _users == 0:

@@ -21,7 +21,7 @@ PLAIN_PARAMETERS: dict[str, Any] = {
     "num_threads": 1,
     "verbosity": -1,
 }
-#: Trees are deep enough to stumble on an interaction whose factors have no effect alone.
+#: Trees are deep enough to find an interaction whose factors have no effect alone.
 PARAMETERS = PLAIN_PARAMETERS | {
     "learning_rate": 0.25,
     "num_leaves": 16,

@@ -20,7 +20,7 @@ WORTH_MORE = 0.01
 
 
 class Window:
-    """Fitted on the rows that have k steps before them. A term that one target asks for serves them all."""
+    """The regression on the rows with k steps before them. A term selected for one target serves all."""
 
     def __init__(self, history: History, k: int) -> None:
         self.history, self.k = history, k
@@ -109,6 +109,6 @@ class Window:
 
 
 def _holds_up(table: np.ndarray, residuals: np.ndarray) -> bool:
-    """Whether a term also passes a test that allows for its lying where the target varies most."""
+    """Tell whether a term also passes a test that is robust to heteroscedasticity."""
     centred = table - table.mean(axis=1, keepdims=True)
     return bool(np.sum(scores(residuals[None], centred) ** 2) > chdtri(len(table), FALSE_TERM / 100))

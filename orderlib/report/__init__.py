@@ -1,1 +1,1 @@
-"""The files of a run, made from its record alone."""
+"""Writes a run's report and other files, from its record alone."""

@@ -1,4 +1,4 @@
-"""The files of a run. Each appears whole or not at all."""
+"""Writes a run's output files. Each appears whole or not at all."""
 
 import io
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The settings of a run that differ from the defaults."""
+"""Lists the settings of a run that differ from the defaults."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any

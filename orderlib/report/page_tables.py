@@ -1,4 +1,4 @@
-"""A record's numbers, arranged as the report shows them. Large ones are cut to what a page can hold."""
+"""Arranges a record's numbers into the report's tables, and cuts large tables to fit the page."""
 
 import math
 from collections import Counter, defaultdict
@@ -59,7 +59,7 @@ class Strip:
 
 @dataclass(frozen=True)
 class MemoryMap:
-    """What informs one part of the next state: a row per source and a column per lag."""
+    """The past values that predict one state variable, with a row per variable and a column per lag."""
 
     target: str
     sources: list[str]

@@ -43,7 +43,7 @@ def _has_long_series(panel: Panel) -> bool:
 
 
 def _context_terms(context: np.ndarray) -> np.ndarray:
-    """One level for each value of a context such as the hour of day; broken lines for any other."""
+    """Make an indicator for each value of a context such as the hour, and linear splines for others."""
     if not context.shape[1]:
         return context
     values, category = np.unique(context.round(6) + 0.0, axis=0, return_inverse=True)
@@ -55,7 +55,7 @@ def _context_terms(context: np.ndarray) -> np.ndarray:
 
 
 def _hinges(values: np.ndarray) -> np.ndarray:
-    """Terms that span the broken lines in the rank of a column with many values."""
+    """Make a linear spline basis in the ranks of a column with many values."""
     ranks = (2 * rankdata(values) - 1) / len(values) - 1
     levels = np.unique(ranks)
     knots = np.r_[-1.0, _KNOTS[levels[0] < _KNOTS]]

@@ -1,4 +1,4 @@
-"""Every method's answer in one shape, and the table that sets them side by side."""
+"""Runs the rival methods, and sets every method's answer side by side in one table."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -117,7 +117,7 @@ def compare_methods(panel: Panel, own: OrderResult, runner: Runner) -> list[Meth
 
 
 def not_run(name: str, settings: EstimatorSettings, refusal: InputError) -> list[MethodResult]:
-    """What stands for `run_method`'s results where it refuses the data."""
+    """Make placeholder results for a method that refused the data."""
     names = [f"{name}-{level}" for level in LEVELS] if name == "sequential" else [name]
     statistic = {"sequential": "p-value", "bic": "BIC"}.get(name, "Ω")
     values = (None,) * settings.max_order
@@ -128,7 +128,7 @@ def not_run(name: str, settings: EstimatorSettings, refusal: InputError) -> list
 
 
 def refusals(results: Iterable[MethodResult]) -> list[str]:
-    """A remark for each reason why methods could not run."""
+    """Write a note for each reason why methods could not run."""
     names: dict[str, list[str]] = {}
     for result in results:
         if result.refusal:

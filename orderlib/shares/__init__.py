@@ -1,1 +1,1 @@
-"""What each order leaves out of a forecast, measured on held-out patients."""
+"""Measures on held-out patients how much forecast error each order leaves that older steps would remove."""

@@ -1,4 +1,4 @@
-"""Which adjustments give the simplest account that forecasts held-out patients as well as any."""
+"""Chooses the adjustments that give the simplest model with the best held-out forecasts."""
 
 from dataclasses import dataclass
 
@@ -66,7 +66,7 @@ class ChoiceJob:
             design = build_design(history, j, plain.mean_terms[j], summaries, rows, plain.horizon)
             targets = mean_targets(history, j, rows)
             (forecast,) = design.fit(targets, folds).forecasts([design.found])
-            # A few large errors must not decide, so the targets are drawn in towards a forecast.
+            # A few large errors must not decide, so the targets are winsorised around a forecast.
             most = 2 * ERROR_CLIP * np.abs(targets - forecast).mean()
             if not history.columns[j].is_discrete:
                 targets = np.clip(targets, forecast - most, forecast + most)
@@ -90,14 +90,14 @@ def _choose(targets: list[_Target], candidates: tuple[Adjustment, ...]) -> tuple
         return known[i, given]
 
     def cost(given: tuple[Adjustment, ...]) -> float:
-        """Each target may do without one of the adjustments, so that it does not pay for what others need."""
+        """Score a set of adjustments. Each target may omit one, so as not to pay for what others need."""
         options = [given, *(tuple(each for each in given if each != other) for other in given)]
         total = sum(np.min([deviance(i, option) for option in options], axis=0) for i in range(len(targets)))
         return float(np.min(total + step * (np.arange(len(targets[0].lags)) + ADJUSTMENT_STEPS * len(given))))
 
     chosen: tuple[Adjustment, ...] = ()
     while True:
-        # Every account that differs in one adjustment, so that one taken early can go again.
+        # Try adding or removing each adjustment, so that one chosen early can be dropped again.
         near = [
             tuple(each for each in ADJUSTMENTS if (each in chosen) != (each == other)) for other in candidates
         ]

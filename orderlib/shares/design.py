@@ -1,4 +1,4 @@
-"""The rows and the terms from which a state is forecast, whatever the number of steps."""
+"""Chooses the rows and the regression terms from which a state is forecast, for every number of steps."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -39,9 +39,9 @@ class Dependence:
     spread_terms: list[list[Term]] = field(repr=False)
 
     def rows(self, panel: Panel) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Each state's rows, which serve every k, and their folds, by which they are sorted."""
+        """Return each state's rows and their folds, sorted by fold. The same rows serve every k."""
         depth, folds = panel.depth, patient_folds(panel, self.seed)
-        # Rows with little history would water down what the oldest steps add.
+        # Rows with little history would dilute what the oldest steps add.
         least = max(self.order, min(self.horizon, int(np.median(depth[depth > 0]))) * self.outlasts)
         order = np.argsort(folds, kind="stable")
         chosen = (order[(known & (depth >= least))[order]] for known in self.known)
@@ -54,9 +54,8 @@ class Design:
 
     table: np.ndarray
     lag: np.ndarray  #: the oldest step that enters
-    found: (
-        np.ndarray
-    )  #: whether the tests called for it; the others are further lags of the state and the actions
+    #: Whether the tests selected it. The other terms are further lags of the state and the actions.
+    found: np.ndarray
     nonlinear: np.ndarray
     cells: list[set[tuple[int, int]]]  #: the variables and lags that enter
     adjustment: np.ndarray  #: the adjustment that it belongs to, or ""
@@ -76,7 +75,7 @@ class _Part(NamedTuple):
 
 
 def sources_of(history: History, state: int, terms: Sequence[Term]) -> list[int]:
-    """The variables that LightGBM gets: all, or of many the state, the actions and those in its terms."""
+    """Choose LightGBM's variables: all or, if there are many, the state, the actions and its predictors."""
     if history.width <= MOST_VARIABLES:
         return list(range(history.width))
     informing = (factor.source for term in terms for factor in term.factors if factor.source < history.width)
@@ -92,7 +91,7 @@ def build_design(
     horizon: int,
     of_spread: bool = False,
 ) -> Design:
-    """A variable that informs the state enters with all its shorter lags."""
+    """Build a forecast's terms. A variable that predicts the state enters with all its shorter lags."""
     width, panel = history.width, history.panel
     longest = dict.fromkeys(range(panel.p, width), 0) | {state: 1}
     further = set(longest)
@@ -138,7 +137,7 @@ def mean_targets(history: History, state: int, rows: np.ndarray) -> np.ndarray:
 
 
 def error_sizes(history: History, state: int, errors: np.ndarray) -> np.ndarray | None:
-    """The target for the spread. If a state is discrete or mostly rests, that only repeats its forecast."""
+    """Return the target for the spread, or None for a discrete or mostly constant state."""
     column = history.columns[state]
     rests = np.bincount(column.code)[1:].max(initial=0) >= 0.4 * np.count_nonzero(column.known)
     if rests or column.is_discrete or history.names[state] in history.panel.categories:

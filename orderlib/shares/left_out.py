@@ -1,4 +1,4 @@
-"""The share of each state's forecast error that older steps would remove, and the steps that suffice."""
+"""Holds the share of forecast error that older steps would remove, and derives the sufficient order."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Held-out squared errors of each state after k steps and after all steps, on the same rows for every k."""
+"""Measures each state's held-out squared error after k steps and after all, on the same rows for every k."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""Which past variable, at which lag, informs which next state."""
+"""Finds which past variables, at which lags, help to predict each next state."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -31,7 +31,7 @@ class Remembered:
 def find_remembered(
     history: History, state: int, design: Design, fit: CrossFit, order: int, kind: Kind
 ) -> list[Remembered]:
-    """Each cell is left out with every term that it enters, and the held-out error is measured again."""
+    """Leave out each lagged variable with all its terms, and measure the rise in held-out error."""
     (used,) = design.up_to([order], design.found)
     entering = {cell for cells, is_used in zip(design.cells, used, strict=True) if is_used for cell in cells}
     cells = sorted(cell for cell in entering if cell[0] < history.width)

@@ -1,4 +1,4 @@
-"""The weight of a law's last term, set on a pilot cohort so that its lag removes a known share of error."""
+"""Tunes a law's last term on a pilot cohort, so that its lag removes a known share of the error."""
 
 import math
 from collections.abc import Sequence

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from orderlib.simulate.process import SHORT_BURN_IN, Simulated, drive, hide
 
-#: The weight of the latest action, which sets no order.
+#: The weight of the latest action, which does not affect the order.
 DOSE = -0.3
 _WIDE = 40
 _SECOND_ORDER = {1: 0.7, 2: -0.35}

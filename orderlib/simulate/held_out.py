@@ -111,7 +111,7 @@ def variance_and_holes(rng: np.random.Generator, patients: int, steps: int) -> S
 
 
 def noiseless_and_short(rng: np.random.Generator, patients: int, steps: int) -> Simulated:
-    """The dose is the only chance. A state does not tell the one before it without the dose between."""
+    """Only the dose is random. A state does not reveal the one before it without the dose between."""
 
     def step(s: np.ndarray, a: np.ndarray, e: np.ndarray) -> np.ndarray:
         return 0.7 * s[-1] - 0.8 * np.sin(s[-2]) + a[-1]

@@ -1,4 +1,4 @@
-"""The laws that the grammar draws, and the paths that they give."""
+"""Defines the transition laws that `grammar.py` draws, and simulates paths from them."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -139,9 +139,8 @@ class Law:
     actions: tuple[ActionLaw, ...]
     order: int  #: also the sufficient order, at any tolerance under 5%
     target: int  #: the state whose last term reaches the last lag
-    share: float = (
-        math.nan
-    )  #: of the target's squared error after order − 1 steps, which the last lag removes
+    #: The share of the target's squared error after order − 1 steps that the last lag removes.
+    share: float = math.nan
 
     @property
     def cells(self) -> tuple[frozenset[Cell], ...]:

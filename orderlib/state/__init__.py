@@ -1,1 +1,1 @@
-"""The smallest state that an outcome needs, by variable and lag, frozen so that it serves new patients."""
+"""Selects the variables and lags that an outcome needs, and fixes them for use on new patients."""

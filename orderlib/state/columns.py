@@ -1,4 +1,4 @@
-"""The parts of a state, and the columns that they make of any patients' steps."""
+"""Defines the parts of a state, and computes their columns for any patients."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -23,8 +23,8 @@ class StateVariable(Saved):
     role: Literal["state", "action", "context"]
     #: The longest lag that is kept, counted from the next state; 0 if the variable is dropped.
     lag: int = Field(ge=0, le=200)
-    fill: float = Field(allow_inf_nan=False)  #: what a hole holds
-    marked: bool = False  #: whether it had holes in training, so that its newest value has its own mark
+    fill: float = Field(allow_inf_nan=False)  #: the value that replaces a missing one
+    marked: bool = False  #: whether its newest value has its own missing-value indicator
     lasting: Literal["static", "carried"] | None = None
     labels: tuple[str, ...] | None = None  #: of a category
     shift: int = 0  #: steps by which the user moved it
@@ -42,7 +42,7 @@ class StateSummary(Saved):
 
 
 def words_of(variables: Sequence[StateVariable], name: str | None) -> dict[str, str]:
-    """A variable's name, and the word of its own that stands for it in a constant's name."""
+    """Return a variable's name, and the unique identifier that stands for it in constants' names."""
     number = next((i for i, each in enumerate(variables) if each.name == name), 0)
     word = "".join(letter if letter.isascii() and letter.isalnum() else "_" for letter in name or "")
     return {"name": name or "", "word": f"{word}_{number}"}
@@ -51,7 +51,7 @@ def words_of(variables: Sequence[StateVariable], name: str | None) -> dict[str, 
 def build_columns(
     variables: Sequence[StateVariable], summaries: Sequence[StateSummary], recorded: Recorded
 ) -> Iterator[Column]:
-    """The values, then the marks of their holes, then the adjustments."""
+    """Yield the state's columns: the values, the missing-value indicators, then the adjustments."""
     kept = [each for each in variables if each.back]
     values = {each.name: _recoded(each, recorded) for each in kept}
     recorded = replace(recorded, columns=values)
@@ -100,14 +100,14 @@ def build_columns(
 
 
 def _recoded(variable: StateVariable, recorded: Recorded) -> np.ndarray:
-    """A category's values in the state's own codes. One that it has not seen is a hole."""
+    """Recode a category to the state's own codes. A label that it has not seen becomes missing."""
     values, labels = recorded.columns[variable.name], recorded.labels.get(variable.name)
     known = ~np.isnan(values)
     if variable.labels is None:
         if labels and known.any():
             raise InputError(
-                f"{variable.name} holds labels in these data, and numbers in the state's. Convert it to "
-                "numbers."
+                f"{variable.name} holds labels in these data, but held numbers when the state was selected. "
+                "Convert it to numbers."
             )
         return values
     present, index = np.unique(values[known], return_inverse=True)
@@ -117,6 +117,8 @@ def _recoded(variable: StateVariable, recorded: Recorded) -> np.ndarray:
     found[known] = codes[index]
     if unseen := [word for word in words if word not in variable.labels]:
         count = counted(int(np.sum(known & np.isnan(found))), "step")
-        text = f"The state has not seen {listed(unseen)} in {variable.name}, so that is a hole in {count}."
+        text = (
+            f"The state has not seen {listed(unseen)} in {variable.name}, so it counts as missing in {count}."
+        )
         warnings.warn(text, OrderWarning, stacklevel=5)
     return found

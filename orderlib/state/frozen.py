@@ -1,4 +1,4 @@
-"""A state with all its constants, which gives any patient the same columns."""
+"""Defines `State`, which stores all its constants so that it gives any patient the same columns."""
 
 import json
 import os
@@ -168,15 +168,14 @@ class State(Saved):
         for each in self.variables:
             if self.step and shifts.get(each.name, each.shift) != each.shift:
                 raise InputError(
-                    "The state has another timing than these data: it was selected with shift = "
-                    f"{each.shift} for {each.name}. Read them with that shift."
+                    "These data differ in timing from the state, which was selected with "
+                    f"shift = {each.shift} for {each.name}. Read them with that shift."
                 )
         chosen = {each.name for each in self.variables if each.role == "action" and not each.lasting}
         if early := [name for name in cohort.early_actions if name in chosen and name not in self.moved]:
             raise InputError(
-                "The state has another timing than these data: here a step holds readings taken after its "
-                f"{joined(early)}, "
-                "which the state would leak. Select a state on data like these."
+                "These data differ in timing from the state: here a step holds readings taken after its "
+                f"{joined(early)}, which would leak into the state. Select a state on data like these."
             )
 
     def observe(self, recorded: Recorded) -> np.ndarray:
@@ -188,7 +187,7 @@ class State(Saved):
         if lacking := lacking or [name for name in numbered if name not in recorded.columns]:
             raise InputError(
                 f"The state needs {listed(lacking)}, which these data lack. They have "
-                f"{listed(recorded.columns, 40)}. Add the column, with holes where it is unknown."
+                f"{listed(recorded.columns, 40)}. Add the column, with NaN where it is unknown."
             )
         if numbered and len(recorded.states) > sum(each.role == "state" for each in self.variables):
             raise InputError(
@@ -198,7 +197,7 @@ class State(Saved):
         timeline = recorded.timeline(())
         if absent := [name for name in self.given if not timeline.has(name)]:
             raise InputError(
-                f"The state is given the {absent[0]}, so it needs the steps' times. Pass a cohort, or a "
+                f"The state adjusts for the {absent[0]}, so it needs the steps' times. Pass a cohort, or a "
                 "frame with time=."
             )
         return np.column_stack([values for _, _, values in self._columns(recorded)]).astype(np.float32)
@@ -224,8 +223,8 @@ class State(Saved):
                 and saved["format_version"] > 1
             ):
                 raise InputError(
-                    f"{file} has format {saved['format_version']}, and this version reads 1. Upgrade "
-                    "mdp-order."
+                    f"{file} has format {saved['format_version']}, and this version reads 1. "
+                    "Upgrade mdp-order."
                 )
             return cls.model_validate(saved)
         except InputError:
@@ -235,7 +234,9 @@ class State(Saved):
         except ValidationError as error:
             fault = error.errors()[0]
             place = printable(".".join(map(str, fault["loc"]))) or "the whole file"
-            raise InputError(f"{file} is damaged, or is no state ({place}: {fault['msg']}). {cure}") from None
+            raise InputError(
+                f"{file} is damaged, or is not a state ({place}: {fault['msg']}). {cure}"
+            ) from None
         except (ValueError, RecursionError) as error:
             raise InputError(f"{file} is damaged: it is not valid JSON ({error}). {cure}") from None
 
@@ -251,22 +252,22 @@ class State(Saved):
     __str__ = __repr__
 
     def _shift(self, asked: Shift) -> dict[str, int] | None:
-        """How to move arrays and frames: as those that the state was selected on."""
+        """Return the shifts that the state was selected with, and refuse a request for others."""
         own = {each.name: each.shift for each in self.variables if each.shift and self.step is None}
         if asked is not None:
             actions = (each.name for each in self.variables if each.role == "action")
             named = asked if isinstance(asked, Mapping) else dict.fromkeys(actions, asked)
             if {str(name): steps for name, steps in named.items() if steps} != own:
                 raise InputError(
-                    f"The state has another timing than shift = {asked!r}: it moves these data by "
-                    f"shift = {own or 0} itself. Leave shift out."
+                    f"shift = {asked!r} differs in timing from the state, which applies its own "
+                    f"shift = {own or 0} to these data. Leave shift out."
                 )
         return {
             each.name: own[each.name] for each in self.variables if each.back and each.name in own
         } or None
 
     def _blank(self) -> Recorded:
-        """One step of which nothing is known."""
+        """Make a single step in which every value is missing."""
         columns, nothing = {each.name: np.full(1, np.nan) for each in self.variables}, np.full(1, np.nan)
         return Recorded(
             columns, (), (), (), (1,), (0,), np.ones(1, bool), clock=np.full((1, 2), np.nan), spacing=nothing

@@ -1,4 +1,4 @@
-"""Backward elimination on held-out patients: what the outcome needs, and what that needs in turn."""
+"""Finds by backward elimination which lags the outcome depends on, directly or through other states."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ class Needs:
 
 @dataclass(frozen=True, eq=False)
 class PruneJob:
-    """`dependence` offers the terms, from the tests of the order with no adjustment."""
+    """Selects lags and adjustments. The candidate terms are those that the unadjusted tests found."""
 
     dependence: Dependence
     outcome: tuple[str, ...]
@@ -43,7 +43,7 @@ class PruneJob:
             history = History(sample(panel, self.dependence.seed))
             waiting = [j for j, name in enumerate(panel.state_names) if name in self.outcome]
             lags, summaries = dict[str, int](), dict[tuple[Adjustment, str | None], None]()
-            for state in waiting:  # It grows with the states that those before need.
+            for state in waiting:  # The list grows with each state that an earlier one depends on.
                 own, given = self._needs(history, state)
                 for source, lag in own.items():
                     name = history.names[source]
@@ -72,8 +72,7 @@ class PruneJob:
                 break
         if np.isinf(found.determined[state]):
             lags = self._learned(history, state, rows, targets - forecast, lags)
-            # The spread is part of the next state's law, but costs a forecast nothing. So it must matter
-            # more.
+            # The spread does not affect a point forecast, so its terms must pass a higher threshold.
             if (sizes := error_sizes(history, state, targets - forecast)) is not None:
                 terms = [term for term in found.spread_terms[state] if term.lag <= found.max_order]
                 design = build_design(history, state, terms, summaries, rows, found.max_order, True)
@@ -82,7 +81,7 @@ class PruneJob:
         return ({state: 1} if given & set(OF_A_STATE) else {}) | lags, given
 
     def _summaries(self, history: History, state: int) -> list[Summary]:
-        """Each adjustment's columns at the step before the target, and some of them times the state."""
+        """Compute each adjustment's columns at the step before the target, with some interactions."""
         panel, column, found = history.panel, history.columns[state], []
         clock, spacing = (
             panel.clock if panel.clock.size else None,
@@ -108,7 +107,7 @@ class PruneJob:
     def _learned(
         self, history: History, state: int, rows: np.ndarray, errors: np.ndarray, kept: Lags
     ) -> Lags:
-        """The lags, with those that LightGBM needs for an effect that no term has caught."""
+        """Add the lags that LightGBM needs for effects that the regression terms missed."""
         found = self.dependence
         halves, units = (
             split_patients(history.panel, found.seed, 0)[rows],
@@ -146,7 +145,7 @@ class PruneJob:
 
 
 def _rows(history: History, state: int, terms: Iterable[Term], seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rows in which the terms' cells are known, as far as enough remain, sorted by their folds."""
+    """Select the rows in which the terms' values are known, as long as enough remain, sorted by fold."""
     rows = np.flatnonzero(history.columns[state].known & (history.depth > 0))
     cells = {Factor(factor.source, factor.lag) for term in terms for factor in term.factors}
     for cell in sorted(cells, key=lambda cell: (cell.lag, cell.source)):
@@ -159,7 +158,7 @@ def _rows(history: History, state: int, terms: Iterable[Term], seed: int) -> tup
 def _eliminate(
     history: History, design: Design, targets: np.ndarray, rows: np.ndarray, folds: np.ndarray, least: float
 ) -> tuple[Lags, set[Adjustment], np.ndarray]:
-    """Drop the least useful last lag or adjustment while it removes under `least`, or only noise."""
+    """Drop the least useful last lag or adjustment while its gain is under `least` or not significant."""
     fit, used, units = design.fit(targets, folds), design.found.copy(), clusters(history.panel.patient[rows])
     least = max(least, float(chdtri(1, SIGNIFICANCE / history.width)) / len(rows))
     while True:

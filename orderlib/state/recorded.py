@@ -1,4 +1,4 @@
-"""Patients' steps in their own units and by name, whether they came as arrays, a frame or a cohort."""
+"""Holds patients' steps by variable name and in original units, from arrays, a frame or a cohort."""
 
 import hashlib
 import warnings
@@ -39,7 +39,7 @@ class Recorded:
     carry: tuple[str, ...] = ()
     clock: np.ndarray | None = None  #: (n, 2) the hour of day and the weekday
     spacing: np.ndarray | None = None  #: (n,) the time since the visit before
-    #: Why a column of text may be no category. That bars selecting a state, but not applying one.
+    #: Why a text column may not be a category. That prevents selecting a state, but not applying one.
     doubts: Mapping[str, str] = field(default_factory=dict)
     grid: float | None = None  #: of a frame with times
 
@@ -58,7 +58,7 @@ class Recorded:
         time: Any = None,
         grid: float | None = None,
     ) -> "Recorded":
-        """From the arguments of `estimate_order`."""
+        """Read the data as `estimate_order` takes them."""
         frame = None
         if data is not None:
             frame = split_frame(data, (states, actions, context), patient, time, grid)
@@ -76,9 +76,9 @@ class Recorded:
         named, held = chosen_names(categories, "categories", parts), chosen_names(carry, "carry", parts)
         if doses := [name for name in taken.names if name in held]:
             warnings.warn(
-                f"carry names the action {listed(doses)}, so the state holds only its last earlier value, as "
-                "context, and the choice ignores what it does next. Leave it out of carry, and fill its "
-                "holes: with 0 where nothing was given.",
+                f"carry names the action {listed(doses)}, so the state holds only its previous value, as "
+                "context, and the selection ignores the action's effect on the next state. Leave it out of "
+                "carry, and fill in its missing values: use 0 where nothing was given.",
                 OrderWarning,
                 stacklevel=3,
             )
@@ -107,7 +107,7 @@ class Recorded:
 
     @classmethod
     def of_cohort(cls, cohort: Cohort, settings: CohortSettings, everyone: bool = False) -> "Recorded":
-        """The patients and variables of the estimate; or with `everyone`, all that the table holds."""
+        """Take the patients and variables of the estimate or, with `everyone`, all in the table."""
         shown = np.ones(cohort.table.height, dtype=bool)
         if cohort.days is not None:
             dawns = cohort.table.select(
@@ -170,14 +170,14 @@ class Recorded:
         return np.where(np.arange(len(values)) == self.start, np.nan, np.roll(values, 1))
 
     def timeline(self, states: tuple[str, ...]) -> Timeline:
-        """A row in which none of `states` is known is a gap."""
+        """Place each row in its series. A row in which none of `states` is known is a gap."""
         rows = np.arange(len(self.start))
         gap = np.all([np.isnan(self.columns[name]) for name in states], axis=0) if states else ~self.shown
         first = np.maximum(np.maximum.accumulate(np.where(gap, rows + 1, 0)), self.start)
         return Timeline(self.start, rows - first, rows - self.start, self.clock, self.spacing)
 
     def of_series(self, chosen: np.ndarray) -> "Recorded":
-        """Only the series with these numbers, which must rise."""
+        """Select the series with these numbers, which must be in ascending order."""
         rows = np.repeat(np.isin(np.arange(len(self.lengths)), chosen), self.lengths)
         return replace(
             self,
@@ -190,7 +190,7 @@ class Recorded:
         )
 
     def panel(self) -> Panel:
-        """Its context is what was known a step earlier, as it is to whoever chooses the action."""
+        """Build the panel. Context is lagged by a step, so that it is known when the action is chosen."""
         for name, doubt in self.doubts.items():
             raise InputError(f"{doubt} If it is a category, say so: categories={name!r}.")
         states, actions = (

@@ -1,4 +1,4 @@
-"""What a state loses or gains against plainer ones, on the patients who took no part in choosing it."""
+"""Compares a state's forecast error with that of plain stacked histories, on held-out patients."""
 
 from dataclasses import dataclass, field
 
@@ -26,7 +26,7 @@ class Score(Saved):
 
 
 class StateSection(Section):
-    """`definition` is what state.json holds."""
+    """The selected state and its scores in a run's record. `definition` is what state.json holds."""
 
     definition: State
     lags: dict[str, int]

@@ -24,7 +24,7 @@ from orderlib.state.pruning import PruneJob
 from orderlib.state.recorded import Recorded
 from orderlib.state.summaries import OF_A_STATE, fit_constants
 
-#: A variable with holes in this share of the training steps gets a mark of its own.
+#: A variable missing in this share of the training steps gets its own missing-value indicator.
 _OFTEN_MISSING = 0.01
 
 
@@ -39,7 +39,7 @@ class Timing:
     @classmethod
     def of(cls, cohort: Cohort, settings: CohortSettings) -> "Timing":
         shifts = tuple((each.name, each.shift) for each in settings.all_variables())
-        # An action that lasts is part of the state, where its next value would be a leak.
+        # A carried or static action is part of the state, so its next value would leak the future.
         chosen = {
             each.name for each in cohort.summary.variables if each.used and not (each.carry or each.static)
         }
@@ -49,7 +49,7 @@ class Timing:
 @dataclass(frozen=True, eq=False)
 class Selection:
     state: State
-    recorded: Recorded  #: the patients who stood for the cohort
+    recorded: Recorded  #: the sample of patients that was analysed
     held_out: np.ndarray  #: for each of their rows, whether it took no part in the choice
 
 
@@ -81,7 +81,7 @@ def cohort_outcome(recorded: Recorded, settings: Settings) -> tuple[str, ...]:
 
 
 def outcome_names(recorded: Recorded, outcome: Any) -> tuple[str, ...]:
-    """One or more states, by name or position; every state for None."""
+    """Resolve `outcome`, given by name or position, to names of states. None means every state."""
     states = recorded.states
     chosen = (
         list(outcome)
@@ -119,14 +119,14 @@ def freeze(
     summaries: Sequence[tuple[Adjustment, str | None]],
     timing: Timing,
 ) -> State:
-    """The state with these lags and adjustments, and with the constants of `recorded`."""
+    """Build the state with these lags and adjustments, and estimate its constants from `recorded`."""
     timeline, variables = recorded.timeline(recorded.states), []
     summarised = {name for adjustment, name in summaries if adjustment in OF_A_STATE}
     roles = {"state": recorded.states, "action": recorded.actions, "context": recorded.context}
     for role, name in ((role, name) for role, names in roles.items() for name in names):
         lasting = None if name not in recorded.lasting else "carried" if name in recorded.carry else "static"
         values = carried(recorded.columns[name], recorded.start)[0] if lasting else recorded.columns[name]
-        # An action that is paired anew has a hole in each series' last row, which no state reads.
+        # A moved action is missing in each series' last row, which no state reads.
         seen = values[(timeline.depth >= 0) & (np.roll(timeline.steps, -1) > 0)]
         known, lag = seen[~np.isnan(seen)], lags.get(name, 0)
         bounded = np.clip(known, *np.quantile(known, [0.001, 0.999])) if len(known) else np.zeros(1)
@@ -157,7 +157,7 @@ def freeze(
 def stacked_state(
     recorded: Recorded, steps: int, summaries: Sequence[tuple[Adjustment, str | None]] = ()
 ) -> State:
-    """The last steps of every state and action, with the present context."""
+    """Build the state that stacks the last `steps` of every state and action, with the present context."""
     lags = dict.fromkeys((*recorded.states, *recorded.actions), steps) | dict.fromkeys(recorded.context, 1)
     return freeze(recorded, recorded.states, lags, summaries, Timing())
 

@@ -1,4 +1,4 @@
-"""Each adjustment in a few columns. Row t uses its own series up to step t, and constants that are frozen."""
+"""Computes each adjustment's columns. Row t uses only its own series up to step t, and stored constants."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ class Timeline:
         return np.where(self.depth >= steps, np.roll(values, steps), np.nan)
 
     def total(self, values: np.ndarray) -> np.ndarray:
-        """The sum of the known values so far. Each series is summed apart, so that no other changes a bit."""
+        """Sum the known values so far. Each series is summed apart, so that others cannot affect rounding."""
         known = np.where(np.isnan(values) | (self.depth < 0), 0.0, values)
         return np.concatenate([np.cumsum(part) for part in np.split(known, np.unique(self.start)[1:])])
 
@@ -39,7 +39,7 @@ class Timeline:
 
 
 class Formula(NamedTuple):
-    """One column. In its name and its text, `{name}` is the variable, and `{word}` its word in constants."""
+    """One column. In `name` and `text`, `{name}` is the variable and `{word}` its identifier."""
 
     name: str
     text: str
@@ -47,7 +47,7 @@ class Formula(NamedTuple):
 
 
 def fit_constants(values: np.ndarray, timeline: Timeline) -> dict[str, float]:
-    """What a state's summaries take from the training patients."""
+    """Estimate, from the training patients, the constants that a variable's summaries need."""
     low, high = np.nanquantile(values, [0.001, 0.999]).tolist()
     constants = {"low": low, "high": high, "mean": float(np.nanmean(np.clip(values, low, high)))}
     now, before = _deviations(values, constants, timeline)

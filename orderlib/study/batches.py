@@ -1,4 +1,4 @@
-"""Which replications a study runs, cut into batches of a few seconds."""
+"""Plans a study's replications, in batches of a few seconds each."""
 
 import re
 from collections.abc import Iterable, Sequence

@@ -1,4 +1,4 @@
-"""What counts as the right answer on a simulated model."""
+"""Decides whether a method's answer on a simulated model is right."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,1 +1,1 @@
-"""What every task runs under: its decorator, its errors and its environment variables."""
+"""Provides the decorator, the error handling and the environment variables that every task uses."""

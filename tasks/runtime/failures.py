@@ -1,4 +1,4 @@
-"""Errors in the two forms they need: in full for the terminal, and without patient data for the record."""
+"""Gives each error two forms: in full for the terminal, and without patient data for the logs."""
 
 import errno
 import sys

@@ -1,4 +1,4 @@
-"""How a library call becomes a Prefect task. Outside a flow it stays a call, and Prefect is not imported."""
+"""Wraps a library call as a Prefect task. Outside a flow it stays a call, and Prefect is not imported."""
 
 import sys
 from collections.abc import Callable, Sequence
@@ -78,7 +78,7 @@ class Outage(Failure):
 
 
 def _may_pass(task: Any, run: Any, state: "State[Any]") -> bool:
-    """Whether the fault is a server's outage, or a hiccup of a network drive or of memory."""
+    """Tell whether a retry may help: after an outage, or a brief failure of a network drive or memory."""
     failure = state.data
     original = getattr(failure, "original", None)
     if isinstance(original, OSError | MemoryError):

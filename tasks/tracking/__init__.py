@@ -1,1 +1,1 @@
-"""What goes to MLflow, and how it gets there."""
+"""Logs runs to MLflow."""

@@ -1,4 +1,4 @@
-"""How the answer differs between two runs of a cohort."""
+"""Describes how the answer differs between two runs of a cohort."""
 
 import re
 from collections.abc import Mapping
@@ -30,7 +30,7 @@ class Move:
 
 
 def moves(before: Mapping[str, str], after: Mapping[str, str]) -> list[Move]:
-    """The length in time comes first, since counts of steps mislead where the step has changed."""
+    """List what changed. The duration comes first, since step counts mislead if the step has changed."""
     pairs = {tag: [_in_largest_unit(tags.get(tag, "")) for tags in (before, after)] for tag in PARTS}
     return [Move(tag, f"{old} to {new}") for tag, (old, new) in pairs.items() if old and new and old != new]
 

@@ -1,4 +1,4 @@
-"""Where runs keep their files, and that all of a team and its server can reach them there."""
+"""Decides where runs keep their files, and checks that the team and its server can reach them."""
 
 import os
 import stat

@@ -27,7 +27,7 @@ def estimator_code() -> str:
 
 
 def cohort_id(path: Path) -> str:
-    """Two folders of the same name are two cohorts."""
+    """Identify a cohort by its path, so that two folders of the same name are two cohorts."""
     return digest(str(path))[:16]
 
 
@@ -54,7 +54,7 @@ def dataset(record: RunRecord, path: Path) -> Dataset:
 
 
 def result_log(record: RunRecord, path: Path, name: str | None = None) -> RunLog:
-    """`name` replaces the cohort's own."""
+    """Build the MLflow log of a result. `name` replaces the cohort's own."""
     name, cohort, evidence, warnings = name or record.title, record.cohort, record.evidence, record.warnings
     splits, enough, sections = len(evidence.split_orders), record.sufficient_order, record.sections().values()
     worst = with_nulls(record.curves().left_out.worst()[0])
@@ -112,7 +112,7 @@ def result_log(record: RunRecord, path: Path, name: str | None = None) -> RunLog
 
 
 def _advised_loss(record: RunRecord) -> dict[str, float | None]:
-    """The share left out at the steps to use. Of a curve, MLflow's tables show only the end."""
+    """Return the share left out at the advised steps. MLflow's tables show only a curve's last point."""
     if record.sufficient_order is None:
         return {}
     shares = with_nulls(record.curves().left_out.worst()[0])
@@ -139,7 +139,7 @@ def _rival_log(name: str, rival: MethodResult) -> RunLog:
 
 
 def _metrics(figures: Mapping[str, Any]) -> tuple[Point, ...]:
-    """A tuple is a curve over k, and None is left out."""
+    """Convert figures to metric points. A tuple is a curve over k, and None is left out."""
     points: list[Point] = []
     for key, value in figures.items():
         if value is not None:

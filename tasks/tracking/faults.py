@@ -1,4 +1,4 @@
-"""Why a store did not do its job, in words that hold no password."""
+"""Explains why an MLflow store failed, without revealing a password."""
 
 from mlflow.exceptions import MlflowException
 

@@ -1,4 +1,4 @@
-"""What has changed since a cohort's last finished run. MLflow is the record, so a team shares one history."""
+"""Finds what changed since a cohort's last finished run. It asks MLflow, so a team shares one history."""
 
 import tempfile
 from collections.abc import Iterator
@@ -21,7 +21,7 @@ LONGEST_SHOWN = 40
 def with_history(
     store: Store, experiment_id: str, entry: Entry, files: Path
 ) -> tuple[Entry, tuple[str, ...]]:
-    """The entry with its previous run and the changes named, and a warning if the answer is another."""
+    """Add the previous run and the changes since then to the entry, and warn if the answer changed."""
     log = entry.log
     if COHORT_TAG not in log.tags:
         return entry, ()
@@ -55,7 +55,7 @@ def with_history(
 
 
 def _other_changes(previous: Run, log: RunLog, explained: bool) -> Iterator[str]:
-    """`explained` says that the patients already account for a change in the data."""
+    """Yield the other changes. `explained` says that the patients account for a change in the data."""
     tags = previous.data.tags
     if tags.get("data_digest") != log.tags["data_digest"] and not explained:
         yield "data"

@@ -1,4 +1,4 @@
-"""The way from a run to MLflow, which goes through a folder in the workspace.
+"""Delivers runs to MLflow through a folder in the workspace, the outbox.
 
 A run's folder is made when it starts and removed once MLflow holds all of it. Whatever a kill or an outage
 leaves there, a later run delivers.
@@ -27,7 +27,7 @@ HIDDEN = f"This run's files go to your workspace, where no colleague can open th
 
 @dataclass(frozen=True)
 class Receipt:
-    """Where MLflow shows a run, and what its delivery gave reason to warn of."""
+    """The links to a delivered run, and any warnings from its delivery."""
 
     links: RunLinks
     warnings: tuple[str, ...] = ()
@@ -68,7 +68,7 @@ class Parcel:
         self.update(RunLog(name=name, description=markdown_text(reason), tags=tags), status)
 
     def deliver(self) -> Receipt:
-        """Bring the MLflow run up to date. If it has ended, the folder has then done its job."""
+        """Bring the MLflow run up to date, and remove the folder if the run has ended."""
         entry = self.read()
         store = Store(self.workspace)
         run = store.open_run(entry.experiment, self.folder.name, entry.log.name, entry.started)
@@ -159,13 +159,13 @@ def _without_path(reason: str, cohort: str) -> str:
 
 
 def _with_report_link(entry: Entry, links: RunLinks) -> Entry:
-    """The link comes first, as the UI fades a long description. It holds on any host and port."""
+    """Put the report's link first, as the UI fades a long description. It works on any host and port."""
     description = f"[Open the report](#{links.report.partition('#')[2]}) · {entry.log.description}"
     return entry.model_copy(update={"log": entry.log.model_copy(update={"description": description})})
 
 
 def _answers(workspace: Workspace, experiment: str) -> bool:
-    """Tells an outage from one run that the store refuses, which must not hold up the others."""
+    """Check that the store answers, to tell an outage from the refusal of a single run."""
     try:
         Store(workspace).experiment(experiment)
     except Exception:

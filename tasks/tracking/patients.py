@@ -1,4 +1,4 @@
-"""Which patients, stays and values differ between two runs."""
+"""Finds which patients, stays and values differ between two runs."""
 
 import json
 from collections import Counter
@@ -61,7 +61,7 @@ class Roster:
 
 
 def patient_changes(before: Roster, after: Roster, new_data: bool) -> Iterator[str]:
-    """Changed values are named only beside other changes of the patients, which would hide them."""
+    """List the changes in patients. Changed values are named only if other changes would hide them."""
     old, new = Counter(before.person.values()), Counter(after.person.values())
     people, stays = old.keys() & new.keys(), before.included.keys() & after.included.keys()
     groups = {

@@ -1,4 +1,4 @@
-"""What one MLflow run is to hold, in a form that can wait on disk until MLflow takes it."""
+"""Defines an MLflow run's contents, in a form that can wait on disk until MLflow takes it."""
 
 import re
 from collections.abc import Iterable

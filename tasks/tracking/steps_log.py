@@ -17,7 +17,7 @@ _METRICS = ("usable_steps", "order", "order_hours", "sufficient_order", "suffici
 
 
 def for_steps(steps: Sequence[str], log: RunLog) -> RunLog:
-    """A cohort's log as that of its comparison, which has no one order and so is no part of its history."""
+    """Adapt a cohort's log to a comparison of steps, which has no single order and so no history."""
     tags = {key: value for key, value in log.tags.items() if key != COHORT_TAG}
     return RunLog(
         name=f"steps: {log.name}",

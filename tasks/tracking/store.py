@@ -45,7 +45,7 @@ def is_deleted(entity: entities.Experiment | entities.RunInfo) -> bool:
 
 
 class Store:
-    """Every write here may be repeated, so a delivery that was cut short is simply made again.
+    """The MLflow store. Every write can be repeated safely, so an interrupted delivery is just redone.
 
     Nothing is ever taken out of MLflow's bin.
     """
@@ -137,7 +137,7 @@ class Store:
         return experiment
 
     def hides_artifacts(self, run: entities.RunInfo) -> bool:
-        """Whether a run is in a database for many, and its files where only this user can look."""
+        """Tell whether a run is in a shared database while only this user can reach its files."""
         shared = self._database is not None and self._database.is_server
         return shared and run.artifact_uri.startswith(f"{self.workspace.artifacts_uri}/")
 
@@ -207,7 +207,7 @@ class Store:
             artifacts.share(run.artifact_uri)
 
     def _close_without_files(self, run: entities.RunInfo, entry: Entry, why: str) -> None:
-        """A run whose files are refused does not stay open. A later delivery makes it whole."""
+        """Close a run whose files were refused. A later delivery adds them."""
         with suppress(Exception):
             self._log(run.run_id, RunLog(name=f"no files: {entry.log.name}", description=why), entry.started)
             self.client.set_terminated(run.run_id, "FAILED", entry.ended)

@@ -1,4 +1,4 @@
-"""Finished work, kept by content.
+"""Caches finished work under a digest of its inputs.
 
 Prefect's own result store has no checksum, no bound on its size and no atomic writes, and Dask workers would
 have to share its folder. Here only the flow's process reads and writes, and a cached fit costs no task.

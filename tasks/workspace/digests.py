@@ -65,7 +65,7 @@ def code_digest(*names: str) -> str:
 
 
 def require_same_code(callers: str, own: str) -> None:
-    """Stop a worker with other code, whose numbers would pass for the caller's."""
+    """Stop a worker whose code differs from the caller's, since its numbers could differ too."""
     if callers != own:
         raise Failure(
             "A Dask worker has another version of mdp-order or of a numerical package, so its numbers could "

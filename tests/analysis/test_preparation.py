@@ -48,7 +48,7 @@ def test_a_lag_that_averaging_made(tmp_path, seed):
     data = process(seed, steps=1600, slopes=(0.9,), effects=())
     result, jobs = checked_for_averaging(write_table(tmp_path, *data, minutes=15))
     assert result.order == 2 and jobs == [ScanJob(1, (), max_order=3, reach=1, seed=0)]
-    assert "seems to have made lag 2" in result.warnings[-1]
+    assert "seems to have created the dependence at lag 2" in result.warnings[-1]
     assert 'variables.pulse.aggregation = "last"' in result.warnings[-1]
 
 
@@ -57,7 +57,7 @@ def test_a_lag_that_stays_without_averaging(tmp_path):
     states += np.random.default_rng(0).normal(0, 0.05, states.shape)
     result, _ = checked_for_averaging(write_table(tmp_path, states, actions, minutes=15))
     assert (result.order, result.warnings) == (2, ())
-    assert "Averaging alone did not make lag 2" in result.notes[-1]
+    assert "Averaging alone does not explain the dependence at lag 2" in result.notes[-1]
 
 
 def test_order_1_needs_no_check(tmp_path):
@@ -77,7 +77,7 @@ def test_last_readings_are_what_the_setting_gives(tmp_path):
 def test_an_action_in_the_row_before_its_own(seed):
     states, actions = process(seed)
     data = states[:, :-1, None], actions[:, 1:]
-    with pytest.warns(OrderWarning, match=r"latest action 1 informs no.*{'action 1': 1}.*real delay"):
+    with pytest.warns(OrderWarning, match=r"latest action 1 does not help.*{'action 1': 1}.*real delay"):
         result = estimate_order(*data, **QUICK)
     assert result.order == 2 and result.decide(tau=0.4).warnings == result.warnings
     mended = estimate_order(*data, shift={"action 1": 1}, **QUICK)
@@ -105,7 +105,7 @@ def test_the_setting_and_the_argument_shift_alike(tmp_path, shift):
 def test_shifts_that_are_refused():
     states, actions = process(steps=30)
     for given, shift, message in (
-        (actions, {"dose": 1}, "'dose', which is no action"),
+        (actions, {"dose": 1}, "'dose', which is not an action"),
         (actions, 0.5, "whole number of steps"),
         (actions, {"state 1": -1}, "not allowed for the state"),
         (None, 1, "there are none"),
@@ -136,7 +136,9 @@ def trial(seed, effect):
 
 def test_an_outcome_in_its_actions_row_in_arrays():
     outcomes, actions = trial(0, 1.0)
-    with pytest.warns(OrderWarning, match=r"goes with state 1.*shift={'state 1': 1}.*policy that reacts"):
+    with pytest.warns(
+        OrderWarning, match=r"correlated with state 1.*shift={'state 1': 1}.*policy that reacts"
+    ):
         estimate_order(outcomes[..., None], actions, **QUICK)
     with pytest.warns(OrderWarning, match="dropped 10 values"):
         mended = estimate_order(outcomes[..., None], actions, shift={"state 1": 1}, **QUICK)

@@ -87,7 +87,7 @@ def test_many_variables_in_few_rows_give_the_answer_or_that_cause(name):
 def test_more_variables_than_rows_are_refused_for_that_cause():
     with pytest.raises(InputError, match="too many variables") as refusal:
         estimate_order(np.random.default_rng(0).normal(size=(4, 25, 100)))
-    assert "Holes" not in str(refusal.value)
+    assert "step is too short" not in str(refusal.value)
 
 
 def test_memory_beyond_k_gives_no_order():

@@ -200,7 +200,7 @@ def test_series_of_two_steps_are_refused_with_what_is_lacking():
 def test_holes_that_break_every_run_are_refused_by_name():
     states = np.random.default_rng(0).normal(size=(400, 2))
     states[::2, 0] = states[1::2, 1] = np.nan
-    with pytest.raises(InputError, match=r"fullest state has 0\. Holes break them: pulse \(50% missing\)"):
+    with pytest.raises(InputError, match=r"step is too short.*pulse \(50% missing\).*complete one has 0"):
         estimate_order(["pulse", "lab"], data=pl.DataFrame(states, ["pulse", "lab"]))
 
 
@@ -215,8 +215,8 @@ def with_lab(effect, hidden, **settings):
 def test_holes_are_noted_by_variable():
     result = with_lab(0.0, 0.8)
     assert (result.order, result.exact, result.steps) == (1, True, 3200)
-    assert says(result.notes, "Holes cost the most rows in lab (") and not says(result.notes, "pulse")
-    assert says(result.notes, "Too few rows are left to see weak memory in the next lab")
+    assert says(result.notes, "most missing values are lab (") and not says(result.notes, "pulse")
+    assert says(result.notes, "Too few rows are left to see weak memory in lab")
 
 
 def test_holes_in_a_parent_are_no_memory():
@@ -226,7 +226,7 @@ def test_holes_in_a_parent_are_no_memory():
 
 def test_a_parent_that_is_too_seldom_known_casts_doubt():
     result = with_lab(0.6, 0.97)
-    assert not result.exact and says(result.warnings, "pulse depends on lab, which is too seldom known")
+    assert not result.exact and says(result.warnings, "pulse depends on lab, which is too often missing")
 
 
 def test_spare_cores_take_the_next_jobs_and_change_no_number(monkeypatch):

@@ -13,7 +13,7 @@ def test_steps_are_compared_and_one_refusal_sinks_nothing(mdp_order, workspace, 
     done = mdp_order("run", cohort, "--steps", "60min", "15min", "5min", "1h", "--out", out, "--force")
     assert done.code == 0, done.err
     assert done.err.count("Reading: 1 done") == 1 and done.err.count("Reading: 0 done") == 2
-    assert "At 1h: Averaging within a step seems to have made lag 2" in done.err
+    assert "At 1h: Averaging within a step seems to have created the dependence at lag 2" in done.err
     for words in ("not estimated: ", "1 step = 0.25 h", "2 steps = 2 h", "12,800"):
         assert words in done.out
 
@@ -52,7 +52,7 @@ def test_steps_are_compared_and_one_refusal_sinks_nothing(mdp_order, workspace, 
         (tmp_path / "alone/report.html").read_text(),
         mlflow_runs(workspace)[-1].data.tags["mlflow.note.content"],
     ]
-    assert all("seems to have made lag 2" in text for text in told)
+    assert all("seems to have created the dependence at lag 2" in text for text in told)
 
 
 def test_no_step_at_all_is_an_error(mdp_order, tmp_path):

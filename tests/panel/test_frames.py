@@ -72,7 +72,7 @@ def test_frames_as_series_hold_one_patient_at_consecutive_times():
     for given, message in [
         ((indexed,), "may tell patients apart"),
         (([second, first],), r"states\[1\] skips steps"),
-        (([second], [second.rename(index=lambda t: t + 1, level="t")]), "other times than the states"),
+        (([second], [second.rename(index=lambda t: t + 1, level="t")]), "different times from the states"),
         (([pd.concat([second, second], axis=1)],), "two columns called"),
     ]:
         with pytest.raises(InputError, match=message):

@@ -49,7 +49,7 @@ def test_a_rival_sees_the_complete_steps_or_refuses(method):
     with_gaps = run_method(build_panel(states), settings, method)
     assert with_holes[0].values == pytest.approx(with_gaps[0].values, abs=0.005)
     states[:, ::2, 0] = states[:, 1::2, 1] = np.nan
-    with pytest.raises(InputError, match="Every step has a hole"):
+    with pytest.raises(InputError, match="Every step has a missing value"):
         run_method(build_panel(states), settings, method)
 
 

@@ -61,9 +61,9 @@ def test_another_step_or_timing_is_refused(ward, state, tmp_path):
     with pytest.raises(InputError, match="Read them with step = '1h'"):
         state.transform(read_ward(EVENTS, tmp_path, step="2h"))
     shifted = {"dose": {"role": "action", "aggregation": "sum", "shift": 1}}
-    with pytest.raises(InputError, match=r"another timing.*shift = 0 for dose"):
+    with pytest.raises(InputError, match=r"differ in timing.*shift = 0 for dose"):
         state.transform(read_ward(EVENTS, tmp_path, shifted))
-    with pytest.raises(InputError, match=r"another timing.*would leak"):
+    with pytest.raises(InputError, match=r"differ in timing.*would leak"):
         state.model_copy(update={"moved": ()}).transform(ward)
     with pytest.raises(InputError, match="time has no effect on a cohort"):
         state.transform(ward, time="time")

@@ -38,7 +38,7 @@ def test_the_file_holds_no_reading_or_date(state):
     [
         (lambda text: text[: len(text) // 2], "not valid JSON"),
         (lambda _: b"\xff\x00\xfe", "not valid JSON"),
-        (lambda _: b"[]", "damaged, or is no state"),
+        (lambda _: b"[]", "damaged, or is not a state"),
         (lambda text: text.replace(b'"lag": 2', b'"lag": -2'), r"variables\.0\.lag"),
         (lambda text: text.replace(b'"slope"', b'"slop"'), "lacks its variable or its constants"),
         (lambda text: text.replace(b'"fill": -1.0', b'"fill": NaN'), r"variables\.1\.fill"),

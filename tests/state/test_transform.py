@@ -175,7 +175,7 @@ def test_a_carried_action_warns_and_enters_a_step_late():
     ("described", "message"),
     [
         ({"patients": "id"}, "no argument patients. It takes context, data, patient and time"),
-        ({"shift": 1}, "another timing"),
+        ({"shift": 1}, "differs in timing"),
         ({"time": None}, "needs the steps' times"),
     ],
 )

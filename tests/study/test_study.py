@@ -88,7 +88,7 @@ def test_what_counts_as_right(model, order, exact, given, right):
         ("bursty-visits", Answer(1, True, ("spacing", "dynamics"), 1), False, True),
         ("very-wide", Answer(None, False, (), 2), True, True),
         ("very-wide", Answer(exact=False, text="Too many variables.", refused=True), True, False),
-        ("very-wide", Answer(exact=False, text="Holes break them.", refused=True), False, False),
+        ("very-wide", Answer(exact=False, text="The step is too short.", refused=True), False, False),
         ("too-long", Answer(None, False), True, True),
         ("too-long", Answer(exact=False, text="Too many variables.", refused=True), False, False),
         ("decaying", Answer(3, True, (), 2), True, None),

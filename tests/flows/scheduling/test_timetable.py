@@ -24,7 +24,7 @@ def test_an_expression_has_three_next_times(cron):
     ("cron", "words"),
     [
         ("0 0 2 * * *", "sixth field as the second"),
-        ("0 2 LW * *", "W is not known"),
+        ("0 2 LW * *", "W does not"),
         ("0 2 31 2 *", "never comes round"),
         ("@reboot", "Prefect can read"),
         ("", "Prefect can read"),
