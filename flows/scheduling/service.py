@@ -59,9 +59,8 @@ class Service:
                     with session(with_ui=True):
                         self._serve()
                 except Exception as error:
-                    if not (
-                        self._deployment and self._deployment.id
-                    ):  # It never started, so the user is still watching.
+                    # If the schedule never started, the user is still watching, so fail at once.
+                    if not (self._deployment and self._deployment.id):
                         raise
                     self._prefect.down(error)
                     time.sleep(RESTART_SECONDS)

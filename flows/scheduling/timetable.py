@@ -1,4 +1,4 @@
-"""Reads a cron expression in the local time zone, as Prefect's scheduler does, to tell when passes are due."""
+"""Reads a cron expression in the local time zone, as Prefect's scheduler does, to tell when passes run."""
 
 import os
 import re
