@@ -66,7 +66,7 @@ def check_averaging(result: OrderResult, last: LastReadings | None, runner: Runn
     setting = joined(f'{variable_key(name)}.aggregation = "last"' for name in last.states)
     if OrderTest(scan).rejected:
         stays = (
-            f"Averaging alone did not make lag {lag}. {trial} ({setting}), "
+            f"Averaging does not explain the dependence at lag {lag}. {trial} ({setting}), "
             f"memory past {counted(lag - 1, 'step')} remains."
         )
         return result.remarked(notes=[stays])

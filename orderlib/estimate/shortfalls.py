@@ -15,7 +15,7 @@ from orderlib.regression.least_squares import LEAST_ROWS
 #: Holes are worth a note from this share of a variable's steps.
 _NOTABLE = 0.01
 _CARRY = "A variable that is seldom measured can be carried forward as context instead: see carry."
-#: CPU seconds for each value of the sample, where memory fades and six orders are tried. See docs/speed.md.
+#: CPU seconds for each value of the sample, with six orders and memory that fades (benchmarks/stays.py).
 _SECONDS_PER_VALUE, _TIMED_ORDERS = 1.5e-4, 6
 #: Work of so many CPU seconds is announced.
 _LONG_SECONDS = 240

@@ -57,7 +57,7 @@ def test_a_lag_that_stays_without_averaging(tmp_path):
     states += np.random.default_rng(0).normal(0, 0.05, states.shape)
     result, _ = checked_for_averaging(write_table(tmp_path, states, actions, minutes=15))
     assert (result.order, result.warnings) == (2, ())
-    assert "Averaging alone did not make lag 2" in result.notes[-1]
+    assert "Averaging does not explain the dependence at lag 2" in result.notes[-1]
 
 
 def test_order_1_needs_no_check(tmp_path):
