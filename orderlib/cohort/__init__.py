@@ -1,1 +1,1 @@
-"""From a cohort's files to a table of steps. `pipeline.py` lists the stages."""
+"""Read a cohort's files into a table with one row per patient and step. `pipeline.py` lists the stages."""

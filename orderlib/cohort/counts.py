@@ -1,4 +1,4 @@
-"""What reading a cohort found. Counts only: no reading and no date, so it may go to a tracking server."""
+"""The summary of a cohort as read. It holds no reading and no date, so it may go to a tracking server."""
 
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
@@ -27,9 +27,9 @@ class VariableSummary(_Frozen):
     carry: bool = False
     static: bool = False
     holes: int = 0
-    #: Of one that is carried forward, the usable steps with no earlier value to carry.
+    #: For a variable that is carried forward, the number of usable steps with no earlier value to carry.
     holes_left: int | None = None
-    #: Of an action whose values are exactly 0, 1, 2, …, how many there are; else 0.
+    #: For an action whose values are exactly 0, 1, 2, …, the number of those values; otherwise 0.
     codes: int = 0
 
 
@@ -48,7 +48,7 @@ class PatientSummary(_Frozen):
     reason: str | None = None
     dropped: dict[str, int] = {}
     repaired: dict[str, int] = {}
-    #: Where the cohort is cut into stays, `id` is the stay's, and this is whose it is.
+    #: Where the cohort is cut into stays, `id` names the stay, and this names the person.
     person: str | None = None
 
 
@@ -61,7 +61,7 @@ class PersonCounts(_Frozen):
 
 
 class Change(NamedTuple):
-    """So many values of a stay or a person, `owner`, met one fate for one cause."""
+    """The number of values of one stay or person (`owner`) that were dropped or repaired for one cause."""
 
     owner: str
     person: str

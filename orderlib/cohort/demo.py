@@ -1,4 +1,4 @@
-"""An invented cohort of order 2, written as OhioT1DM XML.
+"""Simulate a cohort of order 2, and write it as OhioT1DM XML.
 
 Hour by hour, mean glucose depends on its last two values and on the last two hours' meals, exercise and
 bolus level. Meals and exercise come at random, with no daily rhythm, and the bolus answers the present
@@ -69,7 +69,7 @@ def _simulate(count: int, rng: np.random.Generator) -> _Hours:
 
 
 def _readings(means: Array, rng: np.random.Generator) -> Array:
-    """A smooth trace of shape (hours, 12) whose hourly means are `means`, but for rounding."""
+    """Draw a smooth trace of shape (hours, 12) whose hourly means are `means`, up to rounding."""
     hours = np.arange(len(means))
     times = (np.arange(len(means) * _READINGS_AN_HOUR) + 0.5) / _READINGS_AN_HOUR - 0.5
     trace = rng.normal(0, 1.5, (len(means), _READINGS_AN_HOUR))

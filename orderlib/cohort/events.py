@@ -1,4 +1,4 @@
-"""The table of events that every reader yields."""
+"""Define the table of events, the common format that every file reader produces."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -36,10 +36,10 @@ SCHEMA: dict[str, Any] = {
     "unrecorded": pl.Boolean,
     "file": pl.Categorical,
 }
-#: The unit of a value that stood as a word, and so is in its variable's own unit already.
+#: Marks a value that was written as a word, such as High, and so is already in its variable's unit.
 FINAL_UNIT = "(final)"
 
-#: Stands between the person and the stay in the `patient` of an event whose row names its stay.
+#: Separates the person's id from the stay's in `patient`, where an event's row names its stay.
 STAY_MARK = "\x1f"
 #: A whole number saved as a float, as pandas does in a column with blanks. The id is the first group.
 FLOAT_ID = r"^(-?(?:0|[1-9][0-9]*))[.,]0+$"
@@ -47,7 +47,7 @@ FLOAT_ID = r"^(-?(?:0|[1-9][0-9]*))[.,]0+$"
 
 @dataclass(frozen=True)
 class Seen:
-    """What tables hold beside their events. It shows which settings found nothing to act on."""
+    """What was seen in the tables besides their events, used to find settings that had no effect."""
 
     #: The names and codes in long tables that stand for no variable, each with how many numbers it has.
     unread: Mapping[str, int] = field(default_factory=dict)
@@ -55,7 +55,7 @@ class Seen:
     matched: frozenset[tuple[str, str]] = frozenset()
     #: For each file whose rows those settings select, how many they leave in.
     selected: Mapping[str, int] = field(default_factory=dict)
-    #: Whether some table has a column of ends, be it empty.
+    #: Whether some table has a column of end times, even an empty one.
     has_end_column: bool = False
 
     @classmethod
@@ -71,7 +71,7 @@ class Seen:
 
 @dataclass(frozen=True)
 class Events:
-    """What one batch of rows holds. Without a `format`, nothing was read and there are only notes."""
+    """The events and notes from one batch of rows. Without a `format`, there are only notes."""
 
     format: str = ""
     table: pl.DataFrame = field(default_factory=lambda: no_events())
@@ -80,7 +80,7 @@ class Events:
     files: tuple[str, ...] = ()
     skipped: tuple[SkippedFile, ...] = ()
     simulated: bool = False
-    #: Set by a format whose diaries and pump logs cover periods of their own.
+    #: The default `max_silence` of a format whose diaries and pump logs each cover different periods.
     max_silence: timedelta | None = None
     #: Variables that this format measures without pause, so that no entry means unknown.
     measured: tuple[str, ...] = ()

@@ -1,4 +1,4 @@
-"""The two jobs that take a group of patients from its events to its rows of the table. They can run anywhere.
+"""The two jobs that turn a group of patients' events into rows of the table. They can run on any worker.
 
 Between them, the units that all groups have found are compared, and one is chosen for each variable.
 """
@@ -33,7 +33,7 @@ class CutGroup:
     events: Block
     #: What `unit_counts` gives.
     units: pl.DataFrame
-    #: For each variable with a value other than 0, whether all those have an end.
+    #: For each variable with nonzero values, whether all of those have an end time.
     ends: dict[str, bool]
 
 
@@ -112,7 +112,7 @@ def _odd_stretches(stream: pl.DataFrame, variable: Variable) -> Notes:
 def with_idle_drips(
     variables: tuple[Variable, ...], groups: Sequence[CutGroup], settings: CohortSettings
 ) -> tuple[Variable, ...]:
-    """Where every drip of a variable says when it stops, none runs between them."""
+    """Set `empty = "zero"` for each variable whose drips all have an end, since none runs between them."""
 
     def stops(variable: Variable) -> bool:
         entry = settings.variables.get(variable.name)

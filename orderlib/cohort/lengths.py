@@ -1,4 +1,4 @@
-"""Lengths of time as settings write them, such as "15min", "1d" or "3mo"."""
+"""Parse lengths of time as the settings write them, such as "15min", "1d" or "3mo"."""
 
 import re
 from datetime import timedelta
@@ -43,23 +43,23 @@ def months_in(text: str) -> int:
 
 
 def time_since(text: str) -> timedelta:
-    """A time after some start, which may be none at all. Months and years have their mean lengths."""
+    """Parse a time since some start, which may be zero. Months and years have their mean lengths."""
     number, unit = _parts(text)
     return months_in(text) * _MONTH + timedelta(minutes=number * _MINUTES_IN.get(unit, 0))
 
 
 def parse_duration(text: str) -> timedelta:
-    """The length of a step or a silence."""
+    """Parse a positive length of time, such as `step` or `max_silence`."""
     length = time_since(text)
     if not length:
         raise ValueError('write a length of time above 0, such as "15min", "4h" or "1d"')
     if length > _LONGEST:
-        raise ValueError(f"the longest is {_LONGEST.days}d")
+        raise ValueError(f"the longest is {_LONGEST.days}d; write a shorter length of time")
     return length
 
 
 def usual_duration(text: str) -> str:
-    """One spelling for each length: "4h" for "240 minutes"."""
+    """Rewrite a length of time in its standard spelling, such as "4h" for "240 minutes"."""
     minutes = parse_duration(text) // timedelta(minutes=1)
     if months := months_in(text):
         return f"{months}mo" if months % 12 else f"{months // 12}y"

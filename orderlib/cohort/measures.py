@@ -1,4 +1,4 @@
-"""Common clinical units: which one a text names, and how one converts to another."""
+"""Recognise common clinical units in text, and convert between them."""
 
 import math
 import re

@@ -1,4 +1,4 @@
-"""What a stage dropped, repaired or has to warn of. Each stage returns its notes, and notes add up.
+"""Record what each stage dropped, repaired or has to warn of. Each returns its notes, and notes add up.
 
 Notes never quote a reading or a true date, so they may go to a tracking server.
 """
@@ -13,13 +13,13 @@ import polars as pl
 from orderlib.phrases import counted, listed
 
 Fate = Literal["dropped", "repaired"]
-#: In a warning's text, these stand for its count and its patients. No file's or column's name holds them.
+#: Placeholders in a warning's text for its count and its patients. No file or column name can contain them.
 NUMBER, PATIENTS = "\x00number", "\x00patients"
 
 
 @dataclass(frozen=True)
 class Finding:
-    """A warning. Findings of one text, from several batches or groups of patients, are told as one."""
+    """A warning. Findings with the same text, from several batches or groups of patients, are merged."""
 
     text: str
     number: int = 0
@@ -90,7 +90,7 @@ def _counted(rows: pl.DataFrame, fate: Fate, cause: str, variable: str | None) -
 
 
 def drop(rows: pl.DataFrame, where: pl.Expr, cause: str) -> Noted:
-    """The rows without those that `where` picks, and the count of those."""
+    """Remove the rows that `where` selects, and count them under `cause`."""
     picked = rows.select(where.fill_null(False)).to_series()
     return (rows.filter(~picked), dropped(rows.filter(picked), cause)) if picked.any() else (rows, Notes())
 

@@ -1,7 +1,7 @@
-"""All the events of some sources, compressed, and dealt into groups of patients.
+"""Hold all the events of some sources in compressed blocks, and split them into groups of patients.
 
-Packed, an event takes a few bytes. Only one batch or one group is ever unpacked at a time, so a cohort's
-memory follows its table of steps.
+Packed, an event takes a few bytes. Only one batch or one group is ever unpacked at a time, so the memory
+that a cohort needs depends on the size of its table of steps.
 """
 
 import io
@@ -20,7 +20,7 @@ from orderlib.cohort.settings import CohortSettings
 #: groups would save memory at the cost of that check.
 GROUP_EVENTS = 1_000_000
 
-#: Some events as Parquet.
+#: A table of events, compressed as Parquet.
 Block = bytes
 _PATIENT = pl.col("patient").cast(pl.String)
 
@@ -49,7 +49,10 @@ class Packed:
 
     @classmethod
     def of(cls, batches: Iterable[Events], settings: CohortSettings) -> "Packed":
-        """A large file may prove unreadable after its first batches. If it is skipped, those go too."""
+        """Pack the batches by file.
+
+        If a file is skipped as unreadable, its earlier batches are dropped too.
+        """
         return cls.total(
             [_pack_file(same, settings) for _, same in groupby(batches, lambda each: each.files)]
         )
@@ -75,7 +78,7 @@ class Packed:
         )
 
     def groups(self) -> list[Sequence[Block]]:
-        """The events of whole persons, in the order of their ids, in groups of about one size."""
+        """Split the events into groups of similar size, in order of id, with each person in one group."""
         events = sum(self.sizes.values())
         count = round(events / GROUP_EVENTS)
         if count < 2:
@@ -125,13 +128,14 @@ def _pack_file(batches: Iterable[Events], settings: CohortSettings) -> Packed:
 
 
 def _one_of_each_kind(events: pl.DataFrame, settings: CohortSettings) -> pl.DataFrame:
-    """Events differ in kind by variable and label, and by whether they have a value, a time and an end."""
+    """Keep one event for each variable, label, and combination of having a value, a time and an end."""
     value, time = pl.col("value"), pl.col("time")
     categories = [each.name for each in settings.all_variables() if each.category]
     kind = pl.struct(
         "variable",
         "label",
-        owner=pl.when(pl.col("label").is_not_null()).then("patient"),  # An id among words is one's own.
+        # Labels are kept for each patient, so that a column of ids can be told from a category.
+        owner=pl.when(pl.col("label").is_not_null()).then("patient"),
         value=pl.when(pl.col("variable").is_in(categories)).then(value).otherwise(value.sign()),
         timed=time.is_not_null(),
         ends=pl.col("end").is_not_null(),

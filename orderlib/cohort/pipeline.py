@@ -1,4 +1,4 @@
-"""From files to a cohort: read, survey, cut into series, clean and resample, and select."""
+"""Build a cohort from its files: read, survey, cut into series, clean and resample, and select."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -20,12 +20,12 @@ from orderlib.cohort.step_table import Cohort
 from orderlib.cohort.summary import assemble
 from orderlib.cohort.survey import survey
 
-#: Gives the result of each job, which is a function with all its arguments. The jobs do one named stage.
+#: Runs the jobs of one named stage and returns their results. A job is a function without arguments.
 RunJobs = Callable[[str, Sequence[Callable[[], Any]]], list[Any]]
 
 
 def one_by_one(_stage: str, jobs: Sequence[Callable[[], Any]]) -> list[Any]:
-    """polars uses every core within a job, and two jobs at once would take twice the memory."""
+    """Run the jobs in turn. polars uses every core within a job, and two at once would double the memory."""
     return [job() for job in jobs]
 
 
@@ -37,7 +37,7 @@ def load_cohort(path: Path, settings: CohortSettings) -> Cohort:
 def build_cohort(
     packed: Packed, settings: CohortSettings, every_warning: bool = False, run: RunJobs = one_by_one
 ) -> Cohort:
-    """The cohort that the events make together, however they were cut into files."""
+    """Build the cohort from its events. The result does not depend on how they were split into files."""
     found = survey(packed, settings)
     cut = run(
         "Cutting into series",

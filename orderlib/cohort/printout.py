@@ -1,4 +1,4 @@
-"""What `check` prints: plain text, so that ids and names from users' files stay text."""
+"""Format what `check` prints. It is plain text, so that ids and names from users' files are never markup."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from orderlib.cohort.counts import CohortSummary, PatientSummary, VariableSummar
 from orderlib.cohort.step_table import Cohort
 from orderlib.phrases import counted, listed, printable
 
-#: Of more patients than this, only the worst are shown.
+#: With more patients than this, only those with the smallest share of usable steps are shown.
 _MOST_PATIENTS = 20
 _WORST_PATIENTS = 10
 _WORST_FOR_A_CAUSE = 3
@@ -69,7 +69,7 @@ def _whose(series: Sequence[PatientSummary]) -> str:
 
 
 def _holes(variables: list[VariableSummary], steps: int) -> str:
-    """The variables that cost the most rows, first."""
+    """Tabulate the missing values of each variable, starting with the one that has the most."""
     ranked = sorted(variables, key=lambda each: -each.holes)
     rows = [(each.name, f"{each.holes:,}", f"{each.holes / steps:.1%}") for each in ranked]
     lines = [
@@ -111,7 +111,7 @@ def _all_patients(patients: Sequence[PatientSummary], shown: int) -> str:
 
 
 def _changes(summary: CohortSummary, everything: bool) -> str:
-    """A row for each cause, the largest first; or else one for each patient and cause."""
+    """Tabulate the dropped and repaired values by cause, or with `everything` by patient and cause."""
     changes = list(summary.changes())
     if not changes:
         return "Nothing was dropped or repaired."

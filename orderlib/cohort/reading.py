@@ -1,6 +1,6 @@
-"""From sources to events. Every table goes one way: in batches of rows, through `layouts.tables`.
+"""Read sources into events. Every table is read in batches of rows, through `layouts.tables`.
 
-A batch is some thousand small files of one header, or one file, or a piece of a large file.
+A batch is up to a thousand small files with one header, or one file, or a piece of a large file.
 """
 
 from collections.abc import Iterator, Sequence
@@ -51,7 +51,10 @@ def read_sources(sources: Sequence[Source], settings: CohortSettings) -> Iterato
 
 
 def _read_small_files(batch: Sequence[tuple[Source, SmallTable]], plans: Plans) -> Iterator[Events]:
-    """A batch with a fault is halved until the faulty file stands alone, so that its error is its own."""
+    """Read small files as one batch.
+
+    On an error, halve it until the faulty file is alone and can be named.
+    """
     if len(batch) == 1:
         yield from _read_file(batch[0][0], batch[0][1].file, plans)
         return

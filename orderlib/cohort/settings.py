@@ -1,4 +1,4 @@
-"""How a cohort's files become a table of steps. Each default is written here and nowhere else."""
+"""The settings that say how a cohort's files become a table of steps. Each default is written only here."""
 
 import re
 from dataclasses import replace
@@ -136,9 +136,9 @@ class CohortSettings(BaseModel):
         if not is_elapsed and any(each and not isinstance(each, str) for each in self.planned_visits):
             raise ValueError('write planned_visits with their units, such as ["0d", "6mo", "1y"]')
         if self.wave_times != tuple(sorted(set(self.wave_times))):
-            raise ValueError("wave_times must rise")
+            raise ValueError("wave_times must rise, with no time repeated")
         if self.planned_times != tuple(sorted(set(self.planned_times))):
-            raise ValueError("planned_visits must rise")
+            raise ValueError("planned_visits must rise, with no time repeated")
         return self
 
     @model_validator(mode="after")
@@ -214,7 +214,7 @@ class CohortSettings(BaseModel):
 
     @property
     def step_length(self) -> timedelta:
-        """Counted steps are laid an hour apart."""
+        """The length of a step. Beeps and rows have none, and are placed an hour apart."""
         return timedelta(hours=1) if self.counts_steps else parse_duration(self.step)
 
     @property
@@ -242,7 +242,7 @@ class CohortSettings(BaseModel):
 
     @property
     def reading_step(self) -> str:
-        """A step at which files give the same events. All that matters is whether a date alone will do."""
+        """A stand-in step that reads the files the same way. Only whether a date alone is enough matters."""
         if self.counts_steps:
             return self.step
         return "1h" if self.step_length < timedelta(days=1) else "1d"
@@ -297,7 +297,7 @@ class CohortSettings(BaseModel):
         return tuple(source for each in given for source in each.source)
 
     def all_variables(self) -> tuple[Variable, ...]:
-        """The preset's variables as the settings change them, those that the settings add, and the marks."""
+        """List the preset's variables as the settings change them, the added ones, and the markers."""
         preset = (*DIABETES, LONG_ACTING) if self.preset == "diabetes" else ()
         variables = {variable.name: variable for variable in preset}
         for written, entry in self.variables.items():
@@ -326,6 +326,6 @@ class CohortSettings(BaseModel):
         return (*variables.values(), *marks)
 
     def cohort_settings(self) -> dict[str, object]:
-        """The settings that the cohort depends on: the key under which it may be reused."""
+        """Return the settings that the cohort depends on, which are its key in the cache."""
         values = self.model_dump(mode="json", include=set(CohortSettings.model_fields))
         return values | {"variables": list(values["variables"].items())}  # Their order is the table's.

@@ -1,4 +1,4 @@
-"""Finds what a path holds: the sources of a cohort, each the smallest set of files that belong together."""
+"""Find the sources of a cohort under a path. A source is the smallest set of files that belong together."""
 
 import hashlib
 import json
@@ -27,7 +27,7 @@ class Source:
     skipped: tuple[SkippedFile, ...] = ()
 
     def digest(self) -> str:
-        """Changes with the files' content and their names within the cohort, wherever the cohort lies."""
+        """Hash the files' content and their names within the cohort, wherever the cohort is stored."""
         # Only a device's export takes its patient from the label, which can lie outside the files' names.
         label = [self.label] if self.kind == "device" else []
         parts = [self.kind, *label, *self.notes, *(file.name for file in self.skipped)]
@@ -64,6 +64,9 @@ def find_sources(path: Path, settings: CohortSettings) -> list[Source]:
     sources = [Source(kind, label, tuple(members)) for (kind, label), members in sorted(groups.items())]
     notes = search.notes
     if search.passed_over:
-        notes = [f"Not read, as no patient data of a known kind: {listed(search.passed_over)}.", *notes]
+        notes = [
+            f"Not read, as they hold no patient data of a known kind: {listed(search.passed_over)}.",
+            *notes,
+        ]
     sources[0] = replace(sources[0], notes=tuple(notes), skipped=tuple(search.skipped))
     return sources

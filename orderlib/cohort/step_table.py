@@ -1,4 +1,4 @@
-"""A cohort as a table of steps, and the arrays that the estimator takes from it."""
+"""Define `Cohort`, the table of steps, and extract the arrays that the estimator takes from it."""
 
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -31,8 +31,8 @@ CLOCK = {
 class Trajectories:
     """For each included patient, arrays of shape (steps, variables) in the data's own units.
 
-    A hole is a NaN, and a gap a row of them. A category holds codes. `actions` and `context` are None where
-    the cohort has none.
+    A missing value (a hole) is NaN, and a gap is a row of them. A category holds codes. `actions` and
+    `context` are None where the cohort has none.
     """
 
     ids: tuple[str, ...]
@@ -46,7 +46,7 @@ class Trajectories:
 
 @dataclass(frozen=True)
 class Cohort:
-    """`table` holds every patient. Where there are `stays`, each is a `patient` of its own."""
+    """A cohort's table of steps, with every patient. Where there are `stays`, each counts as a `patient`."""
 
     table: pl.DataFrame
     summary: CohortSummary
@@ -58,15 +58,15 @@ class Cohort:
     stays: Stays | None = None
     #: For each row its day, where no lag may reach over a night.
     days: pl.Series | None = None
-    #: Those of the summary's warnings that name wild values.
+    #: The summary's warnings about wild values (extreme outliers).
     wild_warnings: tuple[str, ...] = ()
     #: For each variable, used or not, its column in the table.
     all_columns: dict[str, str] = field(default_factory=dict)
     #: Whether basal insulin is part of the bolus's action, and so moves with it.
     basal_in_action: bool = False
-    #: The unshifted actions, used or not, whose stamps show state readings after them within their step.
+    #: The unshifted actions, used or not, that are followed by state readings within their own step.
     early_actions: tuple[str, ...] = ()
-    #: The actions with such stamps that the settings shift later, which puts still more readings after them.
+    #: Actions of that kind that the settings shift later, which puts even more readings after them.
     leaking_shifts: tuple[str, ...] = ()
 
     def column_of(self, name: str) -> str | None:
@@ -115,7 +115,7 @@ class Cohort:
         return replace(self, table=self.table.with_columns(**self.last_readings), last_readings={})
 
     def trajectories(self, settings: CohortSettings) -> Trajectories:
-        """The patients who enter the estimate. Raises InputError where there is none."""
+        """Extract the arrays of the patients who enter the estimate. Raises InputError if there are none."""
         if self.days is not None:
             return self.with_nights().trajectories(settings)
         ids = tuple(patient.id for patient in self.summary.included)
@@ -129,7 +129,7 @@ class Cohort:
         if not names["state"]:
             raise InputError("No state variable varies, so there is no order to find. Run `mdp-order check`.")
         names["context"] += tuple(name for name in CLOCK if name in settings.context)
-        # What holds beyond its own step may come from a step that is a gap.
+        # A carried or static value still applies later, even if it was recorded in a step that is a gap.
         lasting = {each.name for each in self.summary.variables if each.carry or each.static}
         sources = CLOCK | {name: pl.col(column) for name, column in self.columns.items()}
 
@@ -160,12 +160,12 @@ class Cohort:
         return pl.col("time").diff().over("patient").dt.total_microseconds() / 86_400e6
 
     def spacing(self, settings: CohortSettings) -> Series | None:
-        """That column for each included patient, with NaN in the first row."""
+        """Return `spacing_column` for each included patient, with NaN in the first row."""
         days = self.spacing_column(settings)
         return None if days is None else [each[:, 0] for each in self._by_patient({"days": days})]
 
     def panel(self, settings: CohortSettings, keep_wild: bool = False) -> "Panel":
-        """The trajectories as the estimator takes them, with holes for wild values unless those are kept."""
+        """Build the estimator's panel. Wild values become missing, unless `keep_wild` is set."""
         from orderlib.panel.build import build_panel
 
         found = self.trajectories(settings)

@@ -1,4 +1,4 @@
-"""From the table of steps to the cohort: the variables and patients that enter the estimate."""
+"""Assemble the cohort from the table of steps: choose its variables and patients, and summarise them."""
 
 from dataclasses import dataclass, replace
 
@@ -23,7 +23,7 @@ from orderlib.cohort.warnings.merged import merged
 from orderlib.cohort.warnings.scales import other_scales, two_scales
 from orderlib.cohort.warnings.wild import with_wild_values
 
-#: A state counts as averaged from this many readings in the mean step.
+#: A state counts as averaged if its steps hold at least this many readings on average.
 _SEVERAL_READINGS = 1.5
 
 
@@ -35,7 +35,8 @@ class _Roles:
     columns: dict[str, str]
     used: list[Variable]
     static: set[str]
-    #: Those that change within a patient. Where no state does, `states` has those that show any reading.
+    #: The states and actions that change within a patient. If no state does, `states` has those with any
+    #: reading.
     states: list[Variable]
     actions: list[Variable]
 
@@ -51,7 +52,7 @@ def assemble(
     settings: CohortSettings,
     every_warning: bool,
 ) -> Cohort:
-    """`series` and `whole` are those of all the groups together."""
+    """Build the cohort and its summary. `series` and `whole` cover all the groups of patients together."""
     read, variables, persons = found.read, found.variables, series.stays.persons if series.stays else {}
     notes = series.notes + whole.notes
     counted = {cause.partition(":")[0] for _, _, cause in notes.counts}
@@ -180,14 +181,14 @@ def _is_averaged(variable: Variable, roles: _Roles, steps: pl.DataFrame) -> bool
 
 
 def _is_same(last: pl.Series, means: pl.Series) -> bool:
-    """Where a step's readings share one coarse stamp, the last is their mean."""
+    """Whether the last readings equal the means, as where a step's readings share a coarse timestamp."""
     return bool(((last - means).abs() <= 1e-9 * means.abs()).all())
 
 
 def _described(
     variable: Variable, roles: _Roles, table: pl.DataFrame, kept: pl.Series, stated_unit: str
 ) -> VariableSummary:
-    """`kept` picks the estimate's steps from the table."""
+    """Summarise one variable. `kept` selects the table's steps that enter the estimate."""
     used, static, column = variable in roles.used, variable.name in roles.static, roles.columns[variable.name]
     values, holes_left = table[column].filter(kept), None
     if used and variable.carry:

@@ -1,4 +1,4 @@
-"""What holds for the whole cohort, and so is settled before any group of its patients is resampled."""
+"""Settle what must hold for the whole cohort, such as category codes, before any group is resampled."""
 
 from dataclasses import dataclass, replace
 
@@ -21,7 +21,7 @@ from orderlib.phrases import listed
 class Survey:
     #: The notes, names and formats of all files. Its table has one event of each kind.
     read: Events
-    #: The settings' variables, as the files prove them to be.
+    #: The settings' variables, updated with what the files show, such as which are categories.
     variables: tuple[Variable, ...]
     #: For each category, what the codes 0, 1, ... stand for.
     labels: dict[str, tuple[str, ...]]
@@ -44,7 +44,7 @@ def _as_static(variable: Variable) -> Variable:
 
 
 def _refuse_absent_marks(read: Events, variables: tuple[Variable, ...], settings: CohortSettings) -> None:
-    """Refuse settings that say where stays or drips begin and end by what no file has."""
+    """Refuse settings that mark where stays or drips start and end by a column or code that no file has."""
     timed = read.table.drop_nulls("time")
     present = set(timed["variable"])
     if settings.stay_column and not timed["patient"].cast(pl.String).str.contains(STAY_MARK).any():
@@ -68,7 +68,7 @@ def _refuse_absent_marks(read: Events, variables: tuple[Variable, ...], settings
 
 
 def _together(packed: Packed, settings: CohortSettings) -> Events:
-    """The batches as one. Nothing in it depends on how the files were dealt into batches."""
+    """Combine the batches. The result does not depend on how the files were split into batches."""
     parts, kinds = packed.parts, packed.kinds.sort(pl.col("file").cast(pl.String), maintain_order=True)
     read = [part for part in parts if part.format]
     skipped = tuple(sorted((file for part in parts for file in part.skipped), key=lambda file: file.name))

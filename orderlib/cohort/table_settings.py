@@ -1,4 +1,4 @@
-"""Settings that hold for some tables only, and where in a table a variable's values stand."""
+"""The settings for some tables only, and those that say where a variable's values are in a table."""
 
 import re
 from typing import Annotated, Any, Literal, Self
@@ -28,7 +28,7 @@ def as_sources(value: Any) -> Any:
 
 
 def name_pattern(pattern: str) -> re.Pattern[str]:
-    """What `file_pattern` asks of a name. Each part takes as little as it can."""
+    """Compile `file_pattern` into a regular expression. Each part matches as little as it can."""
     parts = {"{patient}": "(?P<patient>[^/]+?)", "{stay}": "(?P<stay>[^/]+?)", "*": "[^/]*?"}
     pieces = re.split(r"(\{patient\}|\{stay\}|\*)", pattern)
     return re.compile("(?:.*/)?" + "".join(parts.get(piece) or re.escape(piece) for piece in pieces), re.I)
@@ -132,6 +132,9 @@ class TableSettings(BaseModel):
 
     @property
     def overrides(self) -> dict[str, Any]:
-        """The cohort's settings that it replaces. "" takes one back, as for a wide table among long ones."""
+        """The cohort's settings that this entry replaces.
+
+        "" unsets one, as for a wide table among long ones.
+        """
         shared = TableSettings.model_fields.keys() - {"file", "sheet", "header", "ignore", "variables"}
         return {name: value or None for name, value in self if (value or value == "") and name in shared}

@@ -1,4 +1,4 @@
-"""One entry of `[variables]`, and how it changes a variable."""
+"""The settings of one entry of `[variables]`, and how they change a variable."""
 
 from dataclasses import replace
 from typing import Literal, Self

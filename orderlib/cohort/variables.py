@@ -1,4 +1,4 @@
-"""What a variable is, and the diabetes recipe as one set of them."""
+"""Define `Variable`, one column of the table of steps, and the variables of the diabetes preset."""
 
 import math
 import re
@@ -17,9 +17,9 @@ MMOL_L = "mmol/L"
 MG_DL_PER_MMOL_L = 18.016
 #: The glucose unit that asks for mg/dL and mmol/L to be told apart by size.
 AUTO_UNIT = "auto"
-#: The words that a variable of the user's own takes without being told.
+#: The words that any user-defined variable reads as numbers by default.
 YES_AND_NO = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
-#: Entries that are read like a variable's, and only mark a moment. No user's variable can have such a name.
+#: Pseudo-variables whose entries only mark a moment. No user's variable can have such a name.
 STAY_START, STAY_END, ROW_MARK = "(admission)", "(discharge)", "(row)"
 #: The code of a death in MEDS. Some data sets add its cause, as in MEDS_DEATH//CARDIAC.
 MEDS_DEATH = "MEDS_DEATH"
@@ -57,7 +57,7 @@ class Variable:
     longest_hours: float = 366 * 24
     #: Whether it comes from a second device, whose readings do not decide where the rows begin and end.
     secondary: bool = False
-    #: Whether its values are labels without order. None leaves that to the files: words are, numbers are not.
+    #: Whether its values are unordered labels. With None the files decide: words are labels, numbers are not.
     category: bool | None = False
     #: Whether the estimate takes its latest value, and that value's age, as context.
     carry: bool = False
@@ -85,7 +85,7 @@ class Variable:
 
     @property
     def is_reading(self) -> bool:
-        """Whether its values are measurements, of which one stamp has one, and not amounts or rates."""
+        """Whether its values are measurements, with one value per timestamp, and not amounts or rates."""
         return self.aggregation in ("mean", "last")
 
     @property
@@ -150,7 +150,7 @@ LONG_ACTING = Variable(
     "long_acting", role="unused", aggregation="sum", empty="diary", unit="U", range=(0, math.inf)
 )
 
-#: The most that a body gives in some common units, under their plain names.
+#: The highest physiologically plausible value in some common units, keyed by their plain names.
 PLAUSIBLE_IN = {"%": 100, "mmhg": 400, "bpm": 350, "c": 50, "degc": 50, "kg": 500}
 
 _UNIT_SPELLINGS = {

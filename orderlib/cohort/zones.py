@@ -1,4 +1,4 @@
-"""Time zones by the rules of the `tzdata` package, on which the cache is keyed.
+"""Convert between time zones by the rules of the `tzdata` package, whose version is part of the cache key.
 
 polars has rules of its own built in, and `ZoneInfo(name)` prefers the system's. Either may be older.
 """
@@ -43,16 +43,17 @@ class Clock:
         self._start, self._offset, self._saving = pl.DataFrame(periods, schema, orient="row")
 
     def wall(self, utc: pl.Series) -> pl.Series:
-        """What the clock shows."""
+        """Convert UTC to local time."""
         return utc + self._offset.gather(self._period(utc))
 
     def standard(self, utc: pl.Series) -> pl.Series:
-        """What it would show without daylight saving."""
+        """Convert UTC to local standard time, without daylight saving."""
         return utc + (self._offset - self._saving).gather(self._period(utc))
 
     def utc(self, wall: pl.Series) -> pl.Series:
-        """When the clock shows each time; null for one that it shows twice or never."""
-        # Each period begins once by its own clock and once by the one before. In between there is doubt.
+        """Convert local time to UTC. A time that a change of the clocks repeats or skips gives null."""
+        # A period's start differs by the old offset and the new one. Local times between the two are
+        # ambiguous.
         before = self._offset.shift().fill_null(self._offset[0])
         old, new = (self._period(wall, offset) for offset in (before, self._offset))
         return pl.select(pl.when(old == new).then(wall - self._offset.gather(new))).to_series()
@@ -77,7 +78,7 @@ class Clock:
     def _changes(
         self, start: datetime, stop: datetime, known: _Offsets
     ) -> Iterator[tuple[datetime, timedelta, timedelta]]:
-        """The periods that lead from the offsets `known` at `start` to those at `stop`, found by halving."""
+        """Find by bisection each change of offset between `start`, where it is `known`, and `stop`."""
         while known != self._offsets(stop):
             low, high = start, stop
             while high - low > _SECOND:

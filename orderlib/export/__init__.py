@@ -1,4 +1,4 @@
-"""Transitions in the arrays of d3rlpy's MDPDataset. `pipeline.py` lists the stages."""
+"""Export a cohort's transitions as the arrays of d3rlpy's MDPDataset. `pipeline.py` lists the stages."""
 
 from orderlib.export.pipeline import export_transitions
 from orderlib.export.rewards import Columns, Reward, glucose_reward

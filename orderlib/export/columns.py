@@ -1,4 +1,4 @@
-"""The columns of a reward and of true ends, which are read though the settings may not name them."""
+"""Read the columns of the reward and of true ends (terminal events), even if the settings omit them."""
 
 from orderlib.cohort.packed import Packed
 from orderlib.cohort.step_table import Cohort
@@ -11,7 +11,7 @@ from orderlib.settings import Settings, load_settings
 def with_columns(
     settings: Settings, reward: str | None, terminal: str | None
 ) -> tuple[Settings, dict[str, str]]:
-    """The settings with an unused variable for each wanted column that they lack, and those columns."""
+    """Add an unused variable for each wanted column that the settings lack. Also return those columns."""
     wanted = {"reward": reward, "terminal": terminal}
     known = {each.name for each in settings.all_variables()}
     added = {use: name for use, name in wanted.items() if name is not None and name not in known}
@@ -20,7 +20,8 @@ def with_columns(
     variables: dict[str, object] = dict(settings.variables)
     for use, name in added.items():
         variables[name] = {"role": "unused", "aggregation": "sum" if use == "terminal" else "mean"}
-        # Only a source takes the codes with a cause of death, or shares a code with the discharge.
+        # An explicit source is needed to match death codes that add a cause, or a code that stay_end uses
+        # too.
         if name == MEDS_DEATH or any(names_source(name, code) for code in settings.stay_end):
             variables[name] = {"role": "unused", "aggregation": "count", "source": name}
     try:

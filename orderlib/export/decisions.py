@@ -1,4 +1,4 @@
-"""Each row's action, reward and true end. Nothing here builds an observation."""
+"""Compute each row's action, reward and true end (terminal event). The observations are built elsewhere."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace

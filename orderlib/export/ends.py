@@ -1,4 +1,4 @@
-"""True ends such as death. They often come after the last reading, and so lie outside the table of steps."""
+"""Find true ends (terminal events) such as death, which often lie after the table's last step."""
 
 from dataclasses import dataclass
 
@@ -20,7 +20,7 @@ from orderlib.settings import Settings
 
 @dataclass(frozen=True)
 class TrueEnd:
-    """One patient's. Steps are counted through all patients' rows, and may lie past this patient's."""
+    """One patient's terminal event. Steps index all patients' rows, and may lie past this patient's last."""
 
     patient: int
     step: int
@@ -30,7 +30,7 @@ class TrueEnd:
     adds_up: bool = False  #: whether those entries are amounts
 
     def reward_after(self, step: int) -> float | None:
-        """What the reward's column holds after that step, up to the end."""
+        """Return the reward recorded from that step to the end: the sum of amounts, or the last reading."""
         values = [value for at, value in self.entries if step < at <= self.step]
         return (sum(values) if self.adds_up else values[-1]) if values else None
 
@@ -50,7 +50,10 @@ def find_ends(
     action, so the action in the end's own row came after the end.
     """
     if settings.counts_steps:
-        raise InputError(f'A true end needs steps of some length, and step is "{settings.step}". Change one.')
+        raise InputError(
+            f'A true end needs steps of some length, and step is "{settings.step}". Set a step such as "1d", '
+            "or remove terminal."
+        )
     variables = {each.name: each for each in settings.all_variables()}
     rows = table.select(
         "patient", start="time", row=pl.int_range(pl.len()), number=pl.col("patient").rle_id()
@@ -97,7 +100,7 @@ def _stream(
     settings: Settings,
     lasts: pl.DataFrame | None,
 ) -> pl.DataFrame:
-    """A variable's cleaned entries. Where none has a value, each is an event and counts as 1.
+    """Return a variable's cleaned entries. If none has a value, each counts as 1.
 
     Where none has a time, they take their series' time in `lasts`, if that is given.
     """
@@ -126,7 +129,7 @@ def _stream(
 
 
 def _at_last_steps(events: pl.DataFrame, stays: Stays | None, lasts: pl.DataFrame) -> pl.DataFrame:
-    """An outcome without a time closes the stay that it names, or else its person's last."""
+    """Date an outcome without a time at the last step of the stay that it names, or of its person's last."""
     series = pl.col("patient").cast(pl.String)
     if stays and stays.persons:
         latest = {person: stay for stay, person in stays.persons.items()}
@@ -135,7 +138,7 @@ def _at_last_steps(events: pl.DataFrame, stays: Stays | None, lasts: pl.DataFram
 
 
 def last_actions(ends: list[TrueEnd], acted: np.ndarray, patient: np.ndarray) -> dict[int, TrueEnd]:
-    """For each end that has one, the step of the last action that is `acted` and close enough before it."""
+    """Match each end to the last row with an action (`acted`) that lies close enough before it, if any."""
     found = {}
     for end in ends:
         start, stop = np.searchsorted(patient, [end.patient, end.patient + 1])

@@ -1,4 +1,4 @@
-"""What off-policy evaluation needs of each row: its time, the previous action, a fold and propensities."""
+"""Add the fields for off-policy evaluation: each row's time, previous action, fold and propensities."""
 
 from dataclasses import replace
 
@@ -11,7 +11,7 @@ from orderlib.regression.propensity import propensities
 
 
 def for_evaluation(transitions: Transitions, paired: Paired, rows: np.ndarray) -> Transitions:
-    """`rows` are the transitions' among the paired steps."""
+    """Add the fields for evaluation. `rows` are the transitions' positions among the paired steps."""
     steps, times = paired.steps_and_times()
     stays = paired.cohort.stays
     owners = [stays.persons[each] if stays else each for each in paired.series.ids]

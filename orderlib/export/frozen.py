@@ -1,4 +1,4 @@
-"""A run's frozen state on any data. Variables, codes and levels are the run's, whatever these data show."""
+"""Apply the state that a run fitted (its frozen state) to any data, with that run's variables and codes."""
 
 import warnings
 from collections.abc import Collection
@@ -26,11 +26,11 @@ class Frozen:
 
     @property
     def variables(self) -> tuple[str, ...]:
-        """Those that have a column."""
+        """The names of the variables that have a column in the state."""
         return tuple(each.name for each in self.state.variables if each.back)
 
     def apply(self, cohort: Cohort, settings: Settings) -> tuple[Paired, Observations]:
-        """The cohort under the state's own pairing, and the state in each of its rows."""
+        """Pair the cohort's actions as the state was fitted, and compute the state in each row."""
         state = self.state
         state.check(cohort, settings)
         self._check_columns(cohort)
@@ -42,7 +42,7 @@ class Frozen:
         return paired, Observations(features, state.constants, state.definitions)
 
     def levels(self, actions: tuple[str, ...]) -> int | None:
-        """How many values a lone discrete action had in the run."""
+        """Return how many values the action had in the run, if it is a single discrete action."""
         if len(actions) > 1:
             return None
         if actions[0] in self.state.labels:
@@ -58,13 +58,13 @@ class Frozen:
         return [
             f"The reward reads {listed(outside)}, and the state's outcome is {listed(self.state.outcome)}. "
             + (f"It has no column for {listed(dropped)}. " if dropped else "")
-            + "So it may lack what the reward depends on. Run again with these states in outcome."
+            + "So the state may lack what the reward depends on. Run again with these states in outcome."
         ]
 
     def _check_columns(self, cohort: Cohort) -> None:
-        """A needed variable without any value is a hole where it may merely have had no entry yet.
+        """Refuse data with no value of a needed variable, or only warn if it may have had no entry yet.
 
-        That is so if it often had holes in the run, or in one patient's list of events.
+        That is assumed if it was often missing in the run, or if the data are one patient's list of events.
         """
         recorded = {each.name for each in self.fitted_on.variables}
         known = {each.name for each in cohort.summary.variables if cohort.table[each.name].count()}
@@ -132,14 +132,14 @@ class Frozen:
 
 
 def load_frozen(stored: Stored, place: Path) -> Frozen | None:
-    """None where the run has no state, even if an earlier run left a state.json in its folder."""
+    """Load the run's state. Return None if it has none, even if an earlier run left a state.json there."""
     if stored.state is None or stored.cohort is None:
         return None
     return Frozen(State.load((place.parent if place.is_file() else place) / STATE_FILE), stored.cohort)
 
 
 def _recoded(column: str, labels: tuple[str, ...] | None, frozen: tuple[str, ...]) -> pl.Expr:
-    """A category's column in the frozen codes. Without labels of its own, a number stands for itself."""
+    """Recode a category's column to the run's codes. Without `labels`, each number is its own label."""
     if labels is None:
         words = pl.col(column).cast(pl.String).str.strip_suffix(".0")
     else:

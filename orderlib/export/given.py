@@ -1,4 +1,4 @@
-"""Columns for what a result is given: the estimator's own terms, each with its name and formula.
+"""Build the observation columns for a result's adjustments (`given`), each with its name and formula.
 
 `NOTATION` says how to read a formula. The tests compute every column again from these texts alone.
 """
@@ -61,7 +61,7 @@ def with_given(
     given: Sequence[Adjustment],
     next_clock: np.ndarray,
 ) -> Observations:
-    """The state with the terms by which the estimator forecast step t + 1. `next_clock` is (steps, 2)."""
+    """Add the adjustment terms that the estimator used to forecast step t + 1. `next_clock` is (steps, 2)."""
     columns, patient = columns_of(series), patient_of(series)
     rows = np.searchsorted(patient, panel.series) + panel.elapsed
     writer = _Writer(panel, {name: values[rows] for name, values in columns.items()})
@@ -75,12 +75,12 @@ def with_given(
         if adjustment in ("hour", "weekday") and not panel.clock.shape[1]:
             raise InputError(
                 f"The result is given the {adjustment}, and these data have no clock, as their time_format "
-                "counts from a start. Export the data of the result, or run these first."
+                "counts from a start. Export the data of that result, or run these data first."
             )
         if adjustment in _NEEDS and adjustment not in possible_adjustments(panel):
             raise InputError(
-                f"The result is given the {adjustment}, and these data have no {_NEEDS[adjustment]}. "
-                "Export the data of the result, or run these first."
+                f"The result is given the {adjustment}, and these data have no {_NEEDS[adjustment]}. Export "
+                "the data of that result, or run these data first."
             )
         for (name, formula), term in writer.terms(adjustment, x, next_clock[rows]).items():
             values = np.zeros(len(patient), dtype=np.float32)
@@ -91,7 +91,7 @@ def with_given(
 
 
 class _Writer:
-    """Puts each summary's terms in words, in their order, and gathers what the formulas refer to."""
+    """Writes the name and formula of each adjustment term, and collects the constants that they use."""
 
     def __init__(self, panel: Panel, raw: dict[str, np.ndarray]) -> None:
         self.panel, self.raw, self.words = panel, raw, symbols(list(raw))
@@ -131,7 +131,10 @@ class _Writer:
         return found
 
     def _past_spacing(self) -> dict[Text, np.ndarray]:
-        """The estimator's terms for step t + 1 hold the time until that visit, which a policy cannot know."""
+        """Give the time since the last visit.
+
+        The estimator uses the time to the next, which no policy knows.
+        """
         days = self.panel.spacing[:, 0]
         self.constants["usual_spacing"] = usual = float(np.nanmedian(days))
         return {

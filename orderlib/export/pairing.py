@@ -1,4 +1,4 @@
-"""A cohort's steps with each action in the row of the state in which it was chosen."""
+"""Pair each action of a cohort with the state in which it was chosen."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ class Paired:
         return np.asarray(usable & ~np.any([unknown[name] for name in unknown if name in complete], axis=0))
 
     def actions_without_state(self, usable: np.ndarray) -> np.ndarray:
-        """The usable steps whose own action finds no row: the first of a stay, and the first after a gap."""
+        """Flag the usable steps whose action has no state before it: the first of a stay, or after a gap."""
         columns, patient = columns_of(self.recorded), patient_of(self.recorded)
         follows = np.r_[False, usable[:-1] & (np.diff(patient) == 0)]
         return np.asarray(usable & ~follows & np.any([~np.isnan(columns[n]) for n in self.moved], axis=0))
@@ -65,7 +65,7 @@ class Paired:
 def pair(
     cohort: Cohort, settings: Settings, moved: Sequence[str] | None = None, *, static_context: bool = True
 ) -> Paired:
-    """Pair the actions `moved` anew: by default, those whose step holds later readings.
+    """Move the actions `moved` one row earlier: by default, those followed by readings in their step.
 
     A carried variable becomes context, and so does one that is static if `static_context` is set.
     """
@@ -97,7 +97,7 @@ def patient_of(series: Trajectories) -> np.ndarray:
 
 
 def _with_lasting(series: Trajectories, carry: Sequence[str], static: Sequence[str]) -> Trajectories:
-    """Variables that hold beyond their own step become context: the latest value, and if carried its age."""
+    """Turn carried and static variables into context: the latest value and, if carried, its age."""
     if not carry and not static:
         return series
     columns, patient = columns_of(series), patient_of(series)

@@ -1,4 +1,4 @@
-"""From a cohort's files, and perhaps a result, to its transitions: read, pair, reward and observe."""
+"""Export transitions from a cohort's files, and perhaps a result: read, pair, reward and observe."""
 
 import math
 import warnings
@@ -85,7 +85,8 @@ def export_transitions(
         raise InputError("A terminal reward needs true ends. Name their variable with --terminal.")
     if reward is None and stored and is_code(settings.reward):
         raise InputError(
-            f"A result may not run code. If you trust it, pass --reward {printable(str(settings.reward))}."
+            "A result may not run code, and this one names a function as its reward. If you trust it, pass "
+            f"--reward {printable(str(settings.reward))}."
         )
     reward = reward or named_reward(settings.reward)
     settings, added = with_columns(settings, reward if isinstance(reward, str) else None, terminal)
@@ -176,7 +177,7 @@ def _check_arguments(
 def _stacked(
     paired: Paired, steps: int, usable: np.ndarray, stored: Stored | None, notes: list[str]
 ) -> Observations:
-    """The last steps of every variable, and the adjustments of a result with constants from these data."""
+    """Stack the last steps of every variable, and add a result's adjustments, refitted on these data."""
     cohort, settings = paired.cohort, paired.settings
     found = window(
         paired.recorded,
@@ -190,8 +191,8 @@ def _stacked(
         return found
     if "spacing" in stored.given:
         notes.append(
-            "The estimate also knew the time until the next visit, which a policy cannot. "
-            "The state holds the time since the last one, so older steps may still tell something."
+            "The estimate also used the time until the next visit, which a policy cannot know. The state "
+            "holds the time since the last visit instead, so older steps may still carry information."
         )
     time = (pl.col("time") + settings.step_length).dt
     clock = paired.table.select(hour=time.hour() + time.minute() / 60, weekday=time.weekday()).to_numpy()

@@ -1,4 +1,4 @@
-"""The reward of each transition: the glucose reward, a user's function, or a column of the data."""
+"""Compute the reward of each transition, from the glucose reward, a user's function or a column."""
 
 import importlib
 import runpy
@@ -28,7 +28,7 @@ def glucose_reward(state: Columns, action: Columns, next_state: Columns) -> np.n
 
 
 def column_reward(name: str) -> Reward:
-    """A variable's value in the step after the action; of an action, the one that was taken."""
+    """Make a reward of a variable's value in the next step or, for an action, of the value that was taken."""
     return lambda state, action, next_state: action[name] if name in action else next_state[name]
 
 
@@ -66,9 +66,9 @@ def check_glucose(cohort: CohortSummary, series: Trajectories) -> None:
 
 
 class Watched(dict[str, np.ndarray]):
-    """Columns at some rows, which note what is read and its holes. `spare` ones are there on request.
+    """Columns that record which are read, and where those are missing. `spare` ones are given on request.
 
-    A comparison with NaN is merely false, so a reward's own result does not show that it met a hole.
+    A comparison with NaN is merely false, so a reward's own result does not show that it met a missing value.
     """
 
     def __init__(self, columns: Columns, rows: np.ndarray, spare: Columns) -> None:
@@ -119,6 +119,7 @@ def compute_rewards(reward: Reward, state: Watched, action: Watched, next_state:
     values, unknown = values.reshape(count), state.holes | action.holes | next_state.holes
     if faults := int((~np.isfinite(values) & ~unknown).sum()):
         raise InputError(
-            f"The reward is NaN or infinite in {faults:,} of {count:,} transitions. Mend it there."
+            f"The reward is NaN or infinite in {faults:,} of {count:,} transitions. Correct it so that it "
+            "is finite in all of them."
         )
     return np.where(unknown, np.nan, values)

@@ -1,4 +1,4 @@
-"""What a stored result recommends, and whether the data at hand are those that it was found on."""
+"""Read what a stored result recommends, and check whether the data at hand are those that it came from."""
 
 from collections.abc import Mapping
 from os import PathLike
@@ -69,8 +69,8 @@ class Stored(Saved):
         if self.data_digest not in (None, digest):
             sizes = f" (then {_size(then)}; now {_size(cohort)})" if then else ""
             found.append(
-                f"The files differ from those of the result{sizes}. Its steps and causes were not tested on "
-                "these data, and the constants are taken anew. Run these data to be sure."
+                f"The files differ from those of the result{sizes}. Its steps and adjustments were not "
+                "tested on these data, and the constants are computed anew. Run these data to be sure."
             )
         elif then and _size(then) != _size(cohort):
             found.append(f"The result read these files as {_size(then)}, and the export as {_size(cohort)}.")
@@ -91,7 +91,7 @@ def _used(cohort: CohortSummary) -> set[tuple[Any, ...]]:
 def _hidden_settings(
     values: dict[str, Any], place: Path, config: Path | dict[str, Any] | None
 ) -> dict[str, Any]:
-    """What the result holds only as pseudonyms, as the settings file has it."""
+    """Take the settings that the result holds only as pseudonyms from the settings file."""
     hidden = [key for key in NAMING_SETTINGS if values.get(key)]
     written = _written(config) if config and hidden else {}
     if absent := [key for key in hidden if key not in written]:
@@ -107,7 +107,7 @@ def _written(config: Path | dict[str, Any]) -> dict[str, Any]:
 
 
 def stored_settings(stored: Stored, place: Path, path: Path, config: Config) -> Settings:
-    """The result's settings, under those of `config`. A result without any leaves them to the cohort."""
+    """Load the result's settings, overridden by `config`. If it has none, use the cohort's own."""
     values = {key: value for key, value in stored.settings.items() if key in _READING}
     if not values or not isinstance(config, str | PathLike | Mapping | None):
         return locate(path, config)[1]

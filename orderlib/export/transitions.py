@@ -1,4 +1,4 @@
-"""From a state at each step to episodes, and the file that holds them."""
+"""Assemble each step's state, action and reward into episodes, and save them to a file."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -78,7 +78,7 @@ class Transitions:
 
 
 def build_transitions(series: Trajectories, cohort: CohortSummary, order: int, reward: Reward) -> Transitions:
-    """The transitions of arrays, paired as they stand. A step with a hole is a gap."""
+    """Build the transitions of arrays that are already paired. A step with a missing value is a gap."""
     usable = ~np.any([np.isnan(values) for values in columns_of(series).values()], axis=0)
     decisions = decide(series, reward, usable, order)
     size = count_levels(cohort, {}, series.action_names, decisions.actions[usable])
@@ -99,7 +99,7 @@ def episodes(
     levels: int | None,
     simulated: bool,
 ) -> Transitions:
-    """An unknown action or reward ends an episode as a gap does, and the next one keeps its history."""
+    """Cut the steps into episodes. An unknown action or reward ends one, and the next keeps its history."""
     now = episode_rows(decisions)
     rewards, terminals = decisions.rewards[now], decisions.terminals[now]
     timeouts = np.isnan(rewards)
@@ -127,7 +127,10 @@ def episodes(
 def count_levels(
     cohort: CohortSummary, labels: Mapping[str, Sequence[str]], names: Sequence[str], values: np.ndarray
 ) -> int | None:
-    """The size of a lone action that is a category, is cut in levels, or has the `values` 0, 1, 2, …."""
+    """Count the values of a single action that is a category, has levels, or is coded 0, 1, 2, ….
+
+    Else None.
+    """
     if len(names) > 1:
         return None
     if names[0] in labels:

@@ -1,4 +1,4 @@
-"""What the user of an export should know about it."""
+"""The warnings that an export gives about timing, missing values, lost transitions and true ends."""
 
 import numpy as np
 
@@ -12,19 +12,20 @@ from orderlib.phrases import counted, listed
 _CURES = {
     NO_ACTION: ' If no entry means that nothing was given, set empty = "zero" for the action.',
     NO_REWARD: ' A variable that the reward reads has a hole there. If no entry means 0, set empty = "zero".',
-    FAR_END: ' Those records time out. To let an end come later, set terminal_within = "24h" or the like.',
+    FAR_END: ' Those episodes end as timeouts. To allow a later end, set, say, terminal_within = "24h".',
 }
 
 
 def timing_warnings(cohort: Cohort, paired: Paired) -> list[str]:
-    """`cohort` is as it was read, and `paired` as it is exported."""
+    """Warn if a state holds readings from after its action. `cohort` is as read, and `paired` as exported."""
     found = []
     if early := [
         n for n in cohort.early_actions if n in paired.series.action_names and n not in paired.moved
     ]:
         found.append(
-            f"The state holds readings taken after {listed(early)} in the same step, which hides part of the "
-            "action's effect. A policy should be learnt from --timing decision, and a state fitted for it."
+            f"The state holds readings taken after {listed(early)} in the same step, which hides part of "
+            "the action's effect. To learn a policy, export with --timing decision, and use a state that "
+            "was fitted with that timing."
         )
     if cohort.leaking_shifts:
         found.append(
@@ -48,8 +49,8 @@ def hole_warnings(holes: dict[str, int], paired: Paired, usable: np.ndarray, dro
     if holes:
         counts = listed(f"{name} in {count:,}" for name, count in holes.items())
         return [
-            f"Of {counted(int(usable.sum()), 'step')}, some have holes: {counts}. A hole holds the "
-            'cohort\'s mean (in a category, -1), and its column "NAME missing" is 1. '
+            f"Of {counted(int(usable.sum()), 'step')}, some have holes: {counts}. A hole (a missing value) "
+            'is filled with the cohort\'s mean, or -1 in a category, and its column "NAME missing" is 1. '
             "To give a seldom measured variable its latest value and age, run with carry = true. "
             "--holes drop leaves such steps out."
         ]
@@ -85,7 +86,10 @@ def end_warnings(transitions: Transitions, terminal: str, terminal_reward: float
 def fold_warnings(transitions: Transitions) -> list[str]:
     if transitions.propensities is None or len(set(transitions.episode_patients)) > 1:
         return []
-    return ["Propensities are fitted on other patients, and there is none. They give each action equal odds."]
+    return [
+        "Propensities are fitted on other patients, and these data have only one. "
+        "Every action therefore gets the same probability."
+    ]
 
 
 def context_warnings(paired: Paired) -> list[str]:
@@ -93,6 +97,6 @@ def context_warnings(paired: Paired) -> list[str]:
     if not measured:
         return []
     return [
-        f"The estimate also knew the next step's {listed(measured)}, which a policy cannot. "
-        "The state holds this context up to the present step."
+        f"The estimate also knew the next step's {listed(measured)}, which a policy cannot know. The state "
+        "holds this context only up to the present step."
     ]

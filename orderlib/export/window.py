@@ -1,4 +1,4 @@
-"""The columns of an observation that hold the last k steps and the context."""
+"""Build the columns of an observation that hold the last k steps and the context."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
@@ -9,7 +9,7 @@ from orderlib.cohort.settings import CLOCK_CONTEXT
 from orderlib.cohort.step_table import Trajectories
 from orderlib.export.pairing import columns_of, patient_of
 
-#: What a marked hole holds in a category, whose codes start at 0.
+#: Fills a missing value in a category, whose codes start at 0.
 _NO_CODE = -1.0
 
 
@@ -37,7 +37,7 @@ class Observations:
 
 
 def symbols(names: Sequence[str]) -> dict[str, str]:
-    """For each variable, a word of its own that a formula can hold."""
+    """Give each variable a distinct identifier that a formula can use."""
     found: dict[str, str] = {}
     for name in names:
         word = "".join(letter if letter.isascii() and letter.isalnum() else "_" for letter in name)
@@ -56,7 +56,7 @@ def window(
     past_context: bool = False,
     categories: Collection[str] = (),
 ) -> Observations:
-    """S_{t−k+1}, A_{t−k+1}, …, S_t and the context at t; then earlier context; then the marks of holes.
+    """Stack S_{t−k+1}, A_{t−k+1}, …, S_t and the context at t; then earlier context; then hole flags.
 
     `series` has each action in its own step. For one that is `moved`, A_{t−1} is the entry of step t.
     """

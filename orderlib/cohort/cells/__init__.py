@@ -1,1 +1,1 @@
-"""Text cells to numbers and times."""
+"""Parse text cells as numbers, times and durations."""

@@ -1,4 +1,4 @@
-"""Lengths of time: h:mm or h:mm:ss with any number of hours, or a number whose unit is known."""
+"""Parse durations, written as h:mm or h:mm:ss with any number of hours, or as a number of a known unit."""
 
 import re
 from collections.abc import Sequence
@@ -19,13 +19,14 @@ _SPELLINGS = {
 _CLOCK = (
     r"^(?<sign>[-+−])?(?<hours>[0-9]{1,7}):(?<minutes>[0-5][0-9])(?::(?<seconds>[0-5][0-9](?:[.,][0-9]+)?))?$"
 )
-#: Spreadsheets keep a length of time under a day as a time on the eve of 1900.
+#: Spreadsheets store a duration of under a day as a time on 30 or 31 December 1899.
 _SPREADSHEET_DAY = r"^1899-12-3[01][T ]"
+#: About 300 years. A longer duration is refused.
 _LONGEST_SECONDS = 1e10
 
 
 def clock_seconds(text: pl.Expr) -> pl.Expr:
-    """The seconds in 25:10 or -0:30:15, and null for any other text."""
+    """Convert text such as 25:10 or -0:30:15 to seconds. Any other text gives null."""
     parts = text.str.replace(_SPREADSHEET_DAY, "").str.extract_groups(_CLOCK).struct
     hours, minutes, seconds = (
         parts.field(name).str.replace(",", ".").cast(pl.Float64) for name in ("hours", "minutes", "seconds")
@@ -35,7 +36,7 @@ def clock_seconds(text: pl.Expr) -> pl.Expr:
 
 
 def unit_in_header(label: str) -> str | None:
-    """The unit in "Duration (mins)" or "length_h"."""
+    """Find the unit of time in a column name such as "Duration (mins)" or "length_h"."""
     for unit, spellings in _SPELLINGS.items():
         if re.search(rf"(?i)(^|[\s_(\[])({spellings})[)\]]?$", label):
             return unit
@@ -45,14 +46,14 @@ def unit_in_header(label: str) -> str | None:
 def parse_durations(
     cells: pl.Series, places: pl.Series, origin: Origin, unit: str | None, missing: Sequence[str] = ()
 ) -> pl.Series:
-    """A length of time for each cell, and null for a blank. Raises InputError for any other cell."""
+    """Parse each cell as a duration. A blank gives null, and any other bad cell raises InputError."""
     text = pl.col("text")
     rows = pl.DataFrame({"text": cells, "place": places})
     rows = rows.with_columns(text=pl.when(~is_listed(text, [*MISSING, *missing])).then(text))
     number = text.str.replace(",", ".").cast(pl.Float64, strict=False)
     # 1:30 in a column of minutes could be minutes and seconds.
     in_hours = (text.str.count_matches(":") > 1) | (unit in (None, "hours", "days"))
-    # 1,440 could be a day's minutes.
+    # 1,440 could be the minutes in a day, with a thousands separator, so it is not read as 1.44.
     plain = ~text.str.contains(r"^[1-9]\d{0,2},\d{3}$") | origin.semicolons
     seconds = pl.coalesce(
         pl.when(in_hours).then(clock_seconds(text)),

@@ -1,4 +1,7 @@
-"""Numbers as people write them. A decimal mark is proved by the file or declared, never guessed."""
+"""Parse numbers as people write them.
+
+The decimal mark is evident from the file or declared, never guessed.
+"""
 
 import re
 from collections.abc import Sequence
@@ -14,12 +17,12 @@ from orderlib.cohort.variables import YES_AND_NO, Variable, known_unit
 
 #: Spellings of "no value", in lower case.
 MISSING = ("na", "n/a", "n.a.", "nan", "null", "none", "nil", "#n/a", "<na>", "\\n", "-", "--", "–", "—", ".")
-#: Of these, the ones that name a value of a category, as in none, low and high.
+#: Of these, the words that can also be a category's label, as in none, low and high.
 NOTHING = ("none", "nil")
 _LIKE_NUMBER = r"^[-+<>≤≥=~., ]*(\d|inf(inity)?$)"
 _NUMBER = r"^(?<bound>[<>≤≥]=?)? ?(?<digits>[-+]?[.,]?\d[\d.,' ’]*?(?:e[-+]?\d+)?) ?(?<suffix>[\pL%°/].*)?$"
 _GROUPED = r"^[-+]?[1-9]\d{{0,2}}(?:[{group}' ’]\d{{3}})+(?:[{mark}]\d*)?$"
-#: Could be a thousand and some, or one and a fraction.
+#: Matches 1,234 or 1.234, where the mark could separate either thousands or decimals.
 _EITHER = r"^[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}$"
 _LARGEST = 1e30
 
@@ -164,7 +167,7 @@ def _ungrouped(digits: pl.Expr, group: str, mark: str) -> pl.Expr:
 
 
 def _has_decimal_comma(cells: pl.DataFrame, origin: Origin) -> pl.Expr:
-    """Whether a cell's file proves that mark. Refuses 1,234 where its file does not show what it means."""
+    """Find whether each cell's file uses a decimal comma. Refuse 1,234 if the file does not settle it."""
     digits = pl.col("digits").str.strip_chars()
 
     def could_be_either(marks: str) -> pl.Expr:

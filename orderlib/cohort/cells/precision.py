@@ -1,4 +1,4 @@
-"""Whether a file's times are fine enough to tell a copy from a second entry."""
+"""Decide whether a file's times are precise enough to tell a duplicate from a second entry."""
 
 import polars as pl
 

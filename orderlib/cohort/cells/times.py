@@ -1,4 +1,4 @@
-"""Times as people write them. The order of day and month is proved by the file or declared, never guessed."""
+"""Parse times as people write them. The order of day and month is evident or declared, never guessed."""
 
 import re
 from datetime import datetime, timedelta
@@ -30,6 +30,7 @@ _NUMERIC = {
     **{name: (GRID_ORIGIN, seconds, False) for name, seconds in ELAPSED_SECONDS.items()},
 }
 _UNIX = {"unix": r"^[12]\d{9}([.,]\d+)?$", "unix-ms": r"^[12]\d{12}$"}
+#: About 3,000 years. A larger number is not read as a time.
 _MAX_SECONDS = 1e11
 _CURE = "Expected ISO 8601, such as 2031-03-14T08:00:00 (YYYY-MM-DDThh:mm:ss). Correct it, or set time_format"
 
@@ -42,9 +43,9 @@ def parse_times(
     *,
     day_first: bool = False,
 ) -> pl.DataFrame:
-    """Columns `time`, `zoned` and `dateonly` for trimmed cells. A blank cell gives a null time.
+    """Parse trimmed cells into the columns `time`, `zoned` and `dateonly`. A blank gives a null time.
 
-    `day_first` is for a format that fixes the order. Raises InputError for the first cell that is no time.
+    `day_first` is for a format that fixes the order. Raises InputError for the first cell that is not a time.
     """
     rows = pl.DataFrame({"text": cells, "place": places})
     parsed = _by_format(cells, time_format or _unix_format(cells) or _iso_format(cells), origin)
@@ -56,7 +57,7 @@ def parse_times(
 def _proved_by_file(
     rows: pl.DataFrame, origin: Origin, time_format: str | None, day_first: bool
 ) -> pl.DataFrame:
-    """The times of one file, some of which only its other times can explain."""
+    """Parse one file's times together, since its clear dates show how to read its ambiguous ones."""
     cells = rows["text"]
     numeric = _unix_format(cells) or _spreadsheet_format(cells)
     parsed = _by_format(cells, time_format or numeric or _iso_format(cells), origin)
@@ -76,7 +77,7 @@ def looks_like_time(text: str) -> bool:
 
 
 def _iso_format(cells: pl.Series) -> str:
-    """The form of ISO 8601 to try first. Cells that it does not fit take the slower way."""
+    """Choose the form of ISO 8601 to try first. Cells that do not fit it go to the slower parser."""
     example = cells.drop_nulls().head(1).str.join().item()
     if re.fullmatch(r"\d{4}-\d\d-\d\d", example):
         return "%Y-%m-%d"
@@ -88,12 +89,15 @@ def _iso_format(cells: pl.Series) -> str:
 
 
 def _unix_format(cells: pl.Series) -> str | None:
-    """The kind of Unix time that all cells are, where their size leaves no doubt."""
+    """Recognise Unix time in seconds or milliseconds, if the size of every cell leaves no doubt."""
     return next((name for name, pattern in _UNIX.items() if _all_fit(cells, pattern)), None)
 
 
 def _spreadsheet_format(cells: pl.Series) -> str | None:
-    """A spreadsheet counts days from 1900. Whole numbers alone could be anything."""
+    """Recognise a spreadsheet's count of days from 1900.
+
+    Some must have a fraction, or they could be anything.
+    """
     is_serial = _all_fit(cells, r"^[3-6]\d{4}([.,]\d+)?$")
     return "excel" if is_serial and cells.str.contains(r"[.,]\d*[1-9]").any() else None
 
@@ -132,13 +136,13 @@ def _by_format(cells: pl.Series, time_format: str, origin: Origin) -> pl.DataFra
 
 def _unusable(time_format: str, origin: Origin) -> InputError:
     return origin.file.error(
-        f"time_format = {time_format!r} is no usable format. Write it like "
+        f"time_format = {time_format!r} is not a usable format. Write it like "
         f'"%d/%m/%Y %H:%M", or as one of {", ".join(_NUMERIC)}.'
     )
 
 
 def _tidy(cells: pl.Series) -> pl.Series:
-    """Lower case, single spaces, and separators put into 20310314T0800."""
+    """Normalise a time's text to lower case and single spaces, and put separators into 20310314T0800."""
     text = (
         cells.str.normalize("NFKC")
         .str.to_lowercase()
@@ -189,7 +193,7 @@ def _month_number(column: str) -> pl.Expr:
 
 
 def _time_of_day() -> pl.Expr:
-    """The time since midnight in UTC or on the local clock; null for a clock that cannot be."""
+    """Compute the time since midnight, in UTC or on the local clock. An impossible time gives null."""
     hour, minute, second, zone_hour, zone_minute = (
         pl.col(name).cast(pl.Int64, strict=False).fill_null(0)
         for name in ("hour", "minute", "second", "zone_hour", "zone_minute")
@@ -205,13 +209,13 @@ def _time_of_day() -> pl.Expr:
 
 
 def _proved_day_first(numeric: pl.DataFrame, origin: Origin) -> bool:
-    """Whether the day leads in dates like 14/03/2031. Refuses a file that does not show it."""
+    """Find whether the day comes first in dates like 14/03/2031. Refuse a file that does not settle it."""
     a, b = pl.col("a").cast(pl.Int32), pl.col("b").cast(pl.Int32)
     open_to_doubt = numeric.filter(a != b, a <= 12, b <= 12)
     day_leads, month_leads = numeric.filter(a > 12), numeric.filter(b > 12)
     if day_leads.height and month_leads.height:
         text, place = min(day_leads, month_leads, key=len).select("text", "place").row(0)
-        cause = "{value} has day and month in another order than other dates of the file. " + _CURE + "."
+        cause = "{value} has day and month in another order than the file's other dates. " + _CURE + "."
         raise origin.error(place, cause, text)
     day_first = not day_leads.is_empty()
     proved = day_leads.height + month_leads.height > 0
@@ -223,7 +227,10 @@ def _proved_day_first(numeric: pl.DataFrame, origin: Origin) -> bool:
 
 
 def _is_compact(numeric: pl.DataFrame, day_first: bool) -> bool:
-    """False where the other order gives a far shorter record, so that the proof may be a slip of the pen."""
+    """Check the order of day and month.
+
+    If the other order gives a shorter record, the evidence may be a typo.
+    """
     dates = numeric.select(pl.concat_str("a", "b", "c", separator=" ")).to_series()
     orders = ("%d %m %Y", "%m %d %Y") if day_first else ("%m %d %Y", "%d %m %Y")
     proved, other = (dates.str.to_date(order, strict=False) for order in orders)

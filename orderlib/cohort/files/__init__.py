@@ -1,1 +1,1 @@
-"""Finds the files under a path, and opens them as text or as sheets. It knows no layout."""
+"""Find the files under a path, and open them as text or as sheets. `layouts` interprets the columns."""

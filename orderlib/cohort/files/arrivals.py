@@ -1,4 +1,4 @@
-"""Which subfolders are cohorts, and which of them are still being copied."""
+"""Find the subfolders that are cohorts, and tell which of them are still being copied."""
 
 import os
 import sys
@@ -8,12 +8,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+#: A cohort counts as fully copied once its files have been unchanged for this long.
 SETTLE_SECONDS = 20.0
 #: On Windows a file that is being copied may show only old times, so even old files are watched this long.
 GLANCE_SECONDS = 2.0
 #: What browsers and transfer programs call a file until it is complete.
 PARTIAL_SUFFIXES = (".crdownload", ".download", ".filepart", ".part", ".partial")
-#: Folders that systems and archivers leave about.
+#: Folders that operating systems and archivers create, and that never hold a cohort.
 NOT_COHORTS = ("$RECYCLE.BIN", "@eaDir", "System Volume Information", "__MACOSX", "lost+found")
 
 
@@ -31,7 +32,7 @@ class FileState:
 
 
 def find_cohorts(folder: Path, ours: Iterable[Path | None]) -> list[Path]:
-    """The subfolders, less the hidden ones and those in `ours`, to which we write."""
+    """List the subfolders, except the hidden ones and those in `ours`, which this program writes to."""
     taken = {path.resolve() for path in ours if path}
     return [
         entry
@@ -44,7 +45,7 @@ def find_cohorts(folder: Path, ours: Iterable[Path | None]) -> list[Path]:
 
 
 def snapshot(cohort: Path) -> list[FileState]:
-    """Every file, hidden ones too, since rsync copies under a hidden name."""
+    """Record the state of every file, including hidden ones, since rsync copies under a hidden name."""
     files = []
     for folder, _, names in os.walk(cohort):
         for name in names:
@@ -57,7 +58,7 @@ def snapshot(cohort: Path) -> list[FileState]:
 
 
 def reason_to_wait(cohort: Path, settle: float) -> str | None:
-    """None if the files have been still for `settle` seconds. Fresh ones are watched until they have."""
+    """Say why the cohort is not ready, or return None once its files are unchanged for `settle` seconds."""
     files = snapshot(cohort)
     if not files:
         return "it has no files yet"

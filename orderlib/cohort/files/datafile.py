@@ -1,4 +1,4 @@
-"""The files under a path, zipped or not, and the limits on their size. Nothing is ever written."""
+"""List and read the files under a path, zipped or not, within limits on their size. Nothing is written."""
 
 import gzip
 import hashlib
@@ -18,20 +18,20 @@ from typing import IO
 from orderlib.errors import InputError
 from orderlib.phrases import printable
 
-#: Of a file that is held whole, and of a table that is read piece by piece.
+#: The size limits for a file that is held in memory whole, and for a table that is read in pieces.
 MAX_FILE_BYTES, MAX_TABLE_BYTES = 1 << 30, 64 << 30
 MAX_UNPACKED_BYTES = 16 << 30
-#: Real tables pack about tenfold. Below `_SMALL_BYTES` the ratio is not looked at.
+#: Real tables compress about tenfold. Below `_SMALL_BYTES` the ratio is not checked.
 MAX_PACKING_RATIO = 200
 MAX_ZIP_DEPTH = 3
 MAX_FOLDER_DEPTH = 40
 MAX_FILES = 100_000
 _SMALL_BYTES = 32 << 20
 CHUNK_BYTES = 1 << 20
-#: A smaller zip lists too few files for the list to be worth keeping.
+#: A smaller zip has too few files for its listing to be worth caching.
 _LISTED_ZIP_BYTES = 32 << 10
 _LITTER_PREFIXES = (".", "~$", "__MACOSX", "__pycache__", "$RECYCLE.BIN", "Thumbs.db", "desktop.ini")
-#: InputError is a ValueError too, so it must be let through first.
+#: InputError is a ValueError too, so re-raise it before catching these.
 READ_FAULTS = (
     OSError,
     EOFError,
@@ -46,7 +46,7 @@ READ_FAULTS = (
 
 @dataclass(frozen=True)
 class DataFile:
-    """A file on disk, or one that `members` leads to through zips. `name` is its place in the cohort."""
+    """A file on disk, or inside the nested zips that `members` names. `name` is its path in the cohort."""
 
     path: Path
     name: str
@@ -75,7 +75,7 @@ class DataFile:
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
-        """Its bytes as they are stored. A fault while they are read becomes an InputError."""
+        """Open the file's bytes as they are stored. An error while reading them becomes an InputError."""
         try:
             with ExitStack() as stack:
                 stream: IO[bytes] = stack.enter_context(self.path.open("rb"))
@@ -111,7 +111,7 @@ class DataFile:
         return next(self.chunks(MAX_TABLE_BYTES), b"")
 
     def seekable(self) -> AbstractContextManager[IO[bytes]]:
-        """Its unpacked content, for reading in any order. That of a packed file is held in memory."""
+        """Open the unpacked content for random access. A compressed file is unpacked into memory."""
         return io.BytesIO(self.read()) if self.members or self._is_gzip else self.open()
 
     def digest(self) -> str:
@@ -124,12 +124,13 @@ class DataFile:
     def too_large(self, limit: int = MAX_FILE_BYTES) -> InputError:
         return self.error(
             f"the file holds more than the limit of {limit >> 30} GiB, or unpacks to more than "
-            f"{MAX_PACKING_RATIO} times its size. If it is real data, unpack it and cut it up."
+            f"{MAX_PACKING_RATIO} times its size. If it is real data, unpack it and split it into several "
+            "files."
         )
 
 
 def _zip(path: Path, stream: IO[bytes]) -> zipfile.ZipFile:
-    """The zip that is open as `stream`. Listing thousands of files anew for each of them takes minutes."""
+    """Open `stream` as a zip with a cached listing, since relisting thousands of files takes minutes."""
     status = os.fstat(stream.fileno())
     if status.st_size < _LISTED_ZIP_BYTES:
         return zipfile.ZipFile(stream)
@@ -140,7 +141,7 @@ def _zip(path: Path, stream: IO[bytes]) -> zipfile.ZipFile:
 
 @lru_cache(maxsize=2)
 def _listed_zip(path: Path, version: tuple[int, ...]) -> zipfile.ZipFile:
-    """A zip's list of files, without its stream: no file stays open between reads."""
+    """Read a zip's list of files and close it, so that no file stays open between reads."""
     with path.open("rb") as stream:
         return zipfile.ZipFile(stream)
 
@@ -152,7 +153,7 @@ def is_bomb(unpacked: int, packed: int) -> bool:
 def check_archive(
     file: DataFile, archive: zipfile.ZipFile, packed: int, streamed: tuple[str, ...] = ()
 ) -> int:
-    """The unpacked size of a zip of `packed` bytes. Refuses one that is out of all proportion.
+    """Return the unpacked size of a zip of `packed` bytes. Refuse one that unpacks to far too much.
 
     Members with a suffix among `streamed` are never held whole, and may be larger.
     """

@@ -1,4 +1,4 @@
-"""Bytes to text, in whatever encoding they were saved."""
+"""Decode bytes to text, in whatever encoding they were saved."""
 
 import codecs
 import re
@@ -11,7 +11,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-#: Taken for text that is not Unicode. Digits are the same in every code page, so only names can suffer.
+#: Assumed for text that is not Unicode. Digits are the same in every code page, so only names can be misread.
 LEGACY_ENCODING = "cp1252"
 _LEGACY_LETTERS = {
     0xDC00 + byte: bytes([byte]).decode(LEGACY_ENCODING, errors="ignore") or chr(byte)
@@ -21,7 +21,7 @@ _SET_ASIDE = re.compile("[\udc80-\udcff]")
 
 
 def marked_encoding(head: bytes) -> str | None:
-    """The encoding that a byte-order mark shows, or the zero bytes of UTF-16 without one."""
+    """Detect the encoding from a byte-order mark, or from the zero bytes of UTF-16 without one."""
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
@@ -34,7 +34,7 @@ def marked_encoding(head: bytes) -> str | None:
 
 
 def decoder_for(head: bytes, encoding: str | None) -> codecs.IncrementalDecoder:
-    """It raises UnicodeError where the bytes contradict their own mark or `encoding`.
+    """Make a decoder that raises UnicodeError if the bytes contradict their byte-order mark or `encoding`.
 
     With neither, bytes that are not UTF-8 are set aside one by one, so that a stray letter spoils no others.
     """
@@ -43,7 +43,7 @@ def decoder_for(head: bytes, encoding: str | None) -> codecs.IncrementalDecoder:
 
 
 def tidied(text: str) -> tuple[str, bool]:
-    """Decoded text with plain line ends, and whether an encoding had to be assumed for bytes set aside."""
+    """Normalise the line ends of decoded text, and say whether an encoding had to be assumed for any byte."""
     assumed = not text.isascii() and _SET_ASIDE.search(text) is not None
     if assumed:
         text = text.translate(_LEGACY_LETTERS)

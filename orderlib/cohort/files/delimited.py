@@ -1,4 +1,4 @@
-"""Delimited text: finds the separator and the header, and keeps each row's line for messages."""
+"""Read delimited text: find the separator and the header, and keep each row's line number for messages."""
 
 import csv
 import io
@@ -63,7 +63,7 @@ def delimited_pieces(
 def _tables(
     text: str, origin: Origin, titles: int, lines: int, score: Score, preview: bool
 ) -> tuple[list[Sheet], str]:
-    """The tables in a text that stands below so many `lines` of its file, and the header of the last."""
+    """Split text that follows `lines` lines of its file into tables. Also return the last table's header."""
     sections = find_sections(text, lambda line: header_cells(line, origin.separator), score)
     if len(sections) > MAX_SHEETS:
         raise origin.file.error(f"the file holds more than {MAX_SHEETS:,} tables. Cut it into several files.")
@@ -90,7 +90,7 @@ def _tables(
 
 
 def _table(text: str, origin: Origin, above: int, preview: bool) -> tuple[Sheet, str]:
-    """The table whose header opens the text, below so many lines of its file, and that header as written."""
+    """Read a table whose header follows `above` lines of its file. Also return that header as written."""
     reader = _records(text[:_LONGEST_HEADER], origin.separator)
     header = next(reader, [])
     body = "".join(text.split("\n", reader.line_num)[reader.line_num :])
@@ -112,7 +112,7 @@ def header_cells(line: str, separator: str) -> list[str]:
 def as_sheet(
     origin: Origin, header: list[str], fields: pl.DataFrame, open_ends: Sequence[int], strict: bool = True
 ) -> Sheet:
-    """The sheet of the records that `split_fields` gave. `open_ends` are last lines without a line end."""
+    """Make a sheet from the output of `split_fields`. `open_ends` are last lines that lack a line end."""
     short = _short_lines(fields, len(header), origin, open_ends) if strict else ()
     width = min(len(header), MAX_COLUMNS)
     columns = (pl.col("fields").list.get(at, null_on_oob=True).alias(str(at)) for at in range(width))
@@ -120,7 +120,7 @@ def as_sheet(
 
 
 def _has_row_names(header: list[str], fields: pl.DataFrame, is_quoted: bool, separator: str) -> bool:
-    """R's write.table puts a name before each row, and none above them in the header."""
+    """Detect row names, which R's write.table puts before each row without a name in the header."""
     cells, width = pl.col("fields"), len(header) + 1
     if fields.is_empty() or len(fields["fields"][0]) != width:
         return False
@@ -138,7 +138,7 @@ def is_wrapped(line: str) -> bool:
 
 
 def _has_wrapped_rows(text: str) -> bool:
-    """A spreadsheet that took each row for one cell saves it in quotation marks."""
+    """Detect rows that are quoted whole, as a spreadsheet saves them if it took each row for one cell."""
     lines = list(filter(None, _top_lines(text)))
     return len(lines) > 1 and all(map(is_wrapped, lines[:-1]))
 
@@ -152,7 +152,7 @@ def _top_lines(text: str) -> list[str]:
 
 
 def separator_and_titles(text: str, score: Score) -> tuple[str, int]:
-    """The separator, and the number of lines above the header."""
+    """Find the separator, and the number of title lines above the header."""
     top = _top_lines(text)
     marks = [mark for mark in _SEPARATORS if any(mark in line for line in top)] or [" "]
     # Line by line, so that a stray quote in a title cannot swallow the header.
@@ -199,7 +199,7 @@ def _quoted_records(
 def _short_lines(
     fields: pl.DataFrame, width: int, origin: Origin, open_ends: Sequence[int]
 ) -> tuple[int, ...]:
-    """The lines with too few fields. Refuses a line with too many, and a file that is cut short."""
+    """Find the lines with too few fields. Refuse a line with too many, and a file that is cut short."""
     count = pl.col("fields").list.len()
     beyond = pl.col("fields").list.slice(width).list.join("").str.strip_chars() != ""
     long = fields.filter(count > width).filter(beyond)

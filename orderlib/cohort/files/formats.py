@@ -1,4 +1,4 @@
-"""Any file that holds tables, as sheets."""
+"""Read the tables of any supported file as sheets, choosing the reader by the file's content."""
 
 import re
 from collections.abc import Iterator

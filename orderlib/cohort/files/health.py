@@ -1,4 +1,4 @@
-"""Apple Health's export.xml as one sheet. It is streamed, and only the records on diabetes are held."""
+"""Read Apple Health's export.xml as one sheet. It is streamed, and only the records on diabetes are kept."""
 
 import re
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ _LONGEST_STATISTICS = 1_000
 
 
 def is_health_export(head: bytes) -> bool:
-    """Whether a file that starts so has the root <HealthData>. In UTF-16, every second byte is zero."""
+    """Whether these first bytes show the root <HealthData>. Zero bytes are ignored, to allow for UTF-16."""
     start = head[: 1 << 16].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
     return start.startswith(b"<") and re.search(rb"<(!DOCTYPE\s+)?HealthData\b", start) is not None
 
@@ -47,7 +47,7 @@ def read_health(file: DataFile, encoding: str | None, preview: bool) -> Sheet:
 
 
 def _mended(pieces: Iterator[str]) -> Iterator[str]:
-    """The text without the two faults for which a parser would refuse a real export."""
+    """Repair two faults of real exports that XML parsers refuse: vertical tabs and a repeated startDate."""
     rest = ""
     for piece in pieces:
         text = rest + piece.replace("\v", " ")
@@ -90,6 +90,6 @@ class _Records(Scanner):
 
     def _add(self, attributes: dict[str, str]) -> None:
         if len(self._rows) == _BATCH_RECORDS and self.gathered().height >= MAX_RECORDS:
-            self.fail(f"the export has more than {MAX_RECORDS:,} records on diabetes. Cut it up.")
+            self.fail(f"the export has more than {MAX_RECORDS:,} records on diabetes. Split it up.")
         self._rows.append([self.parser.CurrentLineNumber, *map(attributes.get, _HEADER)])
         self._is_open = True

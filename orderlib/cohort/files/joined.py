@@ -1,4 +1,4 @@
-"""Small text files of one header, as one batch of rows. Read singly, thousands of them would take minutes."""
+"""Join small text files with the same header into one batch. Read singly, thousands would take minutes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -33,7 +33,7 @@ class SmallTable:
 
 
 def small_table(file: DataFile, encoding: str | None) -> SmallTable | None:
-    """The file's text, if it is small and sound and only its first line could be a header."""
+    """Return the file's text if it is small and well-formed, and only its first line could be a header."""
     if file.suffix not in TEXT_SUFFIXES:
         return None
     try:
@@ -53,11 +53,14 @@ def small_table(file: DataFile, encoding: str | None) -> SmallTable | None:
 
 
 def joined_sheet(tables: Sequence[SmallTable], score: Score) -> Sheet:
-    """The rows of all the tables. `FILE_NUMBER` tells them apart, and an error may name the wrong one."""
+    """Stack the tables into one sheet.
+
+    `FILE_NUMBER` tells them apart, but an error may name the wrong file.
+    """
     separator, titles = separator_and_titles(f"{tables[0].header}\n{tables[0].body}", score)
     origin = Origin(tables[0].file, separator=separator)
     if titles:
-        raise origin.file.error("the first line is no header.")
+        raise origin.file.error("the first line is not a header.")
     fields = split_fields("".join(table.body for table in tables)[:-1], origin, 0, strict=True)
     lengths = [table.body.count("\n") for table in tables]
     starts = pl.Series(list(accumulate(lengths, initial=0)))

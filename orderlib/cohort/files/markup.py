@@ -1,4 +1,4 @@
-"""XML as a stream, with the guards that every reader of it shares. Entities are never expanded."""
+"""Parse XML as a stream, with the safety limits that all XML readers share. Entities are never expanded."""
 
 import codecs
 import re
@@ -18,7 +18,7 @@ _INTERNAL_DTD = re.compile(r"<!DOCTYPE\s+[\w:.-]+\s*\[")
 
 
 class Scanner:
-    """A reader of XML sets the handlers of `parser`, and calls `scan`."""
+    """The base class of XML readers, which set the handlers of `parser` and then call `scan`."""
 
     def __init__(self, file: DataFile) -> None:
         self.origin = Origin(file)
@@ -33,7 +33,8 @@ class Scanner:
                 before = self.parser.CurrentByteIndex
                 self.parser.Parse(piece, False)
                 unparsed = unparsed + len(piece) if self.parser.CurrentByteIndex == before else 0
-                # Counting signs is rough, and far cheaper than a handler for each end of an element.
+                # Counting angle brackets is rough, but far cheaper than a handler for the end of each
+                # element.
                 open_elements += piece.count("<") - sum(map(piece.count, ("</", "</", "/>", "<!", "<?")))
                 if unparsed > MAX_TAG_BYTES or open_elements > MAX_OPEN_ELEMENTS:
                     self.fail(
@@ -56,7 +57,7 @@ class Scanner:
 
 
 def xml_text(file: DataFile, encoding: str | None, limit: int = MAX_FILE_BYTES) -> Iterator[str]:
-    """The file as text. Only names can be other than ASCII, so a wrong declaration stops nothing."""
+    """Decode the file. Only names can be other than ASCII, so a wrongly declared encoding is no error."""
     chunks = file.chunks(limit)
     head = next(chunks, b"")
     encoding = marked_encoding(head) or encoding or _declared_encoding(head) or "utf-8"
@@ -64,13 +65,13 @@ def xml_text(file: DataFile, encoding: str | None, limit: int = MAX_FILE_BYTES) 
     start = decoder.decode(head).lstrip("\ufeff")
     if not start.strip():
         raise file.error("the file is empty. Copy it again, or remove it.")
-    # The declaration has served, and expat would refuse it after a blank line.
+    # The XML declaration is no longer needed, and expat would refuse it after a blank line.
     start = re.sub(r"^(\s*)<\?xml[^>\n]*\?>", r"\1", start)
     return chain([_without_dtd(start)], (decoder.decode(chunk) for chunk in chunks))
 
 
 def _without_dtd(start: str) -> str:
-    """Nothing is validated, and some apps write a faulty DTD. One with entities stays, to be refused."""
+    """Remove an internal DTD, which some apps get wrong. One that declares entities stays, to be refused."""
     opening = _INTERNAL_DTD.search(start)
     end = start.find("]>", opening.end()) if opening else -1
     if opening is None or end < 0 or "<!ENTITY" in start[:end]:

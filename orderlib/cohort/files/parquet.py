@@ -1,4 +1,4 @@
-"""Parquet as sheets of text, piece by piece."""
+"""Read a Parquet file as sheets of text, piece by piece."""
 
 from collections.abc import Iterator
 from typing import IO, Any
@@ -59,7 +59,7 @@ def _sheet(file: DataFile, table: Any, first: int) -> Sheet:
 
 
 def _plain(column: Any) -> Any:
-    """An Arrow column in a type that polars takes. It knows no zone such as +05:30."""
+    """Convert an Arrow column to a type that polars accepts. polars knows no time zone such as +05:30."""
     import pyarrow
     import pyarrow.compute
 

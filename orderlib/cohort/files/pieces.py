@@ -1,4 +1,4 @@
-"""A text file's content, in pieces of whole rows, so that a large table is never held at once."""
+"""Read a text file in pieces of whole rows, so that a large table is never in memory at once."""
 
 import codecs
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ def text_pieces(file: DataFile, encoding: str | None, preview: bool = False) -> 
     waiting, is_first = "", True
     for chunk in [head] if preview else chain([head], chunks):
         waiting += _decoded(file, decoder, chunk)
-        # Some text is left over, so that the last piece is never a few rows that show nothing.
+        # Some text is held back, so that the last piece has enough rows to show how its cells are written.
         while not preview and len(waiting) > 1.25 * PIECE_LETTERS and (end := _last_row_end(waiting)):
             yield tidied(waiting[:end])
             waiting, is_first = waiting[end:], False
@@ -33,7 +33,7 @@ def text_pieces(file: DataFile, encoding: str | None, preview: bool = False) -> 
 
 
 def whole_text(file: DataFile, encoding: str | None, limit: int, too_large: InputError) -> tuple[str, bool]:
-    """All of the file's text, which may have `limit` letters, and whether its encoding had to be assumed."""
+    """Read the whole text, up to `limit` characters, and say whether its encoding had to be assumed."""
     pieces, letters = [], 0
     for piece in text_pieces(file, encoding):
         pieces.append(piece)
@@ -54,7 +54,7 @@ def _decoded(file: DataFile, decoder: codecs.IncrementalDecoder, data: bytes, fi
 
 
 def _last_row_end(text: str) -> int:
-    """Where the last row within a piece's length ends, or 0. A line break in quotation marks ends no row."""
+    """Find the end of the last row that fits in a piece, or 0. A line break inside quotes ends no row."""
     mark = "\n" if "\n" in text else "\r"
     last = end = text.rfind(mark, 0, PIECE_LETTERS) + 1 or text.find(mark) + 1
     quotes = text.count('"', 0, end)

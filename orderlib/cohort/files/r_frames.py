@@ -1,4 +1,4 @@
-"""The data frames in R's .rds, .rda and .RData files, as sheets."""
+"""Read the data frames in R's .rds, .rda and .RData files as sheets."""
 
 import warnings
 from collections.abc import Iterator
@@ -41,9 +41,9 @@ _ZERO = datetime(1970, 1, 1)
 #: tsibble's weeks, months and quarters count days, as a Date does.
 _DATE_CLASSES = {"Date", "yearweek", "yearmonth", "yearquarter"}
 _UNIT_SECONDS = {"secs": 1, "mins": 60, "hours": 3_600, "days": 86_400, "weeks": 604_800}
-#: For attributes such as levels and labels. A factor with more levels is taken for damaged.
+#: The limit for attributes such as levels and labels. A factor with more levels is taken to be damaged.
 _MOST_LEVELS = 3_000_000
-#: What objects that are not as R writes them give rise to.
+#: The exceptions that a malformed R object can cause.
 _FAULTS = (AttributeError, LookupError, TypeError, ValueError, ArithmeticError, RecursionError)
 
 
@@ -98,7 +98,7 @@ class _Reader:
         self._count(height * max(len(columns), 1))
         header = header[: len(columns)]
         is_asked_for = names_source(ROW_NAMES, self._settings.patient_column or "")
-        # Numbers as row names are mostly what is left of the rows' places in a larger table.
+        # Numeric row names are mostly the row numbers of a larger table that this one was taken from.
         may_be_ids = is_asked_for or isinstance(entries(row_names, 1), list)
         if may_be_ids and not are_numbered and ROW_NAMES not in header:
             header, columns = [ROW_NAMES, *header], [row_names, *columns]
@@ -142,7 +142,7 @@ class _Reader:
     def _column(
         self, name: str, column: RObject, height: int, rows: int
     ) -> tuple[pl.Series, pl.Series, dict[str, str]] | None:
-        """Its cells, which of them are codes for a missing value, and the labels of its codes.
+        """Return a column's cells, which of them are missing-value codes, and the labels of its codes.
 
         None for lists, matrices and lubridate's periods, which have no single value in a row.
         """
@@ -181,7 +181,7 @@ class _Reader:
         return texts, is_missing.fill_null(False), {code: label for code, label in named if code and label}
 
     def _times(self, name: str, column: RObject, classes: set[str], values: pl.Series) -> pl.Series | None:
-        """The cells of a column whose class is one of dates, times or lengths of time."""
+        """Format a column of dates, times or durations as text. Return None for any other class."""
         values = values.cast(pl.Float64).fill_nan(None)
         if classes & _DATE_CLASSES:
             return time_texts(values, TimeType("day", _ZERO))
@@ -231,14 +231,14 @@ class _Reader:
 
 
 def _texts(values: pl.Series) -> pl.Series:
-    """An id 7.0 must read as 7."""
+    """Convert values to text, dropping the .0 of whole numbers so that the id 7.0 reads as 7."""
     if values.dtype.is_float():
         return values.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
     return values.cast(pl.String)
 
 
 def _clock_times(parts: list[RObject], rows: int) -> pl.Series:
-    """A POSIXlt as its own clock shows it."""
+    """Format a POSIXlt as the local time that it holds."""
     second, minute, hour, day, month, year = (
         pl.Series(np.ma.filled(entries(part, rows).astype(float), np.nan)) for part in parts[:_CLOCK_PARTS]
     )
@@ -248,7 +248,7 @@ def _clock_times(parts: list[RObject], rows: int) -> pl.Series:
 
 
 def _instants_or_dates(seconds: pl.Series, zone: str) -> pl.Series:
-    """Times in UTC. Where all are midnights in the column's own zone, they are dates, as R prints them."""
+    """Format times in UTC, or as dates if all are midnights in the column's own zone, as R prints them."""
     declared = TimeType("utc", _ZERO)
     texts = time_texts(seconds, declared)
     with suppress(ValueError, OverflowError):  # The zone is unknown, or a time lies at the calendar's end.

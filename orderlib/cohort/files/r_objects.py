@@ -1,4 +1,4 @@
-"""The objects in R's files, parsed by `rdata` within limits. No code in a file is ever run."""
+"""Parse the objects in R's files with `rdata`, within size limits. No code in a file is ever run."""
 
 import bz2
 import gzip
@@ -20,7 +20,7 @@ from orderlib.cohort.files.datafile import CHUNK_BYTES, MAX_FILE_BYTES, READ_FAU
 
 #: Each takes about 400 bytes of memory. A column of numbers is one object, and so is each distinct text.
 MAX_OBJECTS = 3_000_000
-#: Of the entries in all lists and columns of text.
+#: The limit on the entries in all lists and text columns together.
 MAX_ENTRIES = 50_000_000
 _CHARACTERS = bytes([RObjectType.CHAR.value])
 _CODE_TYPES = {each.value for each in BYTECODE_SPECIAL_SET}
@@ -34,7 +34,7 @@ class _TooMany(Exception):
 
 
 class _Bounded(Parser):
-    """Counts what it builds."""
+    """A parser that counts the objects it builds, and stops at the limits."""
 
     file: Any
     _objects = _entries = 0
@@ -109,7 +109,7 @@ class _Binary(_Bounded, ParserXDR):
 
 
 def unpacked(file: DataFile) -> bytes:
-    """The file's content without R's own compression."""
+    """Read the file's content, and undo R's own compression."""
     import pyarrow
 
     data = file.read()
@@ -178,9 +178,9 @@ def attributes(item: RObject) -> dict[bytes, RObject]:
 
 
 def entries(item: RObject | None, most: int) -> Any:
-    """A vector's first entries, as an array or a list of objects. None for what is no vector.
+    """Return a vector's first entries, as an array or a list of objects, or None if it is not a vector.
 
-    R stores some vectors in short: 1:n by its ends, and as.character(x) as x, which is given as it is.
+    R stores some vectors compactly: 1:n by its ends, and as.character(x) as x, which is returned unconverted.
     """
     if item is None or item.info.type is not RObjectType.ALTREP:
         return item.value[:most] if item and isinstance(item.value, list | np.ndarray) else None

@@ -1,4 +1,4 @@
-"""JSON as sheets: an array of records, one record to a line, or an object that holds such arrays."""
+"""Read JSON as sheets. It may be an array of records, one record a line, or an object with such arrays."""
 
 import json
 import re
@@ -28,7 +28,7 @@ class _RepeatedKey(Exception):
 
 def read_json(file: DataFile, encoding: str | None) -> list[Sheet]:
     """A sheet for each array of records. A nested field's column is called `outer.inner`."""
-    cause = f"the JSON is larger than {MAX_JSON_BYTES >> 20} MiB. Cut it up, or save it as CSV."
+    cause = f"the JSON is larger than {MAX_JSON_BYTES >> 20} MiB. Split it up, or save it as CSV."
     text, assumed = whole_text(file, encoding, MAX_JSON_BYTES, file.error(cause))
     return [replace(sheet, assumed_encoding=assumed) for sheet in _sheets(file, text)]
 
@@ -53,7 +53,7 @@ def _sheets(file: DataFile, text: str) -> list[Sheet]:
 
 
 def _parse(file: DataFile, text: str) -> tuple[list[int], list[Any]]:
-    """The values at the top, and the line of each. Numbers stay text, so that no digit is lost."""
+    """Parse the top-level values, and note the line of each. Numbers stay text, so that no digit is lost."""
     decoder = json.JSONDecoder(
         parse_int=str,
         parse_float=lambda number: number.removesuffix(".0"),
@@ -137,5 +137,5 @@ def _sheet(origin: Origin, records: list[Any], places: list[int]) -> Sheet:
 
 
 def _whole_letters(text: str) -> str:
-    """An app that cuts a note short may leave half an emoji."""
+    """Replace lone surrogates, which appear when an app cuts a note short in the middle of an emoji."""
     return _SURROGATES.sub("\ufffd", text)

@@ -1,4 +1,4 @@
-"""Which files under a path may hold patient data, going by their names."""
+"""Find the files under a path that may hold patient data, judging by their names."""
 
 from collections.abc import Sequence
 from itertools import islice
@@ -12,7 +12,7 @@ from orderlib.cohort.variables import names_source
 from orderlib.errors import InputError
 from orderlib.phrases import listed
 
-#: Beside another table of the same name, a file of these kinds is taken for that table saved twice.
+#: Beside another table of the same name, a file of these kinds is taken for a copy of that table.
 SECOND_SUFFIXES = (*formats.JSON_SUFFIXES, *formats.STATISTICAL_SUFFIXES, *formats.R_SUFFIXES, ".psv")
 TABLE_SUFFIXES = (
     *formats.TEXT_SUFFIXES,
@@ -92,7 +92,10 @@ class Search:
         return self._without_second_copies(files if self._with_r_files else self._without_r_files(files))
 
     def _without_r_files(self, files: list[DataFile]) -> list[DataFile]:
-        """Beside a cohort in other files, R's are mostly copies that an analysis has made of it."""
+        """Leave out R files that no setting names.
+
+        Beside other files, they are mostly copies from an analysis.
+        """
         named = [pattern for entry in self._settings.tables for pattern in entry.file]
         left = {
             file.name
@@ -108,7 +111,7 @@ class Search:
         return [file for file in files if file.name not in left]
 
     def _without_meds_extras(self, files: list[DataFile]) -> list[DataFile]:
-        """MEDS keeps its events under data/ alone. Beside that lie its metadata, and labels for tasks."""
+        """Leave out the metadata and task labels of MEDS, which keeps its events under data/ alone."""
         extras, strict = set(), set()
         described = {file.plain.parent.parent for file in files if file.plain.parts[-2:] in _MEDS_METADATA}
         for file in files:
@@ -128,7 +131,7 @@ class Search:
         return kept
 
     def _without_second_copies(self, files: list[DataFile]) -> list[DataFile]:
-        """Studies hand out one table as trial.csv, trial.dta and trial.sav. It must count once."""
+        """Keep one copy of a table that comes in several formats, such as trial.csv and trial.dta."""
         taken = {
             file.plain.with_suffix("") for file in files if file.suffix not in (*SECOND_SUFFIXES, ".txt")
         }

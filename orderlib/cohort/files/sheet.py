@@ -1,4 +1,4 @@
-"""A table as text cells, whatever file it came from."""
+"""Define `Sheet`, a table of text cells that is the same whatever kind of file it came from."""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -21,16 +21,16 @@ PLACES_IN_FILE = 1 << 32
 FILE_NUMBER = (pl.col("place").cast(pl.Int64) // PLACES_IN_FILE).alias("file_number")
 _TIMED = re.compile(r"\s*\d[-/.\d]{5,9}[T ]\d\d?:\d\d")
 
-#: How many columns of a would-be header the caller knows.
+#: A function that counts the known column names in a possible header row.
 Score = Callable[[Sequence[str]], int]
 
 
 class NoTable(InputError):
-    """A sound file that holds something other than a table."""
+    """The file is readable, but holds something other than a table."""
 
 
 class Unproved(InputError):
-    """Cells can be read in two ways, and the rows at hand do not show which. More rows of the file may."""
+    """The cells can be read in two ways, and the rows at hand do not show which. More rows might."""
 
     @classmethod
     def of(cls, fault: InputError) -> "Unproved":
@@ -48,7 +48,7 @@ class Origin:
 
     @property
     def semicolons(self) -> bool:
-        """Semicolons come from countries where a point may mark thousands."""
+        """Whether the separator is a semicolon, as is usual in countries where a point may mark thousands."""
         return self.separator == ";"
 
     def error(self, number: int, cause: str, value: str = "") -> InputError:
@@ -59,7 +59,7 @@ class Origin:
 
 @dataclass(frozen=True)
 class Blank:
-    """Cells of one column that held no value but a sign of why, and are now empty."""
+    """Cells of one column that held an error or a missing-value code, and were emptied."""
 
     column: int
     places: tuple[int, ...]
@@ -99,7 +99,7 @@ class Sheet:
 
 
 def by_file(rows: pl.DataFrame, read: Callable[[pl.DataFrame], pl.DataFrame]) -> pl.DataFrame:
-    """What `read` gives for each row, when it is shown the rows of one file at a time."""
+    """Apply `read` to the rows of one file at a time, and return the results in the original row order."""
     parts = rows.with_row_index("(row)").with_columns(FILE_NUMBER).partition_by("file_number")
     if len(parts) < 2:
         return read(rows)
@@ -107,7 +107,7 @@ def by_file(rows: pl.DataFrame, read: Callable[[pl.DataFrame], pl.DataFrame]) ->
 
 
 def as_one_piece(pieces: Iterable[Sequence[Sheet]]) -> list[Sheet]:
-    """The sheets of consecutive pieces of a file, with each table's rows together again."""
+    """Join the sheets of consecutive pieces of a file, so that each table is whole again."""
     sheets: list[Sheet] = []
     for piece in pieces:
         if sheets and piece and (last := sheets[-1]).header == piece[0].header:
@@ -140,7 +140,10 @@ def check_cells(file: DataFile, cells: int) -> None:
 
 
 def best_header(rows: Sequence[Sequence[str]], score: Score) -> tuple[tuple[int, int], int]:
-    """The merit and index of the row that is most like a header: by known names, then by filled cells."""
+    """Find the row most like a header, by known names and then by filled cells.
+
+    Return its score and index.
+    """
     merits = []
     for row in rows:
         filled = sum(bool(cell.strip()) for cell in row)
@@ -157,9 +160,9 @@ def best_header(rows: Sequence[Sequence[str]], score: Score) -> tuple[tuple[int,
 def make_sheet(
     origin: Origin, header: Sequence[str], cells: pl.DataFrame, name: str = "", blanks: tuple[Blank, ...] = ()
 ) -> Sheet:
-    """The sheet without empty rows and without repeats of its header, which joined files have.
+    """Make a sheet, dropping empty rows and the repeats of the header that concatenated files have.
 
-    A row with `blanks` is not empty: they are still to be counted.
+    A row with `blanks` is kept, because those cells have yet to be counted.
     """
     if len(header) > MAX_COLUMNS:
         raise origin.file.error(f"the table has more than {MAX_COLUMNS:,} columns. Keep those that you need.")

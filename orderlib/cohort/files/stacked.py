@@ -1,4 +1,4 @@
-"""Where the tables begin in a text file that holds several, one under another."""
+"""Find where each table begins in a text file that holds several, one under another."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -14,7 +14,7 @@ _TIME_WORD = re.compile(r"(?i)time|date")
 _MOST_TITLES = 3
 _LOOK_AHEAD = 100_000
 
-#: A line's cells.
+#: A function that splits a line into its cells.
 Split = Callable[[str], list[str]]
 
 
@@ -25,7 +25,7 @@ class Section:
     start: int
     header: int
     names: tuple[str, ...]
-    #: What the rule above it calls it, as in `-----,780G,Sensor,-----`; None without a rule.
+    #: The table's name in the line of dashes above it, as in `-----,780G,Sensor,-----`; None without one.
     label: str | None = None
 
 
@@ -96,11 +96,11 @@ def _is_header(line: str, names: Sequence[str]) -> bool:
 
 
 def _has_holes(cells: Sequence[str]) -> bool:
-    """A row of words alone is data that lacks its time, if it lacks anything."""
+    """Whether a row has empty or missing cells, which makes it data without a time and not a header."""
     words = "\0".join(cell.strip().lower() for cell in cells).strip("\0").split("\0")
     return not {"", "na", "n/a", "nan", "nat", "null", "none", "-", "."}.isdisjoint(words)
 
 
 def _label(rule: Sequence[str]) -> str:
-    """Cells with digits are models and serial numbers."""
+    """Take a table's name from its line of dashes. Cells with digits are model and serial numbers."""
     return " ".join(filter(None, (cell.strip("- ") for cell in rule if not re.search(r"\d", cell))))

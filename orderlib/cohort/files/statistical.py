@@ -1,4 +1,4 @@
-"""Stata, SAS and SPSS files, through ReadStat."""
+"""Read Stata, SAS and SPSS files through ReadStat."""
 
 import io
 import warnings
@@ -54,7 +54,8 @@ def read_statistical(file: DataFile, kind: str, settings: CohortSettings, previe
     try:
         (columns, meta), is_bytes = _load(file, kind, settings.encoding, preview), False
     except InputError:
-        # One note that was cut within a letter must not stop the file. Latin-1 gives any bytes back.
+        # A note that was cut in the middle of a character must not stop the file. Latin-1 can decode any
+        # bytes.
         if settings.encoding or not _is_unicode(file, kind):
             raise
         (columns, meta), is_bytes = _load(file, kind, "ISO-8859-1", preview), True
@@ -140,7 +141,7 @@ def _missing_codes(values: list[Any], meta: Any, name: str) -> set[Any]:
 
 
 def _as_entered(values: list[Any], storage: str | None) -> list[Any]:
-    """Stata's usual 32-bit 0.1 is 0.1, and not 0.10000000149."""
+    """Restore 32-bit floats to the decimals that were entered: 0.1, and not 0.10000000149."""
     if storage != "float":
         return values
     return [float(str(np.float32(value))) if isinstance(value, float) else value for value in values]

@@ -1,4 +1,4 @@
-"""Dates, times and lengths of time that a statistical program stores as numbers, as text."""
+"""Convert the dates, times and durations that statistical programs store as numbers into text."""
 
 import re
 from dataclasses import dataclass
@@ -54,12 +54,12 @@ _FAMILIES = {
         r"[DM]?TIME": TimeType("length"),
     },
 }
-#: The months that a leap second came before. None has been added since, and they are to be abolished.
+#: The months that began just after a leap second. None has been added since, and they are to be abolished.
 _LEAP_MONTHS = (
     *(f"{year}-01" for year in (*range(1973, 1981), 1988, 1990, 1991, 1996, 1999, 2006, 2009, 2017)),
     *(f"{year}-07" for year in (1972, 1981, 1982, 1983, 1985, 1992, 1993, 1994, 1997, 2012, 2015)),
 )
-#: Ten years. No clock runs so long, and a date and time is further than this from 1960.
+#: Ten years. No duration is so long, and a real date and time lies further than this from 1960.
 _LONGEST_CLOCK_SECONDS = 3e8
 #: Beyond any date of four digits, and small enough to count in milliseconds.
 _MOST_SECONDS = 4e11
@@ -87,7 +87,7 @@ def stays_number(name: str, declared: TimeType, settings: CohortSettings) -> boo
 
 
 def time_texts(numbers: pl.Series, declared: TimeType) -> pl.Series:
-    """ISO 8601, or h:mm:ss with any number of hours. A period is its first day.
+    """Format times as ISO 8601, and durations as h:mm:ss. A week, month or year becomes its first day.
 
     An impossible time becomes text that says so, which is refused with its place if the column is used.
     """
@@ -132,7 +132,7 @@ def _length(milliseconds: pl.Expr) -> pl.Expr:
 
 
 def _first_day(declared: TimeType) -> pl.Expr:
-    """Stata's year has 52 weeks, of which the last takes the days left over."""
+    """Find the first day of each period. Stata's year has 52 weeks, and the last takes the days left over."""
     in_year = 52 if declared.kind == "week" else round(12 / declared.unit)
     count = pl.col("number").floor() + (0 if declared.kind == "year" else declared.zero.year * in_year)
     count = pl.when(count.is_between(in_year, 10_000 * in_year - 1)).then(count).cast(pl.Int64)

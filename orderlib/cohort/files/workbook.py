@@ -1,4 +1,4 @@
-"""Excel and OpenDocument workbooks, at full precision."""
+"""Read Excel and OpenDocument workbooks, keeping the full precision of their numbers."""
 
 import io
 import re
@@ -98,7 +98,10 @@ def _grid(
 
 
 def _check_workbook_size(file: DataFile, data: bytes) -> None:
-    """A sheet is loaded as a full rectangle, so one far-off cell could take all memory."""
+    """Refuse a sheet with a far-off cell.
+
+    It would be loaded as a full rectangle, and could take all memory.
+    """
     archive = zipfile.ZipFile(io.BytesIO(data))
     check_archive(file, archive, len(data))
     for member in archive.namelist():
@@ -112,4 +115,4 @@ def _check_workbook_size(file: DataFile, data: bytes) -> None:
                 (int(row[1]) for row in re.finditer(rb' r="[A-Za-z]*(\d{4,30})', content)), default=999
             )
             if columns * rows > MAX_SHEET_CELLS:
-                raise file.error("a sheet reaches over too many cells. Clear those far from the table.")
+                raise file.error("a sheet reaches over too many cells. Clear the cells far from the table.")

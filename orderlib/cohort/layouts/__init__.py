@@ -1,1 +1,1 @@
-"""Which layout a file has, and a reader for each. Every reader yields the same event table."""
+"""Recognise each file's layout and read it. Every reader produces the same table of events."""

@@ -1,4 +1,4 @@
-"""For a table of unknown layout: what was found in it, and how to get settings for it."""
+"""Build the error for a table of unknown layout, which lists its columns and says how to get settings."""
 
 from orderlib.cohort.cells.times import looks_like_time
 from orderlib.cohort.files.sheet import Sheet

@@ -1,4 +1,4 @@
-"""What workbooks and statistical files say beside their cells: errors, missing codes and value labels."""
+"""Handle the error cells, missing-value codes and value labels of workbooks and statistical files."""
 
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ from orderlib.phrases import counted, listed, printable
 
 
 def with_labels(sheet: Sheet, layout: Layout, settings: CohortSettings) -> tuple[Sheet, Notes]:
-    """Labels in place of the codes of ids, names, units and categories. Scores keep their numbers."""
+    """Replace the codes of ids, names, units and categories by their labels. Scores keep their numbers."""
     variables = {variable.name: variable for variable in settings.all_variables()}
     cells, notes = sheet.cells, Notes()
     for at, labels in sheet.labels.items():
@@ -28,14 +28,17 @@ def with_labels(sheet: Sheet, layout: Layout, settings: CohortSettings) -> tuple
             notes += warning(
                 f"{printable(sheet.header[at])} has labels for {counted(len(codes), 'code')} "
                 f"({listed((labels[code] for code in codes), 4)}), and was read as numbers. If they have no "
-                f"order, set {variable_key(variable.name)}.category = true. "
-                "List a code for no answer in the setting missing."
+                f"order, set {variable_key(variable.name)}.category = true. If a code means no answer, list "
+                "it in the setting missing."
             )
     return replace(sheet, cells=cells), notes
 
 
 def blank_counts(sheet: Sheet, layout: Layout, rows: pl.DataFrame) -> Notes:
-    """The error cells and missing codes in the columns that are read. `rows` have their `patient`."""
+    """Count the error cells and missing-value codes in the columns that are read.
+
+    `rows` must have `patient`.
+    """
     return total(
         dropped(
             rows.filter(pl.col("place").is_in(blank.places)).unique("place"),

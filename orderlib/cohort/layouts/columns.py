@@ -1,4 +1,4 @@
-"""Which column of a table is which: by the settings where they say, and otherwise by its name."""
+"""Find the role of each column of a table, from the settings where they say, and otherwise from its name."""
 
 import re
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ PATIENTS, WAVES = "patient table", "table of waves"
 #: A column so named may hold ids.
 PATIENT_HINT = re.compile(r"patient|subj|partic|person|pseudo|stay|mrn|name|(^|[^a-z])id|id$", re.I)
 
-#: The names that each structural column goes by, the most telling first.
+#: The usual names of each structural column, the most specific first.
 _NAMES = {
     "patient": (
         *("patient", "patientid", "subject", "subjectid", "participant", "participantid"),
@@ -31,13 +31,13 @@ _NAMES = {
     "text": ("textvalue",),
     "stay": (),
 }
-#: The schema of MEDS is open, so no further column displaces these.
+#: MEDS allows further columns, and none of them may take the place of these.
 _MEDS_NAMES = {"patient": "subject_id", "time": "time", "variable": "code", "value": "numeric_value"}
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Column numbers. A long table has `variable` and `value`; a wide one has `columns`.
+    """The position of each column role. A long table has `variable` and `value`; a wide one has `columns`.
 
     Without `time`, it is a patient table, or has `waves`, or has its rows in order.
     """
@@ -59,7 +59,7 @@ class Layout:
     helpers: tuple[int, ...] = ()
     #: For each of the `columns` that has waves, the column at each wave.
     waves: dict[int, Waves] = field(default_factory=dict)
-    #: Of a device's export: whose it is, and how its times are usually written.
+    #: For a device's export: the patient's id, and the device's usual time formats.
     person: str | None = None
     usual_times: tuple[str, ...] = ()
 
@@ -80,14 +80,14 @@ class Layout:
 
 
 def _is_meds(header: Sequence[str]) -> bool:
-    """Without `numeric_value`, a column `value` makes it a long table."""
+    """Whether the header is that of MEDS. With `value` and no `numeric_value`, it is a plain long table."""
     return {"subject_id", "time", "code"} <= set(header) and (
         "numeric_value" in header or "value" not in map(plain_name, header)
     )
 
 
 def name_and_unit(label: str) -> tuple[str, str | None]:
-    """The two parts of "Glucose (mmol/L)" or "carbs_g"."""
+    """Split a label such as "Glucose (mmol/L)" or "carbs_g" into a name and a unit."""
     if bracketed := re.fullmatch(r"(.+?)\s*[(\[]([^()\[\]]+)[)\]]", label.strip()):
         return bracketed[1], bracketed[2]
     for cut in re.finditer(r"[\s_,]+", label[:200]):
@@ -166,7 +166,7 @@ class Columns:
         return [index for index, name in enumerate(plain) if name == best]
 
     def layout(self, header: Sequence[str], in_order: bool = False) -> Layout:
-        """Raises LayoutError, with the cause. With `in_order`, the table needs no column of times."""
+        """Find the header's layout, or raise LayoutError. With `in_order`, no time column is needed."""
         if waves := self._wave_layout(header):
             return waves
         # An export's other columns may be called anything, such as id beside _id.
@@ -231,7 +231,7 @@ class Columns:
         )
 
     def patient_layout(self, header: Sequence[str]) -> Layout | None:
-        """The header as that of a table without times, if it has ids and variables that may be static."""
+        """Read the header as that of a patient table: ids and static variables, without times. Else None."""
         if self._device or self.candidates(header, "time"):
             return None
         try:
@@ -247,7 +247,7 @@ class Columns:
         return Layout(PATIENTS, (), patient, stay=stay, columns=_names(feeds), feeds=feeds)
 
     def _wave_layout(self, header: Sequence[str]) -> Layout | None:
-        """The header as that of a table with a column for each wave, if it has any that the settings name."""
+        """Read the header as that of a table with a column for each wave. None if it has no named waves."""
         if not (waves := find_waves(header, self._feeds, self._settings.wave_times)):
             return None
         patient = None if self._settings.patient_from else self._find(header, "patient")
@@ -262,7 +262,7 @@ class Columns:
         return Layout(WAVES, (), patient, stay=stay, columns=_names(feeds), feeds=feeds, waves=by_home)
 
     def _time(self, header: Sequence[str], time: int | None) -> tuple[int, ...]:
-        """One column, or those of the date and of the time of day."""
+        """Find the time column, or the pair of columns for the date and the time of day."""
         if time is None:
             raise LayoutError("no column is known to hold the time")
         declared = self._settings.time_column
@@ -286,12 +286,14 @@ class Columns:
             named = [] if index in taken or not label else feeds_named(label, self._feeds)
             if sum(not feed.shares_column for feed in named) > 1:
                 raise LayoutError(
-                    f"{printable(label)} is the source of {listed(each.name for each in named)}"
+                    f"{printable(label)} is the source of {listed(each.name for each in named)}. Give each "
+                    "variable its own column, or its own part or keep_rows"
                 )
             for feed in named:
                 if feed.entry.value_column:
                     raise LayoutError(
-                        f"{feed.name} has a value_column, and the table is wide. Make that its source"
+                        f"{feed.name} has a value_column, and the table is wide. Name that column as its "
+                        "source instead"
                     )
                 rivals = [header[other] for other, each in found if each is feed]
                 if label in rivals or (rivals and not feed.variable.sources):

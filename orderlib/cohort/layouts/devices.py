@@ -1,7 +1,7 @@
-"""The exports of diabetes devices. Each file in descriptions/ describes one, as `[[tables]]` entries would.
+"""Describe the exports of diabetes devices. Each file in descriptions/ covers one, as `[[tables]]` would.
 
 The classes here add the few keys that only a description may use. The descriptions follow public parsers
-and notes, and none has met a real export.
+and notes, and none has been tested on a real export.
 """
 
 import re
@@ -26,18 +26,19 @@ class DescribedSource(SourceSettings):
     keep_commonest: str | None = None
     #: Read only the cells that are among its `words`.
     only_words: bool = False
-    #: A total that may include it, and the percentage that is the other part. Where it does, it is not read.
+    #: The columns of a total that may include this value, and of the percentage that its other part makes up.
+    #: Where the total includes the value, the value is not read.
     unless_within: tuple[str, str] | None = None
-    #: Some apps count a duration in milliseconds, which its size shows.
+    #: Some apps give a duration in milliseconds, which can be told from its size.
     long_durations_in_ms: bool = False
     #: The values are amounts, though the variable is a rate.
     doses: bool = False
-    #: What the values of its column are that no variable takes, for a warning.
+    #: How a warning should describe the values in its column that no variable reads.
     if_unread: str | None = None
 
 
 class ShapedColumn(BaseModel):
-    """One column of a header in any language: what its name is `like`, and what some cell of it `holds`."""
+    """A column of a header in any language, known by patterns for its name (`like`) and cells (`holds`)."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
@@ -45,7 +46,7 @@ class ShapedColumn(BaseModel):
     name: str | None = None
     like: str = ""
     holds: str | None = None
-    #: Right after the column before, somewhere after it, or anywhere or nowhere.
+    #: Where it stands: right after the previous column, somewhere after it, or anywhere and optionally.
     place: Literal["next", "later", "any"] = "next"
 
     def fits(self, label: str) -> bool:
@@ -74,15 +75,15 @@ class Device(BaseModel):
 
     name: str
     tables: tuple[DescribedTable, ...]
-    #: For an export that is a folder or zip: what the files that are read are called, those that are never
-    #: read, and a pattern for all the rest.
+    #: For an export that is a folder or zip: how the names of the files to read begin, which files are never
+    #: read, and patterns for all the rest.
     file_words: tuple[str, ...] = ()
     unused_files: tuple[str, ...] = ()
     other_files: tuple[str, ...] = ()
     subfolders: tuple[str, ...] = ()
     #: The pattern of the export's date in the name of a file that is called after its owner.
     export_stamp: str | None = None
-    #: The columns that seem to hold a patient's id, and hold another.
+    #: The columns that look like a patient's id, but identify something else.
     other_ids: tuple[str, ...] = ("id",)
     #: How its times are written, for a file whose dates do not show the order of day and month.
     usual_times: tuple[str, ...] = ()
@@ -92,7 +93,7 @@ class Device(BaseModel):
     @field_validator("tables", mode="before")
     @classmethod
     def _one_entry_a_header(cls, tables: list[dict[str, Any]]) -> list[dict[str, Any]]:
-        """An entry with several `headers` stands for one entry with each."""
+        """Expand an entry with several `headers` into one entry for each header."""
         return [
             {"header": header, "time_column": header[0]} | {k: v for k, v in table.items() if k != "headers"}
             for table in tables
@@ -104,7 +105,7 @@ class Device(BaseModel):
         return _is_among(file, (*self.other_files, *self.unused_files))
 
     def needs(self, file: DataFile) -> bool:
-        """Whether the file is called as those are that are read, so that a fault in it stops the reading."""
+        """Whether the file is named like those that are read, so that a fault in it must stop the reading."""
         return file.plain.name.lower().startswith(self.file_words) and not _is_among(file, self.unused_files)
 
 

@@ -1,4 +1,4 @@
-"""Applies feeds to a table's timed rows, and counts the values that none of them takes."""
+"""Extract each variable's entries from a table's timed rows, and count the values that no variable reads."""
 
 import polars as pl
 
@@ -41,7 +41,7 @@ def with_ends(
 
 
 def long_entries(rows: pl.DataFrame, sheet: Sheet, layout: Layout, plan: Plan) -> Noted:
-    """A long table's rows, each with the number of its `feed`, and now with `text`, `end` and `factor`."""
+    """Give a long table's rows, which carry the number of their `feed`, a `text`, an `end` and a `factor`."""
     settings, every = plan.settings, pl.col("place").is_not_null()
     special = {
         number: feed
@@ -68,7 +68,7 @@ def long_entries(rows: pl.DataFrame, sheet: Sheet, layout: Layout, plan: Plan) -
 
 
 def left_out_counts(rows: pl.DataFrame, sheet: Sheet, layout: Layout, plan: Plan) -> Notes:
-    """The cells of a wide table that no feed takes, and an export's rows that give nothing."""
+    """Count the cells of a wide table that no feed reads, and the rows of an export that give no value."""
     notes = Notes()
     if not (plan.device or any(feed.selects for _, feed in layout.feeds)):
         return notes
@@ -89,14 +89,14 @@ def left_out_counts(rows: pl.DataFrame, sheet: Sheet, layout: Layout, plan: Plan
 def parsed_values(
     cells: pl.DataFrame, variables: dict[str, Variable], origin: Origin, settings: CohortSettings
 ) -> Noted:
-    """The cells with `value`, times their `factor`. A word stands for its final number, and takes none."""
+    """Parse each cell's `value` and multiply it by its `factor`. A number given by a word is not scaled."""
     cells, notes = parse_values(cells, variables, origin, settings)
     factor = pl.when(pl.col("unit").ne_missing(FINAL_UNIT)).then("factor").fill_null(1.0)
     return cells.with_columns(pl.col("value") * factor).drop("factor"), notes
 
 
 def counted_as_one(rows: pl.DataFrame, variables: dict[str, Variable]) -> pl.DataFrame:
-    """An entry that is only counted may hold anything."""
+    """Replace the text of each counted entry by 1, since such an entry may hold anything."""
     names = [name for name, variable in variables.items() if variable.aggregation == "count"]
     return rows.with_columns(
         text=pl.when(pl.col("variable").is_in(names)).then(pl.lit("1")).otherwise("text")

@@ -1,4 +1,4 @@
-"""What a device's records need beyond being read: doses become rates, and copies are found."""
+"""Post-process a device's records: convert basal doses to rates, and remove duplicate records."""
 
 from collections.abc import Iterator
 from datetime import timedelta
@@ -15,25 +15,25 @@ from orderlib.phrases import listed, printable
 
 #: Closed-loop pumps decide on basal insulin this often, and a dose without an end stands for so long.
 _DOSE_INTERVAL = timedelta(minutes=5)
-#: They log no dose of zero, and leave the automatic mode when they have given none for so long.
+#: These pumps log no dose of zero, and leave automatic mode when they have given none for this long.
 _LONGEST_PAUSE = timedelta(hours=6)
-#: Two apps stamp one meal, dose or reading at most this far apart.
+#: Two apps' timestamps for the same meal, dose or reading are at most this far apart.
 _SAME_MOMENT = timedelta(minutes=15)
-#: Apps beyond so many count as one, which bounds the work.
+#: Any apps beyond this number count as one, which bounds the work.
 _MOST_RECORDERS = 20
 
 time, end, value = pl.col("time"), pl.col("end"), pl.col("value")
 
 
 def export_events(cells: pl.DataFrame, table: Table) -> Noted:
-    """The events in an export's cells. Its rows are events, so an empty cell says nothing."""
+    """Turn an export's cells into events. Each row is an event, so an empty cell carries no information."""
     unknown_dose = pl.col("dose") & pl.col("text").is_not_null()  # Without it, there would be a pause.
     cells, notes = in_turn(
         cells.filter(value.is_not_null() | pl.col("label").is_not_null() | unknown_dose),
         lambda cells: _without_resent(cells, table.plan),
         lambda cells: _without_second_records(cells, table),
     )
-    # One that has no time or ends too early is left to be dropped and counted with the others.
+    # A dose without a time, or one that ends before it starts, is dropped and counted later with the others.
     is_dose = pl.col("dose") & time.is_not_null() & (end >= time).fill_null(True)
     events = pl.concat([placed(cells.filter(~is_dose)), placed(_rates_from_doses(cells.filter(is_dose)))])
     return events, total([notes, _shape_warning(table), *_unread_warnings(table)])
@@ -63,15 +63,15 @@ def _without_second_records(cells: pl.DataFrame, table: Table) -> Noted:
         notes += counts
     if shared:
         notes += warning(
-            f"{sheet.origin.file.name}: several apps or devices record {listed(sorted(shared))}. What two "
-            "record at one time counts once, but unequal amounts add up. To keep to one app, list the "
-            f"others in drop_rows.{column}."
+            f"{sheet.origin.file.name}: several apps or devices record {listed(sorted(shared))}. An entry "
+            "that two of them record at the same time counts once, but unequal amounts add up. To keep to "
+            f"one app, list the others in drop_rows.{column}."
         )
     return cells, notes
 
 
 def _recorded_twice(rows: pl.DataFrame, variable: Variable) -> pl.Series:
-    """The places of the records that an app with more records has too: at that time, and of that amount."""
+    """Find the records that an app with more records also has, at the same time and of the same amount."""
     ranked = rows["recorder"].value_counts().sort("count", "recorder", descending=[True, False])["recorder"]
     ranks = {name: min(rank, _MOST_RECORDERS) for rank, name in enumerate(ranked)}
     margin = pl.when(end.is_null()).then(_SAME_MOMENT / 2).otherwise(timedelta(0))
@@ -103,7 +103,7 @@ def _recorded_twice(rows: pl.DataFrame, variable: Variable) -> pl.Series:
 
 
 def _rates_from_doses(doses: pl.DataFrame) -> pl.DataFrame:
-    """Each dose as a rate that lasts and gives as much. No scheduled rate resumes after it by itself."""
+    """Convert each dose to a rate that delivers the same amount. No scheduled rate resumes after it."""
     doses = doses.with_columns(end=pl.when(end > time).then(end))
     start = pl.when(end.is_null()).then(time.dt.truncate(_DOSE_INTERVAL)).otherwise(time)
     doses = doses.with_columns(stamp=time, time=start)
@@ -132,7 +132,7 @@ def _shape_warning(table: Table) -> Notes:
 
 
 def _unread_warnings(table: Table) -> Iterator[Notes]:
-    """Of the values that no variable takes, where the description says that they matter."""
+    """Warn of values that no variable reads, where the device's description says that they matter."""
     sheet, feeds = table.sheet, table.layout.feeds
     for at, feed in feeds:
         if not (feed.described and feed.described.if_unread):

@@ -1,4 +1,4 @@
-"""A feed takes one variable's values from a table: which rows, which part of the cell, and until when."""
+"""Define `Feed`, which says how to read one variable from a table: the rows, the part of a cell, the end."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,24 +14,24 @@ from orderlib.cohort.variables import Variable, names_source
 from orderlib.phrases import listed, printable
 
 _WHOLE_NUMBER = r"^(-?\d+)[.,]0+$"
-#: No meal or temporary rate lasts so many minutes, which are a week. As milliseconds they are ten seconds.
+#: No meal or temporary rate lasts this many minutes (a week), so such a number is in milliseconds.
 _LONG_DURATION = 10_000
 
 
 class LayoutError(Exception):
-    """Why a header fits no layout."""
+    """A header fits no layout. The message says why."""
 
 
 @dataclass(frozen=True, eq=False)
 class Feed:
-    """`variable` has the sources and words that hold in this table."""
+    """One variable's source in one table. `variable` has the sources and words that apply there."""
 
     variable: Variable
     entry: SourceSettings
     #: The unit and the further factor that hold in this table alone.
     unit: str | None = None
     factor: float = 1.0
-    #: What a device's description says of it. Then a column that it names may be absent, and is empty.
+    #: Its entry in a device's description. If set, a column that it names may be absent, and counts as empty.
     described: DescribedSource | None = None
 
     @property
@@ -60,7 +60,7 @@ class Feed:
         return [*entry.keep_rows, *entry.drop_rows, *filter(None, single)]
 
     def column(self, sheet: Sheet, name: str | None) -> int | None:
-        """The place of one of its `helper_columns`."""
+        """Find the position of one of its `helper_columns`."""
         if name is None:
             return None
         index = column_named(sheet.header, name)
@@ -79,7 +79,7 @@ class Feed:
         return selected & _described_rows(sheet, self.described) if self.described else selected
 
     def text(self, cells: pl.Expr, missing: Sequence[str]) -> pl.Expr:
-        """Its part of each cell."""
+        """Extract this variable's part of each cell, such as 120 from 120/80."""
         if self.described and self.described.pattern:
             return trimmed(cells.str.extract(self.described.pattern))
         if self.entry.part is None:
@@ -155,13 +155,13 @@ def _holds(sheet: Sheet, name: str, values: Sequence[str]) -> pl.Expr:
 
 
 def _loosely(texts: pl.Series) -> pl.Series:
-    """Letter case, spacing and a full stop after a word do not matter, and 3.0 is 3."""
+    """Normalise text for matching: ignore case, spacing and a full stop after a word, and read 3.0 as 3."""
     plain = texts.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\s_]+", " ").str.strip_chars()
     return plain.str.replace(_WHOLE_NUMBER, "${1}").str.replace(r"(\pL)\.$", "${1}")
 
 
 def check_parts(rows: pl.DataFrame, cells: pl.Expr, feed: Feed, sheet: Sheet, missing: Sequence[str]) -> None:
-    """Refuse a number that stands alone in a column of parts: nothing shows which part it is."""
+    """Refuse a lone number in a column of values such as 120/80, since nothing shows which part it is."""
     if feed.entry.part is None:
         return
     alone = ~cells.str.contains(feed.entry.separator, literal=True) & cells.str.contains(r"\d")

@@ -1,4 +1,4 @@
-"""Whose each row of a table is: by its cell, or by the name of its sheet, folder or file."""
+"""Assign each row a patient id, from a column or from the name of its sheet, folder or file."""
 
 import polars as pl
 
@@ -45,8 +45,8 @@ def patient_of(sheet: Sheet, layout: Layout, settings: CohortSettings) -> pl.Exp
             and sheet.column(index).drop_nulls().n_unique() > 1
         ):
             raise file.error(
-                f"patient_column has no effect beside patient_from, and {printable(name)} holds several ids, "
-                "which patient_from would blend. Remove one of the two settings."
+                f"patient_column has no effect beside patient_from, and {printable(name)} holds several "
+                "ids, which patient_from would blend into one patient. Remove one of the two settings."
             )
     if settings.patient_from == "sheet" and sheet.name:
         return pl.lit(sheet.name.strip())
@@ -69,7 +69,7 @@ def _named_ids(file: DataFile, pattern: str) -> str | None:
 
 
 def _refuse_hidden_ids(sheet: Sheet, layout: Layout) -> None:
-    """Taking a file of many patients for one patient would blend them without a trace."""
+    """Refuse a file with an unread column that looks like ids, as its patients would be merged."""
     unused = sorted(set(range(len(sheet.header))) - layout.used)
     if not unused:
         return
@@ -86,6 +86,7 @@ def _refuse_hidden_ids(sheet: Sheet, layout: Layout) -> None:
         in_blocks = index == 0 and not all(map(looks_like_time, few.filter("in_blocks")["first"].unique()))
         if PATIENT_HINT.search(name) or few["repeats"].any() or in_blocks:
             raise sheet.origin.file.error(
-                f"no column is known to hold the patient, and {printable(name)} may. Set patient_column = "
-                f'"{printable(name)}", or patient_from = "file" if the file is one patient\'s.'
+                f"no column is known to hold the patient, and {printable(name)} may hold ids. Set "
+                f'patient_column = "{printable(name)}", or patient_from = "file" if the whole file is about '
+                "one patient."
             )

@@ -1,4 +1,4 @@
-"""Exports in other languages. Their columns are known by their order and units, and not by their words."""
+"""Recognise device exports in other languages by the order and units of their columns."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -22,7 +22,7 @@ def has_shape(row: Sequence[str], file: DataFile) -> bool:
 
 
 def translated(sheet: Sheet) -> tuple[Device, DescribedTable] | None:
-    """The export whose shape the sheet has, and its description with the sheet's own names of columns."""
+    """Find the export that the sheet's shape fits, and put the sheet's column names in its description."""
 
     def holds(at: int, pattern: str) -> bool:
         return sheet.column(at).str.contains(pattern).any()
@@ -42,7 +42,7 @@ def _shapes(file: DataFile) -> Iterator[tuple[Device, DescribedTable, Shape]]:
 
 
 def _names(shape: Shape, header: Sequence[str], holds: Holds) -> dict[str, str]:
-    """The header's name for each column of the description. Empty if the header has another shape."""
+    """Map each column of the description to its name in the header. Empty if the shape does not fit."""
     taken: dict[int, str | None] = {}
     after = 0
     for column in shape:

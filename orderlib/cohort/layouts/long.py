@@ -1,4 +1,4 @@
-"""A long table's events: each row names its variable. MEDS is one."""
+"""Read the events of a long table, such as MEDS, in which each row names its variable."""
 
 import polars as pl
 

@@ -1,4 +1,4 @@
-"""Warnings about what a table holds beside the values that were read."""
+"""Warn of oddities in a table: an assumed encoding, short rows, and columns that were not read."""
 
 import re
 
@@ -23,7 +23,7 @@ _NOT_DATA = ("is_test", "date_utc", "insulin_type", "action", "glucose_readings"
 
 
 def oddities(table: Table, rows: pl.DataFrame, events: pl.DataFrame) -> Notes:
-    """`rows` are the table's with their patients and times, and `events` what they gave."""
+    """Collect a table's warnings. `rows` are its rows with patients and times, and `events` their events."""
     sheet = table.sheet
     return _assumed_encoding(sheet, rows, events) + _short_rows(sheet, rows) + _unread(table, events)
 
@@ -45,14 +45,14 @@ def _short_rows(sheet: Sheet, rows: pl.DataFrame) -> Notes:
         warning(
             f"{sheet.every_file[number].name} has {counted(size, 'row')} with fewer fields than the header, "
             f"first on line {place % PLACES_IN_FILE}. The last cells were taken as empty; check that no "
-            "value has slipped."
+            "value has slipped into the wrong column."
         )
         for number, size, place in files.iter_rows()
     )
 
 
 def _unread(table: Table, events: pl.DataFrame) -> Notes:
-    """A rate without an end holds until the next, which is wrong where its end stands unread beside it."""
+    """Warn of unread columns, above all of end times, without which a rate wrongly holds until the next."""
     sheet, notes = table.sheet, Notes()
     unread = {at: label for at, label in enumerate(sheet.header) if at not in table.layout.used}
     if names := [label for label in unread.values() if label and label not in _NOT_DATA]:

@@ -1,4 +1,4 @@
-"""OhioT1DM XML. The file is streamed, and sections that are not needed are never held."""
+"""Read OhioT1DM XML. The file is streamed, and sections that are not needed are never kept."""
 
 from collections.abc import Callable
 from datetime import timedelta
@@ -87,7 +87,8 @@ def read_ohio(file: DataFile, settings: CohortSettings) -> Events:
     patient = root.get("id") or named
     if is_release_name and not named.endswith(patient):
         notes += warning(
-            f"{file.name} says inside that it is patient {printable(patient)}'s, and is read so."
+            f"{file.name} says inside that it is patient {printable(patient)}'s, so that id is used instead "
+            "of the one in its name."
         )
 
     rows = pl.DataFrame(scanner.rows, schema=_COLUMNS, orient="row").with_columns(
@@ -133,7 +134,7 @@ def _with_ends(rows: pl.DataFrame, origin: Origin, settings: CohortSettings) -> 
 
 
 def last_rate_wins(is_rate: pl.Expr) -> Callable[[pl.DataFrame], Noted]:
-    """A pump's log is in order, so of two rates at one stamp the later row is the one in force."""
+    """Keep the later of two rates with the same timestamp, since a pump's log is in order."""
     overruled = is_rate & ~pl.struct(is_rate.alias("is_rate"), "time").is_last_distinct()
     return dropping(overruled, "rate replaced at the same stamp")
 
@@ -145,7 +146,10 @@ def _whole_file_events(
     has_boluses: bool,
     file: DataFile,
 ) -> Noted:
-    """The pump logs every bolus, so none means zero. Meals are a diary, so none means unknown."""
+    """Add events for a file that has no boluses or no meals.
+
+    Pumps log every bolus, so none means zero. Meals are a diary, so none means unknown.
+    """
     first, last = glucose.select(first=pl.col("time").min(), last=pl.col("time").max()).row(0)
     events: list[tuple[object, ...]] = [] if has_boluses else [("bolus", first, None, 0.0)]
     notes = Notes()

@@ -1,4 +1,7 @@
-"""Whose a device's export is. It has no column of ids, so the name of its file, folder or zip serves."""
+"""Find the patient of a device's export.
+
+It has no id column, so the name of its file, folder or zip is used.
+"""
 
 import re
 from collections import Counter, defaultdict
@@ -17,7 +20,7 @@ Folder = tuple[str, ...]
 
 
 def export_folder(file: DataFile, device: Device) -> Folder:
-    """The way to the folder or zip that holds the export."""
+    """Return the path, as parts, of the folder or zip that holds the export."""
     parts = file.plain.parent.parts
     inner = {name.lower() for name in device.subfolders}
     while parts and parts[-1].lower() in inner:
@@ -26,7 +29,7 @@ def export_folder(file: DataFile, device: Device) -> Folder:
 
 
 def persons_of(exports: dict[DataFile, tuple[Device, Plan]]) -> dict[DataFile, str]:
-    """Each file's person. Exports in different folders are one person's only if the settings say so."""
+    """Assign each file a person. Exports in different folders share one only if the settings say so."""
     persons: dict[DataFile, str] = {}
     places: dict[DataFile, tuple[Folder, str]] = {}
     for file, (device, plan) in exports.items():
@@ -61,7 +64,7 @@ def persons_of(exports: dict[DataFile, tuple[Device, Plan]]) -> dict[DataFile, s
 
 
 def _own_name(file: DataFile, device: Device) -> str:
-    """What the file's name says beyond what all such exports call it, and beyond dates and part numbers."""
+    """Strip a file's name of the device's standard words, dates and part numbers, to leave a possible id."""
     if not device.file_words:
         return file.plain.stem
     words = "|".join(map(re.escape, device.file_words))

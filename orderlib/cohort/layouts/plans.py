@@ -1,4 +1,4 @@
-"""Which settings hold for a table: the cohort's, then a device's description, then a `[[tables]]` entry."""
+"""Combine the settings for a table: the cohort's, then a device's description, then a `[[tables]]` entry."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -20,7 +20,8 @@ _PRESET = {variable.name for variable in (*DIABETES, LONG_ACTING)}
 #: A row that names all of a device's columns is its header, whatever a title line may hold.
 _DEVICE_SCORE = 100
 
-#: A file's first line, and the entries of `[[tables]]` that fit its name.
+#: A file's first line, and the entries of `[[tables]]` that fit its name. Files that share these are read
+#: alike.
 Likeness = tuple[str | int, ...]
 
 
@@ -41,11 +42,11 @@ class Plan:
         return Columns(self.settings, self.feeds, self.device.name if self.device else "")
 
     def layout(self, header: Sequence[str]) -> Layout:
-        """Raises LayoutError, with the cause."""
+        """Find the layout of a header, or raise LayoutError with the reason."""
         return self._with_helpers(self.columns.layout(header), header)
 
     def sheet_layout(self, sheet: Sheet) -> Layout:
-        """The layout by the header; or else a patient table; or else, for `step = "row"`, rows in order."""
+        """Find the layout from the header. Failing that, try a patient table, then rows in order."""
         try:
             return self.layout(sheet.header)
         except LayoutError:
@@ -56,7 +57,10 @@ class Plan:
         return self._with_helpers(self.columns.layout(sheet.header, in_order=True), sheet.header)
 
     def _patient_layout(self, sheet: Sheet) -> Layout | None:
-        """For a table without times. Ids that repeat show a timed table whose time was not found."""
+        """Read the sheet as a patient table.
+
+        Repeated ids rule that out: they suggest a time that was missed.
+        """
         if self.entry and self.entry.time_column:
             return None
         layout = self.columns.patient_layout(sheet.header)
@@ -97,7 +101,7 @@ class Table:
 
     @property
     def is_model(self) -> bool:
-        """Whether its first line alone shows how any file of its likeness is laid out."""
+        """Whether its first line alone settles the layout, so that files of equal `Likeness` can reuse it."""
         sheet = self.sheet
         is_first_line = sheet.origin.separator.strip(" ") and not (sheet.titles or sheet.name)
         return bool(is_first_line and self.layout.has_steps) and not self.plan.device
@@ -141,7 +145,7 @@ class Plans:
         return score
 
     def small_table(self, file: DataFile) -> tuple[Likeness, SmallTable] | None:
-        """The text of a small and plain file. Files of equal likeness have one layout and one plan."""
+        """Read a small, plain file with its `Likeness`. Files of equal likeness share a layout and a plan."""
         entries = self._entries(file)
         table = small_table(file, self._encoding(entries))
         return ((table.header, *map(id, entries)), table) if table else None
@@ -153,7 +157,7 @@ class Plans:
         return next((entry.encoding for entry in entries if entry.encoding), self.settings.encoding)
 
     def ignoring(self, file: DataFile) -> TableSettings | None:
-        """The entry that has the whole file passed over, unopened."""
+        """Return the `[[tables]]` entry, if any, that says to skip the whole file without opening it."""
         first = next((entry for entry in self.settings.tables if _fits_file(entry, file)), None)
         return first if first and first.ignore and not (first.sheet or first.header) else None
 
@@ -167,7 +171,8 @@ class Plans:
             for table in device.tables:
                 if _fits(table, sheet):
                     return self._device_plan(device, table, entry, sheet.header)
-        # A shape says less than names do, so it counts only where the table would not be read otherwise.
+        # A shape is weaker evidence than names, so it is used only where the table could not be read
+        # otherwise.
         if self._devices and (shaped := translated(sheet)) and not _is_readable(sheet, plan):
             return replace(self._device_plan(*shaped, entry, sheet.header), by_shape=True)
         return plan
@@ -185,7 +190,10 @@ class Plans:
         return Plan(_overridden(self.settings, entry), tuple(feeds), entry=entry)
 
     def _feeds(self, variable: Variable, table: TableSettings | None) -> list[Feed]:
-        """The keys that a table gives for a variable replace the variable's own, and the others hold."""
+        """Build a variable's feeds for one table.
+
+        The keys that the table gives override the variable's own.
+        """
         own: SourceSettings = self._own.get(variable.name, SourceSettings())
         if table is None or variable.name not in table.variables:
             return [Feed(variable, own)]

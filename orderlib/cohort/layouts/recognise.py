@@ -1,4 +1,4 @@
-"""Which layout each file has, and which files are read together."""
+"""Recognise each file's layout, and group the files that must be read together."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -27,7 +27,7 @@ OWN_READERS: dict[Kind, Callable[[DataFile, CohortSettings], Events]] = {
     "ohio": ohio.read_ohio,
     "uom": uom.read_uom,
 }
-#: From so many files on, looking into each takes long enough to be worth trying the first one before.
+#: With this many files, inspecting all is slow, so the first is read in full beforehand to fail early.
 _MANY_FILES = 100
 
 
@@ -57,7 +57,10 @@ def group_files(
 
 
 def _is_ohio(file: DataFile) -> bool:
-    """Any XML that is no part of a device's export. Its reader says what is wrong with it."""
+    """Whether the file is XML from no known device.
+
+    The OhioT1DM reader then reports anything wrong with it.
+    """
     if file.suffix in TABLE_SUFFIXES or _may_be_in_export(file):
         return False
     try:
@@ -80,7 +83,7 @@ class _Tables:
         self._plans = Plans(settings)
 
     def among(self, files: list[DataFile], others_found: bool) -> dict[DataFile, Table]:
-        """The files that hold a table of known layout, each with the header of its first, or of its like."""
+        """Find the files with a table of known layout, and map each to that table without its rows."""
         known: dict[DataFile, Table] = {}
         written: dict[DataFile, Table] = {}
         doubtful: list[tuple[DataFile, InputError | None]] = []
@@ -152,7 +155,7 @@ class _Tables:
         return known
 
     def _try_out(self, file: DataFile, table: Table, met: list[tuple[TableSettings | None, Header]]) -> None:
-        """Raise the fault in a small file, unless the other files could excuse it or show a better cause."""
+        """Read a small file now to raise its error early, unless other files could change the verdict."""
         may_go_unread = (
             self._settings.skip_unreadable or _may_be_in_export(file) or not table.layout.has_steps
         )
@@ -181,7 +184,7 @@ class _Tables:
         )
 
     def _check_names(self, files: list[DataFile]) -> None:
-        """Where names are the ids, p1/glucose.csv and p2/glucose.csv must not become one patient."""
+        """Where file names are the ids, refuse p1/glucose.csv and p2/glucose.csv, which would be merged."""
         folders = defaultdict(set)
         for file in files:
             folders[file.plain.stem].add(file.plain.parent)
@@ -216,7 +219,7 @@ def _rest_of_exports(known: dict[DataFile, Table], unreadable: list[DataFile]) -
 
 
 def _is_own_table(sheet: Sheet) -> bool:
-    """Whether `check --hourly` wrote it. Beside its sources, it would count everything twice."""
+    """Whether `check --hourly` wrote this table. Read beside its sources, it would count everything twice."""
     return sheet.header[:2] == ("patient", "time") and any(
         name.endswith("_readings") for name in sheet.header
     )

@@ -1,4 +1,4 @@
-"""Whose each row of a table is, and when: the part that long and wide tables share."""
+"""Assign each row of a table a patient and a time. Long and wide tables share this stage."""
 
 from dataclasses import replace
 from datetime import timedelta
@@ -20,6 +20,7 @@ from orderlib.cohort.notes import NUMBER, Noted, Notes, dropped, total, warning
 from orderlib.cohort.settings import CohortSettings
 from orderlib.errors import InputError
 
+#: Notes and totals under a table are looked for only in this many last rows.
 _MAX_FOOTER_ROWS = 5
 _NO_ID = "the row has no patient id. Fill in the id on every row; merged cells leave it out."
 _TOTALS = r"(?i)^(grand )?(total|totals|sum|mean|average|summe|gesamt)\b"
@@ -31,7 +32,7 @@ def file_warnings(sheet: Sheet, rows: pl.DataFrame, text: str, noun: str = "row"
 
 
 def timed_rows(sheet: Sheet, layout: Layout, settings: CohortSettings, piece: int) -> Noted:
-    """The sheet's cells with `patient`, `time` and `zoned`. The time is null where a row has none."""
+    """Add `patient`, `time` and `zoned` to the sheet's cells. The time is null where a row has none."""
     if not layout.time:
         return _untimed_rows(sheet, layout, settings, piece)
     rows, notes = without_remarks(sheet.cells.with_columns(stamp=_stamp(sheet, layout)), sheet, layout)
@@ -54,7 +55,7 @@ def timed_rows(sheet: Sheet, layout: Layout, settings: CohortSettings, piece: in
 
 
 def _untimed_rows(sheet: Sheet, layout: Layout, settings: CohortSettings, piece: int) -> Noted:
-    """The rows of a table without a column of times. Those of a patient table hold for all time."""
+    """Prepare the rows of a table without a time column. Those of a patient table apply at all times."""
     rows, notes = sheet.cells.with_columns(stamp=cell(None), time=pl.lit(None, TIME), zoned=False), Notes()
     if layout.has_steps:
         rows, notes = without_remarks(rows, sheet, layout)
@@ -99,7 +100,7 @@ def matched_values(table: Table) -> frozenset[tuple[str, str]]:
 
 
 def with_selected_rows(sheet: Sheet, layout: Layout, settings: CohortSettings) -> tuple[Sheet, Notes]:
-    """The sheet without the rows that the settings leave out, which may hold anything and are counted.
+    """Apply `keep_rows` and `drop_rows`. The rows that they remove are counted, and never parsed.
 
     A rule for a column that the table lacks does not apply.
     """
@@ -118,7 +119,7 @@ def with_selected_rows(sheet: Sheet, layout: Layout, settings: CohortSettings) -
 
 
 def time_cells(cells: pl.Expr) -> pl.Expr:
-    """Null for the ways of writing that there is no time."""
+    """Replace the usual spellings of a missing time, such as NA or NaT, by null."""
     return pl.when(~cells.is_in([*MISSING, *(word.upper() for word in MISSING), "NaT", "NaN"])).then(cells)
 
 
@@ -126,7 +127,7 @@ def _stamp(sheet: Sheet, layout: Layout) -> pl.Expr:
     time = time_cells(cell(layout.time[-1]))
     if len(layout.time) == 1:
         return time
-    # Spreadsheets keep a date as its midnight, and a time of day on the eve of 1900. Stata's day is in 1960.
+    # Spreadsheets store a date as its midnight, and a time of day on the last days of 1899. Stata uses 1960.
     date = time_cells(cell(layout.time[0])).str.replace(r"[T ]0?0:00(:00)?$", "")
     clock = time.str.replace(r"^(1899-12-3[01]|1960-01-01)[T ]", "")
     is_clock = clock.str.contains(
@@ -178,7 +179,7 @@ def _date_alone() -> pl.Expr:
 
 
 def _without_lost_times(rows: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
-    """One file's times. A date alone keeps its time only where it means midnight."""
+    """Null the dates without a time of day in one file, except those that mean midnight."""
     full = rows["time"].filter(~rows["dateonly"]).drop_nulls()
     if full.is_empty() and rows["time"].count():
         cause = 'the dates have no time of day. Set step = "1d", or name two columns in time_column.'

@@ -1,4 +1,4 @@
-"""What a table says of its series: the stay of each row, and numbered steps."""
+"""Read each row's stay, and the times of numbered steps such as a diary's prompts (beeps)."""
 
 import polars as pl
 
@@ -9,7 +9,7 @@ from orderlib.cohort.settings import CohortSettings
 from orderlib.cohort.variables import ROW_MARK, names_source
 from orderlib.phrases import printable
 
-#: A beep's number is kept as the minutes of its day.
+#: A beep's number is stored as the minutes after midnight of its day, which limits its range.
 _BEEPS = (0, 24 * 60 - 1)
 _DAYS = (-100_000, 1_000_000)
 
@@ -21,7 +21,7 @@ def stay_index(sheet: Sheet, settings: CohortSettings) -> int | None:
 
 
 def with_stays(rows: pl.DataFrame, sheet: Sheet, settings: CohortSettings) -> pl.DataFrame:
-    """The rows with the stay, where they name one, as a part of `patient`."""
+    """Append the stay's id to `patient` in the rows that name a stay."""
     index = stay_index(sheet, settings)
     if index is None:
         return rows
@@ -31,7 +31,7 @@ def with_stays(rows: pl.DataFrame, sheet: Sheet, settings: CohortSettings) -> pl
 
 
 def are_counted(rows: pl.DataFrame, sheet: Sheet, columns: tuple[int, ...], settings: CohortSettings) -> bool:
-    """Whether the time's columns count steps. A day and a beep make steps of a day, or of a beep."""
+    """Whether the time columns hold step numbers. With a day and a beep, a step is either of the two."""
     if settings.counts_steps:
         return True
     if len(columns) < 2 or not all(_are_small_numbers(rows[str(index)]) for index in columns):
@@ -47,7 +47,10 @@ def are_counted(rows: pl.DataFrame, sheet: Sheet, columns: tuple[int, ...], sett
 def counted_times(
     rows: pl.DataFrame, sheet: Sheet, columns: tuple[int, ...], settings: CohortSettings
 ) -> pl.DataFrame:
-    """`time`, `zoned` and `dateonly` where steps are beeps or rows. A plain number counts as a day."""
+    """Compute `time`, `zoned` and `dateonly` where steps are beeps or rows.
+
+    A plain number counts as a day.
+    """
     lead = rows[str(columns[0])]
     numbered = settings.time_format in (None, "days") and _are_small_numbers(lead)
     if settings.step == "row" and not numbered:
@@ -67,7 +70,7 @@ def counted_times(
 
 
 def _are_small_numbers(cells: pl.Series) -> bool:
-    """Whether most cells count something, and are no dates such as 20310312."""
+    """Whether most cells are small numbers, and not dates such as 20310312."""
     written = cells.drop_nulls()
     return 2 * written.str.contains(r"^-?\d{1,6}(\.\d+)?$").sum() > len(written)
 

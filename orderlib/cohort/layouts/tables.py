@@ -1,6 +1,6 @@
-"""From a batch of rows to events: the one way that every long or wide table goes, from whatever file.
+"""Turn a batch of rows into events. Every long or wide table passes through here, whatever its file type.
 
-What a single cell leaves open, such as the order of day and month, is proved by the rows of its own file.
+What a single cell leaves open, such as the order of day and month, is settled by the rows of its own file.
 So a file gives the same events whichever other files share its batch.
 """
 
@@ -29,14 +29,14 @@ from orderlib.cohort.notes import NUMBER, Noted, Notes, dropped, total, warning
 from orderlib.cohort.settings import CohortSettings
 from orderlib.phrases import listed
 
-#: So many pieces are held together in search of a proof. Then the user is asked for the setting.
+#: At most this many pieces are joined to settle an ambiguous format. Then the user is asked for the setting.
 _MOST_PIECES = 8
 
 
 def file_events(file: DataFile, plans: Plans, person: str | None = None) -> Iterator[Events]:
-    """The events of one file, piece by piece. `person` says whose it is, if it is a device's export.
+    """Yield the events of one file, piece by piece. `person` is the patient, if it is a device's export.
 
-    A piece that does not prove how its dates or numbers are written is read with its neighbours.
+    A piece that does not show how its dates or numbers are written is read with its neighbours.
     """
     held: list[list[Sheet]] = []
     events: Events | None = None
@@ -94,7 +94,7 @@ def batch_events(sheets: list[Sheet], plans: Plans, person: str | None = None, p
 
 
 def laid_out(sheets: list[Sheet], plans: Plans) -> list[Table]:
-    """The sheets to read: none where all are to be passed over. Raises InputError where none is known."""
+    """Pair each sheet to be read with its layout. Raises InputError if no sheet has a known layout."""
     planned = [(sheet, plans.for_sheet(sheet)) for sheet in sheets]
     if any(plan.device for _, plan in planned):  # An export's other tables look like data, and are not.
         planned = [(sheet, plan) for sheet, plan in planned if plan.device or plan.entry]
@@ -150,7 +150,7 @@ def _table_events(whole: Table, settings: CohortSettings, piece: int) -> Events:
 
 
 def _file_labels(table: Table, piece: int) -> pl.Expr:
-    """Rows of a wide table that another piece repeats are then found as those of an overlapping file are."""
+    """Label each event with its file and piece, so that rows repeated across pieces are found as overlaps."""
     part = f" (part {piece + 1})" if piece and table.layout.variable is None else ""
     names = [file.name + table.sheet.name + part for file in table.sheet.every_file]
     return pl.lit(pl.Series(names, dtype=pl.Categorical)).gather(FILE_NUMBER)
@@ -169,10 +169,10 @@ def _without_untimed(events: pl.DataFrame, sheet: Sheet, settings: CohortSetting
 
 
 def _refuse_other_clock(table: Table, settings: CohortSettings) -> None:
-    """Elapsed times are laid out from an arbitrary day, and would never meet another table's dates."""
+    """Refuse dates beside elapsed times, which count from an arbitrary day and cannot be aligned."""
     has_dates = table.layout.time and table.plan.settings.time_format not in ELAPSED_SECONDS
     if has_dates and settings.has_elapsed_times:
         raise table.sheet.origin.file.error(
-            "its times are read as dates, and the settings count other tables' times from some start, so the "
-            'two cannot be joined. Give this table an elapsed time_format too, such as "minutes".'
+            "its times are read as dates, but the settings give other tables elapsed times, so the two "
+            'cannot be joined. Give this table an elapsed time_format too, such as "minutes".'
         )

@@ -1,4 +1,4 @@
-"""Tables whose steps follow from their shape: rows in order, or one column for each wave."""
+"""Give times to tables that have no time column: rows taken in order, or one column for each wave."""
 
 import re
 
@@ -19,7 +19,7 @@ _LIKE_TIME = re.compile(r"(?i)time|date|day|week|month|year|visit|wave|period|oc
 
 
 def in_order(rows: pl.DataFrame, layout: Layout, piece: int) -> pl.DataFrame:
-    """The rows with a time that only counts them, for each patient and for each variable of a long table."""
+    """Number the rows of each patient, and of each variable of a long table, and use that as their time."""
     series = [
         FILE_NUMBER,
         pl.col("patient"),
@@ -40,7 +40,7 @@ def unread_times(sheet: Sheet, layout: Layout) -> Notes:
 
 
 def by_wave(rows: pl.DataFrame, layout: Layout, settings: CohortSettings) -> pl.DataFrame:
-    """A row for each person and wave, up to the last wave with a value.
+    """Reshape to one row for each person and wave, up to the person's last wave with a value.
 
     A variable's value at each wave moves to the column that `layout.feeds` names for it.
     """

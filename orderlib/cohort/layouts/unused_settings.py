@@ -1,4 +1,4 @@
-"""Refuses settings for tables and rows that fit none of a cohort's tables."""
+"""Refuse `[[tables]]`, `keep_rows` and `drop_rows` settings that fit none of a cohort's tables."""
 
 from collections.abc import Iterable, Sequence
 
@@ -12,7 +12,10 @@ Header = tuple[str, ...]
 
 
 def refuse_unused(settings: CohortSettings, met: Sequence[tuple[TableSettings | None, Header]]) -> None:
-    """`met` holds the header of each table that was found, with the entry that is for it."""
+    """Refuse settings that fit no table.
+
+    `met` holds each table's header with the entry that applies to it.
+    """
     _refuse_absent([*settings.keep_rows, *settings.drop_rows], {header for _, header in met}, "")
     for number, entry in enumerate(settings.tables, 1):
         headers = {header for fitting, header in met if fitting is entry}
@@ -24,7 +27,7 @@ def refuse_unused(settings: CohortSettings, met: Sequence[tuple[TableSettings | 
             ]
             raise InputError(
                 f"Entry {number} of [[tables]] ({'; '.join(asked)}) is for no table. Correct it or remove "
-                "it. A table takes the first entry that fits it.",
+                "it. Each table takes the first entry that fits it, and no other.",
                 safe=f"Entry {number} of [[tables]] is for no table. Correct it or remove it.",
             )
         _refuse_absent([*entry.keep_rows, *entry.drop_rows], headers, f" of entry {number} of [[tables]]")

@@ -1,4 +1,4 @@
-"""The T1D-UOM layout: one CSV for each patient and stream, named like UoMGlucose2301.csv."""
+"""Read the T1D-UOM layout: one CSV for each patient and stream, named like UoMGlucose2301.csv."""
 
 import re
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ from orderlib.phrases import listed
 
 FORMAT = "T1D-UOM"
 TIME_FORMAT = "%d/%m/%Y %H:%M"
-#: Each stream covers a period of its own, and a silence longer than this is a hole in it.
+#: Each stream covers a different period, so a longer time without entries counts as unrecorded.
 MAX_SILENCE = timedelta(hours=48)
 #: For each stream: its variable, then its columns of time, value and whatever else is needed.
 _STREAMS = {
@@ -33,13 +33,14 @@ _STREAMS = {
     "activity": ("exercise", "activity_ts", "met", "active_time_s", "activity_type"),
 }
 _NAME = re.compile(rf"uom[ _]?({'|'.join(_STREAMS)})[ _]?([a-z]*\d+)", re.IGNORECASE)
+#: The activity log is kept in epochs of 15 minutes.
 _EPOCH_SECONDS = 900
-#: An activity log with more of its epochs overfull cannot be put right.
+#: An activity log is not used if a larger share of its epochs hold more activity than they have time for.
 _MAX_OVERFULL_SHARE = 0.25
 
 
 def stream_and_patient(file: DataFile) -> tuple[str, str] | None:
-    """What a file's name says, if it is a name of this layout."""
+    """Parse the stream and the patient from a file's name. Return None for a name of another layout."""
     match = _NAME.match(file.plain.stem)
     return (match[1].lower(), match[2]) if match else None
 
@@ -86,7 +87,7 @@ def read_uom(file: DataFile, settings: CohortSettings) -> Events:
 
 
 def _basal(rows: pl.DataFrame, origin: Origin) -> Noted:
-    """R is a pump's rate. L is an injection: a dose, which must never be read as a rate."""
+    """Separate pump rates (kind R) from long-acting injections (kind L), which are doses and never rates."""
     kind = pl.col("insulin_kind").str.to_uppercase()
     unknown = rows.filter(~kind.is_in(["R", "L"]))
     if not unknown.is_empty():
@@ -99,7 +100,7 @@ def _basal(rows: pl.DataFrame, origin: Origin) -> Noted:
 
 
 def _activity(rows: pl.DataFrame, origin: Origin, settings: CohortSettings) -> Noted:
-    """Intensity is MET above rest, weighted by the seconds of its epoch that each row covers."""
+    """Compute intensity as MET above rest, weighted by the seconds of its epoch that each row covers."""
     column = "active_time_s"
     cells = rows.select("patient", "place", variable=pl.lit(column), text=column)
     cells, notes = parse_values(cells, {column: Variable(column)}, origin, settings)

@@ -1,4 +1,4 @@
-"""Which columns of a table with one row for each person are a variable's waves."""
+"""Find the columns that hold a variable's waves, in a table with one row for each person."""
 
 import re
 from collections.abc import Sequence
@@ -28,7 +28,10 @@ def find_waves(header: Sequence[str], feeds: Sequence[Feed], times: Sequence[flo
 
 
 def _columns(header: Sequence[str], name: str, feed: Feed) -> list[int | None]:
-    """A name with * stands for all the columns that fit it, if their numbers show that they are in order."""
+    """Find the columns that fit a name.
+
+    With a *, the numbers in their names must show that they are in order.
+    """
     fitting = [at for at, label in enumerate(header) if name and names_source(label, name)]
     if name and not fitting:
         raise LayoutError(f"there is no column {printable(name)}, which is a wave of {feed.name}")

@@ -1,4 +1,4 @@
-"""A wide table's events: each variable has a column. GluPredKit's tables and most devices' are wide."""
+"""Read the events of a wide table, in which each variable has a column, as in GluPredKit and most devices."""
 
 from datetime import timedelta
 
@@ -37,7 +37,7 @@ def wide_events(rows: pl.DataFrame, table: Table) -> Noted:
 
 
 def _cells(rows: pl.DataFrame, table: Table) -> Noted:
-    """A row for each cell that a variable is read from."""
+    """Reshape to one row for each cell that a variable is read from, and parse its value."""
     sheet, layout, plan = table.sheet, table.layout, table.plan
     settings, variables = plan.settings, plan.variables | {_INSULIN.name: _INSULIN}
     insulin = [] if layout.insulin is None else [(layout.insulin, Feed(_INSULIN, SourceSettings()))]
@@ -70,7 +70,7 @@ def _cells(rows: pl.DataFrame, table: Table) -> Noted:
 
 
 def _events(cells: pl.DataFrame, table: Table) -> pl.DataFrame:
-    """The filled cells, and those of the empty ones that mean that a value is not known."""
+    """Make events of the filled cells, and of the empty cells that mean that a value is unknown."""
     layout, variables = table.layout, table.plan.variables
     events = [placed(cells.filter(pl.col("value").is_not_null() | pl.col("label").is_not_null()))]
     for (name,), column in cells.partition_by("variable", as_dict=True).items():
@@ -87,7 +87,7 @@ def _events(cells: pl.DataFrame, table: Table) -> pl.DataFrame:
 
 
 def _without_copied_rows(rows: pl.DataFrame, table: Table) -> Noted:
-    """A row that repeats another cell for cell, reading and all, is a copy and not a second dose."""
+    """Drop rows that repeat another in every cell, including a reading. They are copies, not second doses."""
     sheet, layout, plan = table.sheet, table.layout, table.plan
     if not (
         layout.has_steps
@@ -112,7 +112,7 @@ def _without_copied_rows(rows: pl.DataFrame, table: Table) -> Noted:
 
 
 def _stamped_at_start(rows: pl.DataFrame, layout: Layout, settings: CohortSettings) -> Noted:
-    """Where a row's stamp closes the interval that it describes, move it to that interval's start."""
+    """Where a row's timestamp marks the end of the interval that it describes, move it to the start."""
     time = pl.col("time")
     if settings.stamps == "start" or (settings.stamps is None and layout.format != GLUPREDKIT):
         return rows, Notes()
@@ -125,13 +125,13 @@ def _stamped_at_start(rows: pl.DataFrame, layout: Layout, settings: CohortSettin
     if not on_grid.any():
         return rows, Notes()
     return rows.with_columns(time=pl.when(on_grid).then(time - _GLUPREDKIT_ROW).otherwise(time)), warning(
-        "As in GluPredKit, each row is taken to describe the five minutes before its stamp. "
-        'If the table is not GluPredKit\'s, set stamps = "start".'
+        "As in GluPredKit, each row is taken to describe the five minutes before its timestamp. If the "
+        'table is not from GluPredKit, set stamps = "start".'
     )
 
 
 def _with_insulin_split(cells: pl.DataFrame, layout: Layout) -> Noted:
-    """GluPredKit's `insulin` is bolus + basal / 12. It fills in whichever is missing, and wins over basal."""
+    """Use GluPredKit's `insulin`, which is bolus + basal / 12, to fill in either part or to correct basal."""
     present, notes = set(layout.columns.values()), Notes()
     if layout.insulin is None:
         return cells, notes

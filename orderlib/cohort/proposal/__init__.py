@@ -1,1 +1,1 @@
-"""Settings for a cohort of unknown layout, judged by its values. `trial.propose` is the way in."""
+"""Propose settings for a cohort of unknown layout from its values. `trial.propose` is the entry point."""

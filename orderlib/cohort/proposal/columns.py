@@ -1,4 +1,4 @@
-"""A column of text cells, as the kind of values that it holds."""
+"""Classify a column of text cells by the kind of values that it holds, such as numbers, dates or labels."""
 
 import re
 from collections.abc import Sequence
@@ -61,14 +61,14 @@ class Column:
 
     @property
     def words(self) -> list[str]:
-        """The cells that are no numbers, in a column of numbers."""
+        """The distinct cells that are not numbers, in a column of numbers."""
         if self.kind != "number":
             return []
         return self.text.filter(~self.known).drop_nulls().unique().sort().to_list()
 
 
 def as_column(name: str, cells: pl.Series, origin: Origin, missing: Sequence[str] = ()) -> Column:
-    """`missing` are the user's further words for no value."""
+    """Classify and parse a column. `missing` are the user's further words for a missing value."""
     blanks = [word for word in (*MISSING, *missing) if word not in NOTHING]
     text = pl.select(pl.when(~is_listed(pl.lit(cells), blanks)).then(pl.lit(cells))).to_series()
     filled = text.drop_nulls()
@@ -111,7 +111,7 @@ def _clock(text: pl.Series) -> np.ndarray:
 
 
 def _as_dates(column: Column, origin: Origin) -> Column | None:
-    """Where day and month may stand either way, the order that gives the shorter record comes first."""
+    """Parse a column as dates. If day and month are ambiguous, prefer the order with the shorter record."""
     found = []
     for time_format in _formats(column.text.drop_nulls()):
         with suppress(InputError):
@@ -126,7 +126,7 @@ def _as_dates(column: Column, origin: Origin) -> Column | None:
 
 
 def _formats(filled: pl.Series) -> list[str | None]:
-    """One file may not show the order of day and month that the whole cohort shows, so it is spelt out."""
+    """List explicit formats to try, since one file alone may not show the order of day and month."""
     spelt = _YEAR_LAST.fullmatch(filled[int(filled.str.len_chars().arg_max() or 0)])
     if not spelt:
         return [None]
@@ -140,7 +140,7 @@ def _formats(filled: pl.Series) -> list[str | None]:
 
 
 def combined(*codes: np.ndarray) -> np.ndarray:
-    """One code, from 0, for each combination of several."""
+    """Give each distinct combination of several codes one code, counted from 0."""
     joint = np.zeros(len(codes[0]), dtype=np.int64)
     for each in codes:
         joint = np.unique(joint * (int(each.max(initial=0)) + 2) + each + 1, return_inverse=True)[1]
@@ -148,7 +148,7 @@ def combined(*codes: np.ndarray) -> np.ndarray:
 
 
 def varying_share(column: Column, groups: np.ndarray) -> float:
-    """Among the groups of rows in which the column is known twice, the share in which it varies."""
+    """Compute the share of groups in which the column varies, among those with two or more values."""
     rows = column.known & (groups >= 0)
     group, code = groups[rows], column.codes[rows]
     some = np.zeros(int(group.max(initial=0)) + 1, dtype=np.int64)

@@ -1,4 +1,4 @@
-"""Columns that only repeat the time or another column. As states they would fake or hide memory."""
+"""Find columns that only repeat the time or another column. As states they would fake or hide memory."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ _ENOUGH = 10
 
 
 def copies_among(columns: list[Column], keys: Keys) -> dict[Column, str]:
-    """Each copy, with what it is a copy of."""
+    """Map each column that is a copy to a description of what it copies."""
     order = np.argsort(keys.moments, kind="stable")
     follows = (np.diff(keys.series[order]) == 0) & (np.diff(keys.moments[order]) != 0)
     before, after = order[:-1][follows], order[1:][follows]
@@ -48,7 +48,10 @@ def _is_set_by(column: Column, times: np.ndarray, keys: Keys) -> bool:
 
 
 def _runs_with_time(column: Column, keys: Keys, before: np.ndarray, after: np.ndarray) -> bool:
-    """Growth rises with the time too, so a column must keep exact pace with it or be named as a time."""
+    """Whether a column is another clock.
+
+    Growth rises too, so it must keep exact pace or have a time's name.
+    """
     if names.says(names.CALENDAR, column.name) or names.says(names.BEEP, column.name):
         return True
     is_named = names.says(names.TIME, column.name)

@@ -1,4 +1,4 @@
-"""Settings with their reasons, and the same as TOML in which users' text stays text."""
+"""Hold proposed settings with their reasons, and write them as TOML with users' text safely quoted."""
 
 import json
 import re
@@ -15,7 +15,7 @@ _WIDTH = 110
 
 @dataclass(frozen=True)
 class Doubt:
-    """Something that the values leave open, with the settings of the other reading."""
+    """A point that the values leave open, for the user to check. `instead` holds the alternative settings."""
 
     text: str
     instead: Values = field(default_factory=dict)
@@ -23,7 +23,7 @@ class Doubt:
 
 @dataclass(frozen=True)
 class Offer:
-    """A variable. One that is not `taken` is written as a comment."""
+    """A proposed variable. One that is not `taken` is written as a comment."""
 
     source: str
     entry: Values
@@ -37,7 +37,10 @@ class Offer:
 
 @dataclass(frozen=True)
 class Draft:
-    """One reading of a cohort. `patients` and `steps` are what it should give, where that is known."""
+    """One interpretation of a cohort as settings.
+
+    `patients` and `steps` are the counts expected, if known.
+    """
 
     layout: str
     settings: Values
@@ -53,7 +56,7 @@ class Draft:
 def as_toml(draft: Draft, heading: Iterable[str] = ()) -> str:
     lines = [line for sentence in heading for line in _comment(sentence)]
     if any(doubt.instead for doubt in draft.doubts):
-        lines += _comment("A line that you take from a comment replaces the one that has the same key.")
+        lines += _comment("If you uncomment a line, remove the other line that has the same key.")
     lines += ["", *assignments(draft.settings)]
     for doubt in draft.doubts:
         lines += [

@@ -1,4 +1,4 @@
-"""Which columns say whose a row is and when: the readings that a table's values allow, the best first."""
+"""Find the columns that may hold each row's patient and time, and rank these interpretations ("readings")."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -72,7 +72,7 @@ class Keys:
 
 
 def find_keys(table: Table, others: Sequence[Table], given: Values) -> list[Keys]:
-    """`given` holds the user's own settings, which are not questioned."""
+    """Rank the possible readings of a table. `given` holds the user's own settings, which are kept."""
     by_file = file_owner(table, others)
     from_names = given.keys() & {"patient_from", "file_pattern"}
     owners = [] if from_names else column_owners(table, given.get("patient_column"))
@@ -99,7 +99,7 @@ def find_keys(table: Table, others: Sequence[Table], given: Values) -> list[Keys
 
 
 def _with_stays(keys: Keys, table: Table) -> Keys:
-    """The reading with the column of stays, where a person has several."""
+    """Add the column of stays to a reading, if the table has one and some people have several stays."""
     for column in table.columns if keys.owner.column and not keys.stay else ():
         if column not in keys.columns and names.says(names.STAY, column.name) and column.known.all():
             finer = replace(keys, stay=column)
@@ -109,7 +109,7 @@ def _with_stays(keys: Keys, table: Table) -> Keys:
 
 
 def _codes_and_values(table: Table, given: Values) -> list[tuple[Column, Column, bool]]:
-    """The columns that may be a long table's, and whether the names of both say so."""
+    """List the possible (code, value) columns of a long table, and whether the names of both suggest that."""
     values = [
         each
         for each in table.columns
@@ -156,7 +156,7 @@ def _uniqueness(keys: Keys, *more: Column) -> float:
 
 
 def _explained(keys: Keys, table: Table, pairs: list[tuple[Column, Column, bool]]) -> Keys | None:
-    """The reading with what tells apart the rows of one time. None if nothing does."""
+    """Add to a reading the column that tells apart rows with the same time. Return None if none does."""
     if len(spacings(keys.series, keys.time.values)) < max(keys.owner.count / 4, 1):
         return None  # The time is fixed for a person.
     for code, value, named in pairs:
@@ -193,7 +193,7 @@ def _is_stop(keys: Keys, column: Column) -> bool:
 
 
 def _finer_keys(keys: Keys, rest: list[Column]) -> Iterator[Keys]:
-    """The reading with a beep within each day, or with stays in each of which the time starts anew."""
+    """Yield readings that add a beep within each day, or stays in each of which the time starts anew."""
     rest = [each for each in rest if share(each.known) > NEARLY_ALL and each.distinct > 1]
     lead = keys.time.columns[0]
     is_day = len(keys.time.columns) == 1 and (lead.kind == "date" or names.says(names.DAY, lead.name))
@@ -217,7 +217,7 @@ def _finer_keys(keys: Keys, rest: list[Column]) -> Iterator[Keys]:
 
 
 def _score(keys: Keys, table: Table, by_file: Owner) -> float | None:
-    """None where the reading is too likely to be an accident of a table that is no cohort."""
+    """Score a reading. Return None if it could well fit by chance a table that is not longitudinal."""
     owner, time = keys.owner, keys.time
     series = combined(keys.series, keys.code.codes) if keys.code else keys.series
     rising = rising_share(series, time.values)
@@ -260,7 +260,10 @@ def _has_unit(time: Time) -> bool:
 
 
 def _in_row_order(table: Table, owners: list[Owner], found: list[Keys]) -> list[Keys]:
-    """Without a time, only its name shows that a column is an id and no mere group."""
+    """List readings that take the row order as the time.
+
+    Only a name can then tell an id from a mere group.
+    """
     order = Time((), np.arange(table.rows, dtype=float))
     return [
         Keys(owner, order, score=owner.merit + 2 * owner.named)

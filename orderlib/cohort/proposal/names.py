@@ -1,4 +1,4 @@
-"""What a column's name suggests. A name only decides among readings that the values allow."""
+"""Guess a column's role from its name. A name only decides among readings that the values allow."""
 
 import re
 from collections.abc import Collection
@@ -9,7 +9,7 @@ PERSON = re.compile(
     r"patient|subj|partic(?!le|ul)|person|pseudo|individ|respondent|proband|\b(mrn|pid|ptid|pat|pt|user)\b"
 )
 STAY = re.compile(r"^(icu ?|unit )?(stay|admission|encounter|hadm)( ?(id|no|nr|number))?$")
-#: What is followed over time in other fields.
+#: The units that other fields follow over time.
 UNIT = re.compile(
     r"\b(case|child|animal|rat|mouse|dog|pig|cow|firm|company|household|family"
     r"|country|county|state|city|school|student|unit|name|nr|no)\b"
@@ -28,7 +28,7 @@ TIME = re.compile(
 )
 #: Times that are not when the row was observed, or are so only as a second choice.
 OTHER_TIME = re.compile(r"\b(end|dob|age)\b|stop|store|endtime|birth|duration|zone|entered|revised|since")
-#: What an experiment varies in steps, as it does a time.
+#: Design factors of an experiment, which rise in steps and so can be mistaken for a time.
 DESIGN = re.compile(
     r"\b(dose|conc\w*|plot|block|parcel|rep\w*|item|rater|level)\b|^(row|col)( ?pos|umn)?$|temp"
 )
@@ -57,7 +57,7 @@ PER_HOUR = re.compile(r"\b(h|hr|hour|rate)$")
 DIABETES = {
     "glucose": re.compile(r"gluc|gluk|glyc|cgm|\b(s?bg|sgv?|gl|bz)\b"),
     "basal": re.compile(r"basal"),
-    # Any drug comes as a bolus, so one that is named must be insulin.
+    # Any drug can come as a bolus, so a name that says which drug must say insulin.
     "bolus": re.compile(
         r"^(?!.*(long|total|board))(.*insulin|(event )?bolus( (volume|delivered|dose|units?|u|\d+))*$)"
     ),
@@ -77,7 +77,7 @@ _RESERVED = ("patient", "time", "action", "hour", "weekday")
 
 
 def words(name: str) -> str:
-    """A name as lower-case words: "row id" for "RowID" and "row_id"."""
+    """Split a name into lower-case words: "row id" for "RowID" and "row_id"."""
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name[:200]).lower())) or "?"
 
 
@@ -91,7 +91,7 @@ def time_unit(name: str) -> str | None:
 
 
 def variable_name(source: str, taken: Collection[str]) -> str:
-    """A name that the settings allow, and that no other variable has."""
+    """Derive a variable name that the settings allow, and that no other variable has."""
     stem = re.sub(r"[\W_]+", "_", name_and_unit(source)[0].lower()).strip("_")[:40] or "variable"
     if stem in _RESERVED or any(stem in (f"{each}_level", f"{each}_readings") for each in taken):
         stem += "_value"

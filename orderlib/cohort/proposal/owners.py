@@ -1,4 +1,4 @@
-"""Whose each row may be: by a column, or by the name of its file, folder or sheet."""
+"""Find the possible sources of each row's patient id: a column, or the name of its file, folder or sheet."""
 
 import re
 from collections.abc import Sequence
@@ -12,15 +12,15 @@ from orderlib.cohort.proposal.columns import Column, share, varying_share
 from orderlib.cohort.proposal.draft import Doubt, Values
 from orderlib.cohort.proposal.sample import Table
 
-#: So many columns are weighed as the id, and so many of those are paired with every time.
+#: How many columns are scored as the id, and how many of the best are then paired with every possible time.
 _WEIGHED, _PAIRED = 30, 8
-#: A part of the files' names that more files than this share is a site or a group, and no person.
+#: A part of the file names that more files than this share, on average, names a site or group, not a person.
 _STAYS_A_PERSON = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Owner:
-    """One way to give each row its series. `codes` is -1 in a row without one."""
+    """One way to assign each row a patient. `codes` is -1 in a row without one."""
 
     settings: Values
     codes: np.ndarray
@@ -63,7 +63,10 @@ def column_owner(column: Column, merit: float = 0.0) -> Owner:
 
 
 def column_owners(table: Table, declared: str | None) -> list[Owner]:
-    """An id is on nearly every row and repeats. Its rows often stand together, and share fixed values."""
+    """Rank the possible id columns.
+
+    An id is nearly always filled, repeats, and often groups adjacent rows.
+    """
     if declared and (found := [each for each in table.columns if each.name == declared]):
         return [replace(column_owner(found[0]), named=1.0)]
     possible = [
@@ -84,13 +87,13 @@ def column_owners(table: Table, declared: str | None) -> list[Owner]:
 
 
 def _in_blocks(column: Column) -> float:
-    """1 where each value's rows stand together, and near 0 where no two neighbours are equal."""
+    """Score from 1, if each value's rows are adjacent, to near 0, if no two neighbours are equal."""
     changes = np.count_nonzero(np.diff(column.codes))
     return (len(column.codes) - 1 - changes) / max(len(column.codes) - column.distinct, 1)
 
 
 def file_owner(table: Table, others: Sequence[Table]) -> Owner:
-    """The owner where no column holds the id. `others` are the cohort's other tables."""
+    """Take the id from the names of files, folders or sheets. `others` are the cohort's other tables."""
     stems = [file.plain.stem for file in table.files]
     folders = [file.plain.parent.name for file in table.files]
     settings: Values = {"patient_from": "file"}
@@ -105,7 +108,8 @@ def file_owner(table: Table, others: Sequence[Table]) -> Owner:
         settings = {"file_pattern": pattern}
         series = stems if "{stay}" in pattern else ids
         text = (
-            "A part of each file's name is taken for the person. If each file is another person, use instead:"
+            "A part of each file's name is taken for the person's id. "
+            "If each file is a different person, use instead:"
         )
         doubt = Doubt(text, {"patient_from": "file"})
     codes = np.unique(series, return_inverse=True)[1][table.sheet_of_row]
@@ -114,7 +118,7 @@ def file_owner(table: Table, others: Sequence[Table]) -> Owner:
 
 
 def _name_pattern(stems: list[str], has_siblings: bool) -> tuple[str, list[str]] | None:
-    """The pattern and each file's person, where a person has several stays or several kinds of file."""
+    """Infer a `file_pattern` and each file's person, where a person has several stays or kinds of file."""
     parts = [re.split(r"([_ -])", stem) for stem in stems]
     if len(stems) < 2 or len({tuple(each[1::2]) for each in parts}) > 1 or len(parts[0]) < 3:
         return None

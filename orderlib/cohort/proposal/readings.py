@@ -1,4 +1,4 @@
-"""The plausible readings of a whole cohort as drafts of settings, the most plausible first."""
+"""Turn the plausible interpretations of a whole cohort into drafts of settings, the most plausible first."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -44,7 +44,7 @@ class _Parts:
 
 
 def drafts(sample: Sample, given: Values) -> Iterator[Draft]:
-    """The largest table that has a reading sets the id and the step, and the others are joined to it."""
+    """Yield the drafts. The largest table with a reading sets the id and the step, and the others join it."""
     found = {
         table: find_keys(table, [each for each in sample.tables if each is not table], given)
         for table in sample.tables[:_MOST_TABLES]
@@ -78,7 +78,7 @@ def drafts(sample: Sample, given: Values) -> Iterator[Draft]:
 
 
 def _is_clearly_long(keys: Keys) -> bool:
-    """Then numbered columns are items, and no waves."""
+    """Whether the table clearly has a row per time, so that numbered columns are items and not waves."""
     return keys.owner.count > 1 and (keys.owner.named > 0.5 or keys.time.named == 1)
 
 
@@ -113,8 +113,11 @@ def _draft(
         word for word in words if settings["preset"] == "none" or word.lower() not in GLUCOSE.words
     ):
         settings["missing"] = missing
-        text = "The words in missing stand among numbers, and count as no value. A variable's words can give "
-        parts.doubts.append(Doubt(text + "them numbers instead."))
+        text = (
+            "The words in missing were found among numbers, and count as no value. "
+            "To read one as a number, list it in the variable's words."
+        )
+        parts.doubts.append(Doubt(text))
     settings |= _ignoring(parts, sample)
     observed = np.zeros(table.rows, dtype=bool)
     states = {offer.source for name, offer in variables.items() if offer.is_state or name == "glucose"}
@@ -155,25 +158,25 @@ def _doubts(keys: Keys, rivals: list[Keys], step: Step) -> Iterator[Doubt]:
         )
     elif owner.named < 0.6:
         yield Doubt(
-            f"{owner.label} is taken for the id because it groups the rows. Its name does not settle that."
+            f"{owner.label} is taken for the id because it groups the rows. Its name does not confirm that "
+            "it is an id."
         )
     if time.columns and not time.named:
         yield Doubt(
             f"{time.label} is taken for the time by its values alone. If it is a dose or a place, and no "
-            "other "
-            "column is a time, these data are no cohort."
+            "other column is a time, these data are not longitudinal."
         )
     if keys.stay and names.says(names.SITE, keys.stay.name):
         yield Doubt(
             f"{owner.label} starts anew in each {keys.stay.name}, so each pair of the two is a series of "
-            "its own. "
-            "People who share an id are counted as one patient with several stays. The stays are the people."
+            "its own. Different people who share an id are reported as one patient with several stays, so "
+            "read each stay as one person."
         )
     elif keys.stay and not names.says(names.STAY, keys.stay.name):
         yield Doubt(
             f"Times repeat within {owner.label}, and {keys.stay.name} tells them apart, so each of its "
-            "values is a "
-            "series of its own. If it names what was measured, make it the variable_column instead."
+            "values is a series of its own. If it names what was measured, make it the variable_column "
+            "instead."
         )
     if keys.code and not names.says(names.CODE, keys.code.name):
         yield Doubt(
@@ -193,7 +196,8 @@ def _doubts(keys: Keys, rivals: list[Keys], step: Step) -> Iterator[Doubt]:
     ][:1]:
         other = next(steps_for(rival, rival.placed))
         yield Doubt(
-            f"The time may also be {rival.time.label}. In place of the time's and step's lines:",
+            f"The time may also be {rival.time.label}. To use it, replace the settings of time and step "
+            "with:",
             other.settings,
         )
 
@@ -244,7 +248,7 @@ def _join(
 
 
 def _join_people(table: Table, id_name: str, settings: Values, parts: _Parts) -> bool:
-    """A table with one row a person. What may be an outcome is joined, and kept out of the estimate."""
+    """Join a table with one row per person. A column that may be an outcome is kept out of the estimate."""
     taken = {offer.source for offer in parts.offers}
     offers = []
     for column in table.columns:
@@ -265,7 +269,7 @@ def _join_people(table: Table, id_name: str, settings: Values, parts: _Parts) ->
 
 
 def _ignoring(parts: _Parts, sample: Sample) -> Values:
-    """The settings that pass over what is no part of the cohort. A sheet needs an entry of its own."""
+    """Build the settings that skip what is not part of the cohort. A sheet needs a `[[tables]]` entry."""
     files = []
     for table in parts.ignored:
         parts.left_out.setdefault("a table that could not be joined by id and time", []).append(table.label)

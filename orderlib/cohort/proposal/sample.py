@@ -1,4 +1,4 @@
-"""A cohort's tables as typed columns: all their rows, or an even sample of a huge cohort."""
+"""Load a cohort's tables as typed columns: all their rows, or an evenly spread sample of a huge cohort."""
 
 import re
 from collections import defaultdict
@@ -18,11 +18,11 @@ from orderlib.cohort.proposal.columns import Column, as_column
 from orderlib.cohort.settings import CohortSettings
 from orderlib.errors import InputError
 
-#: Bounds on what is judged, which keep a proposal to seconds. The trial reads everything.
+#: Limits on the sample, which keep a proposal to seconds. The trial of the settings reads everything.
 MOST_FILES, MOST_ROWS, MOST_CELLS = 600, 200_000, 5_000_000
-#: A sample of rows is so many runs of neighbours, which keep the order and the spacing.
+#: Rows are sampled in this many runs of consecutive rows, which preserves their order and spacing.
 _RUNS = 20
-#: So many files that are named alike are one table, even if their columns differ.
+#: This many files with similar names count as one table, even if their columns differ.
 _FAMILY = 4
 
 Item = TypeVar("Item")
@@ -46,7 +46,7 @@ class Table:
 
     @property
     def label(self) -> str:
-        return self.files[0].name + (" and its like" if len(set(self.files)) > 1 else "")
+        return self.files[0].name + (" and similar files" if len(set(self.files)) > 1 else "")
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,10 @@ def take_sample(files: list[DataFile], settings: CohortSettings) -> Sample:
 
 
 def _sheets(file: DataFile, plans: Plans) -> Iterator[tuple[Sheet, bool]]:
-    """The file's sheets, and whether rows were left out. A large table gives runs from some pieces."""
+    """Yield the file's sheets, each with whether it was sampled.
+
+    A large table is sampled from some pieces.
+    """
     kept: list[list[Sheet]] = []
     stride = 1
     for number, piece in enumerate(plans.pieces(file)):
@@ -120,7 +123,7 @@ def _name_shape(file: DataFile) -> str:
 
 
 def _even_files(files: list[DataFile]) -> list[DataFile]:
-    """Each shape of name is sampled apart, so that one table of outcomes is not missed among the stays."""
+    """Sample each pattern of file name separately, so that a lone table of outcomes is not missed."""
     if len(files) <= MOST_FILES:
         return files
     shapes = defaultdict(list)
@@ -137,7 +140,7 @@ def _even_rows(cells: pl.DataFrame, most: int) -> pl.DataFrame:
 
 
 def _families(groups: list[list[Sheet]]) -> list[list[Sheet]]:
-    """Files of stays may each have only the columns that were measured in that stay."""
+    """Merge similarly named files, since each stay's file may have only the columns measured in that stay."""
     by_shape = defaultdict(list)
     for sheets in groups:
         by_shape[_name_shape(sheets[0].origin.file), sheets[0].name, sheets[0].header[0]].append(sheets)

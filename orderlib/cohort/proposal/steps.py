@@ -1,4 +1,4 @@
-"""The step that suits the spacing of a table's times."""
+"""Propose a step that suits the spacing of a table's times."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -14,7 +14,7 @@ from orderlib.cohort.proposal.times import spacings
 
 _MONTH = 365.25 * DAY_SECONDS / 12
 _UNITS = {"y": 12 * _MONTH, "mo": _MONTH, "d": DAY_SECONDS, "h": 3_600.0, "min": 60.0}
-#: The lengths that people choose.
+#: The step lengths that people commonly choose, in seconds.
 _USUAL = np.array(
     [
         *(60.0 * minutes for minutes in (1, 2, 5, 10, 15, 30, 60, 120, 240, 360, 480, 720)),
@@ -22,11 +22,11 @@ _USUAL = np.array(
         *(_MONTH * months for months in (1, 2, 3, 4, 6, 12, 24, 36, 48, 60)),
     ]
 )
-#: More distinct times than this are no schedule of visits.
+#: With more distinct times than this, the times are not taken for a schedule of visits.
 _MOST_VISITS = 40
 #: Numbers from here to 2100 are calendar years, unless their name says otherwise.
 _FIRST_YEAR = 1700
-#: A longer silence is no pause within a stay.
+#: A longer time without entries is taken to separate two stays.
 _STAY_GAP = 2 * DAY_SECONDS
 #: How MEDS marks a stay in intensive care.
 _ADMISSIONS = {"stay_start": "ICU_ADMISSION//*", "stay_end": "ICU_DISCHARGE//*"}
@@ -43,7 +43,7 @@ class Step:
 
 
 def length_text(seconds: float) -> str | None:
-    """A length as `step` takes it, if it is a whole number of some unit."""
+    """Write a length of time as `step` takes it. Return None unless it is a whole number of some unit."""
     for unit, size in _UNITS.items():
         count = seconds / size
         if round(count) >= 1 and abs(count - round(count)) < 1e-4 and seconds <= 120 * _MONTH:
@@ -77,7 +77,7 @@ def time_settings(keys: Keys) -> tuple[Values, float | None]:
 
 
 def steps_for(keys: Keys, rows: np.ndarray) -> Iterator[Step]:
-    """The plausible steps, the best first. `rows` picks those in which the fullest state is known."""
+    """Yield the plausible steps, the best first. `rows` selects those in which the fullest state is known."""
     settings, unit = time_settings(keys)
     doubts = []
     if keys.time.columns and (other := keys.time.columns[0].other_format):
@@ -89,7 +89,7 @@ def steps_for(keys: Keys, rows: np.ndarray) -> Iterator[Step]:
 
 
 def _in_stays(step: Step, keys: Keys, unit: float) -> Step:
-    """Cut a record into stays where most of it is the silence between them."""
+    """Add settings that cut records into stays, if most of their time lies in long gaps."""
     if not step.seconds or step.seconds > _STAY_GAP / 6:
         return step
     gaps = spacings(keys.series[keys.placed], keys.time.values[keys.placed]) * unit
@@ -98,7 +98,7 @@ def _in_stays(step: Step, keys: Keys, unit: float) -> Step:
     stays: Values = {"stay_gap": length_text(_STAY_GAP)}
     if keys.code and all(keys.code.text.str.starts_with(code[:-1]).any() for code in _ADMISSIONS.values()):
         stays = dict(_ADMISSIONS)
-    doubt = Doubt(f"Most of each record is silence, so it is cut into stays, by {' and '.join(stays)}.")
+    doubt = Doubt(f"Most of each record has no entries, so it is cut into stays, by {' and '.join(stays)}.")
     return replace(step, settings=step.settings | stays, doubts=[*step.doubts, doubt], folds=True)
 
 
@@ -121,7 +121,7 @@ def _steps(keys: Keys, rows: np.ndarray, unit: float | None) -> Iterator[Step]:
             counts = unit is None and step.settings == {"step": "1d"} and keys.time.columns[0].is_whole
             if counts:
                 yield Step({"step": "beep"})
-            elif unit or np.ptp(gaps) > 0.01 * usual:  # With none missed, rows do, and need no unit.
+            elif unit or np.ptp(gaps) > 0.01 * usual:  # Evenly spaced rows need no unit.
                 yield _as_days(step, keys, unit)
     yield _visits(gaps, unit)
 
@@ -131,8 +131,7 @@ def _as_days(step: Step, keys: Keys, unit: float | None) -> Step:
         return step
     text = (
         f"Nothing shows the unit of {keys.time.label}, so it is counted as days. That changes only how "
-        "lengths "
-        "are named. For another unit, change time_format and step together."
+        "lengths of time are named. For another unit, change time_format and step together."
     )
     return Step(
         {"time_format": "days"} | step.settings, [*step.doubts, Doubt(text)], step.seconds, step.folds
@@ -147,7 +146,7 @@ def _beeps(keys: Keys) -> Step:
 
 
 def _spells(lengths: np.ndarray) -> Step:
-    """A third of the usual spell, so that most spells show in some step."""
+    """Choose a step of a third of the median interval, so that most intervals cover some step."""
     seconds = _usual(float(np.median(lengths)) / 3) if len(lengths) else DAY_SECONDS
     text = "Each row holds from a start to a stop, so the step is your choice. A shorter spell may go unseen."
     return Step({"step": length_text(seconds)}, [Doubt(text)], seconds, folds=True)
@@ -156,7 +155,7 @@ def _spells(lengths: np.ndarray) -> Step:
 def _timed(
     keys: Keys, series: np.ndarray, times: np.ndarray, gaps: np.ndarray, usual: float, unit: float | None
 ) -> Iterator[Step]:
-    """The steps of some length that the times support."""
+    """Yield the steps of a fixed length that the times support."""
     moments = np.unique(times)
     per_series = len(gaps) / len(np.unique(series))
     is_schedule = len(moments) <= _MOST_VISITS and len(gaps) >= 2 * len(moments)
@@ -175,9 +174,8 @@ def _timed(
     elif unit and usual < DAY_SECONDS and (keys.code or (per_series > 20 and _is_dense(keys, gaps, usual))):
         seconds = float(_USUAL[np.searchsorted(_USUAL, 0.9 * usual)])
         text = (
-            f"The times are irregular, and about {length_text(_usual(usual))} apart. A step holds the "
-            "mean of its "
-            "readings. Choose as step the time between decisions."
+            f"The times are irregular, and about {length_text(_usual(usual))} apart. A step holds the mean "
+            "of its readings. Set step to the usual time between decisions."
         )
         yield Step({"step": length_text(seconds)}, [Doubt(text)], seconds, folds=True)
     elif usual >= 5 * DAY_SECONDS:
@@ -187,7 +185,7 @@ def _timed(
 
 
 def _is_dense(keys: Keys, gaps: np.ndarray, usual: float) -> bool:
-    """A monitor or a chart, unlike a diary, goes on through the night."""
+    """Whether readings go on through the night, as those of a monitor or a chart do, unlike a diary's."""
     return usual <= 1_800 or share(gaps > 3.5 * usual) < 0.05
 
 
@@ -216,7 +214,7 @@ def _collisions(series: np.ndarray, steps: np.ndarray) -> float:
 def _schedule(
     series: np.ndarray, times: np.ndarray, moments: np.ndarray, keys: Keys, unit: float | None
 ) -> Iterator[Step]:
-    """Visits at the same uneven times for all. Rows would do as steps, if no visit was missed."""
+    """Propose `planned_visits` where everyone has the same uneven times, and some visits were missed."""
     missed = share(spacings(series, np.searchsorted(moments, times).astype(float)) > 1)
     is_elapsed = keys.time.kind == "number" and moments[0] >= 0 and moments[0] < _FIRST_YEAR * _UNITS["y"]
     if 0 < missed < 0.3 and is_elapsed:
@@ -228,7 +226,7 @@ def _schedule(
 
 
 def _near_plan(series: np.ndarray, times: np.ndarray, usual: float, keys: Keys) -> Iterator[Step]:
-    """Visits that lie near the multiples of one length."""
+    """Propose `planned_visits` where the visits lie near the multiples of one length of time."""
     if keys.time.kind == "date":
         first = np.full(series.max() + 1, np.inf)
         np.minimum.at(first, series, times)
@@ -248,13 +246,13 @@ def _near_plan(series: np.ndarray, times: np.ndarray, usual: float, keys: Keys) 
 def _visits(gaps: np.ndarray, unit: float | None) -> Step:
     if not len(gaps) or np.ptp(gaps) < 0.01 * gaps.min():
         return Step({"step": "row"})
-    text = "The visits are unevenly spaced. Each is one step, and the estimate is offered their spacing."
+    text = "The visits are unevenly spaced. Each is one step, and the estimate can adjust for their spacing."
     if not unit:
         return Step({"step": "row"}, [Doubt(text)])
     length = length_text(_usual(float(np.median(gaps))))
     instead: Values = {"step": length}
     if np.median(gaps) >= 5 * DAY_SECONDS:
-        text += " If they followed a plan, list its first times, after which it goes on every step:"
+        text += " If they followed a plan, list its first times; later visits are one step apart:"
         instead["planned_visits"] = ["0d", length]
     else:
         text += " For steps of one length, each with the mean of its readings:"

@@ -1,4 +1,4 @@
-"""The columns that may hold a table's times, and how times move within a series."""
+"""Find the columns that may hold a table's times, and measure how times move within a series."""
 
 from dataclasses import dataclass
 from functools import cached_property

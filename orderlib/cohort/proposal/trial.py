@@ -1,4 +1,4 @@
-"""Tries drafts of settings on the cohort, and gives the first that reads as it was meant to."""
+"""Try drafts of settings on the cohort, and return the first that gives the expected patients and steps."""
 
 import re
 import tomllib
@@ -22,7 +22,7 @@ _MOST_TRIALS = 6
 #: The user's settings that decide which cells are judged.
 _READING = ("encoding", "missing", "decimal", "sheet", "ignore_files", "skip_unreadable")
 _IDS, _STAYS = ("patient_column", "patient_from", "file_pattern"), ("stay_column", "stay_gap", "stay_start")
-#: For a setting of the user's, the proposed ones that give way to it.
+#: For each setting that the user gives, the proposed settings that it replaces.
 _DISPLACED = {
     **dict.fromkeys(_IDS, _IDS),
     **dict.fromkeys(_STAYS, (*_STAYS, "stay_end")),
@@ -42,7 +42,8 @@ class Proposal:
 
     draft: Draft
     cohort: Cohort
-    #: Says so, if they gave far less than the tables show. Then they stand only if nothing does better.
+    #: A message, if the settings gave far less than the tables show. They are then used only as a last
+    #: resort.
     shortfall: str = ""
 
     @property
@@ -70,7 +71,7 @@ class Proposal:
 
 
 def propose(path: Path, given: Values, validate: Validate) -> Proposal:
-    """`given` holds the user's own settings, which are kept. Raises InputError if no reading works."""
+    """Propose settings, keeping the user's own in `given`. Raises InputError if no reading works."""
     if not (isinstance(given.get("variables", {}), dict) and _are_tables(given.get("tables", []))):
         validate(given)  # It says what is wrong with them.
     reading = validate({key: given[key] for key in _READING if key in given})
@@ -110,7 +111,7 @@ def _are_tables(entries: object) -> bool:
 
 
 def _tried(draft: Draft, path: Path, given: Values, validate: Validate) -> Proposal:
-    """The text itself is what is tried, so that the file holds nothing untried."""
+    """Read the cohort with the draft's TOML text, so that exactly what is written has been tried."""
     draft = _with_given(draft, given)
     cohort = load_cohort(path, validate(tomllib.loads(as_toml(draft))))
     summary = cohort.summary
@@ -157,9 +158,8 @@ def _refusal(path: Path, sample: Sample, faults: list[tuple[Draft, InputError]])
         draft, fault = faults[0]
         return InputError(
             f"No settings that were tried can read {path}, so nothing was written. The likeliest reading: "
-            f"{draft.layout} It failed: {fault}\nPut the setting that mends this in a file, and add that "
-            "with "
-            "--config: the proposal keeps it."
+            f"{draft.layout} It failed: {fault}\nPut the setting that corrects this in a file, and pass the "
+            "file with --config. The proposal will keep that setting."
         )
     if not sample.tables:
         return next(iter(sample.unreadable.values()), InputError(f"{path} holds no table with rows."))
@@ -168,9 +168,7 @@ def _refusal(path: Path, sample: Sample, faults: list[tuple[Draft, InputError]])
         return table.files[0].error("the table seems to have no header row. Add one that names its columns.")
     return InputError(
         f"{path} does not look like a longitudinal cohort, so nothing was written. In {table.label}, no id "
-        "repeats with a time that rises and a value that changes, and no columns are waves of one "
-        "variable. Its "
-        f"columns are: {listed((each.name for each in table.columns if each.name), 60)}\nIf it is a "
-        "cohort, put "
-        "patient_column and time_column in a file, and add that with --config."
+        "repeats with a time that rises and a value that changes, and no columns are waves of one variable. "
+        f"Its columns are: {listed((each.name for each in table.columns if each.name), 60)}\nIf it is a "
+        "cohort, put patient_column and time_column in a file, and pass the file with --config."
     )

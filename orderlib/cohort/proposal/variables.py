@@ -1,4 +1,4 @@
-"""What each column or code is: a state, a treatment, fixed for a person, or no variable at all."""
+"""Classify each column or code as a state, a treatment, fixed for a person, or not a variable at all."""
 
 import re
 from collections.abc import Iterator
@@ -20,17 +20,17 @@ from orderlib.cohort.proposal.steps import Step
 from orderlib.cohort.variables import MMOL_L, known_unit, plain_name
 
 _MOST_LABELS = 20
-#: A few words among numbers are codes for no value. More are another kind of entry.
+#: A few words among numbers are taken for missing-value codes. With more, the column is not numeric.
 _MOST_WORDS = 5
-#: Fewer values than this inform no forecast.
+#: Fewer values than this are of no use in a forecast.
 _FEWEST_VALUES = 10
 #: A state with under this share of the fullest one's values is seldom known in three steps in a row.
 _SELDOM = 0.2
-#: No mean glucose is as low in mg/dL, or as high in mmol/L.
+#: A median glucose below this is in mmol/L: none is as low in mg/dL, or as high in mmol/L.
 _MMOL_BELOW = 35
-#: Of a chart's hundreds of codes, so many actions and others are taken. The rest are offered as comments.
+#: A chart has hundreds of codes. This many actions and other variables are taken, and the rest commented out.
 _MOST_ACTIONS, _MOST_OTHERS = 15, 60
-SPARE = "one of the less frequent of very many"
+SPARE = "one of the less frequent among very many variables"
 #: What the reader of a long table takes without being told.
 _READ_BY_NAME = ("end", "endtime", "unit", "units", "textvalue")
 _START, _END = "INFUSION_START//", "INFUSION_END//"
@@ -61,7 +61,7 @@ class Sources:
         self.left_out.setdefault(reason, []).append(name)
 
     def fullest_rows(self, keys: Keys) -> np.ndarray:
-        """The rows whose spacing counts. Where even the fullest state is sparse, only its own do."""
+        """Select the rows whose spacing sets the step: all, or the fullest state's if it is sparse."""
         states = [each for each in self.moving if not is_treatment(each.column)] or self.moving
         fullest = max(states, key=lambda each: len(np.unique(keys.moments[each.rows[each.column.known]])))
         rows = len(keys.moments)
@@ -77,7 +77,7 @@ def is_treatment(column: Column) -> bool:
 
 
 def unusable(column: Column) -> str | None:
-    """Why a column is no variable, whatever the rest of the table holds."""
+    """Say why a column cannot be a variable, whatever the rest of the table holds. Return None if it can."""
     count = int(column.known.sum())
     if column.kind == "empty":
         return "empty"
@@ -102,7 +102,7 @@ def unusable(column: Column) -> str | None:
     if len(column.words) > _MOST_WORDS:
         return "numbers mixed with text"
     if "*" in column.name:
-        return "a * in its name, which a source takes for any text"
+        return "a * in its name, which source would read as a wildcard"
     return None
 
 
@@ -164,7 +164,7 @@ def entries_of(column: Column, role: str) -> list[Values]:
 
 
 def offers_of(sources: Sources, keys: Keys, step: Step, has_state: bool = False) -> list[Offer]:
-    """`has_state` says that another table holds a state, so that all of this one may be treatments."""
+    """Propose a table's variables. With `has_state`, another table has a state, so all may be treatments."""
     states = [each for each in sources.moving if not is_treatment(each.column)]
     fullest = max((each.count for each in states or sources.moving), default=0)
     codes = {each.column.name for each in sources.moving}
@@ -206,7 +206,11 @@ def _least_frequent(sources: list[Source], most: int) -> set[Source]:
 
 
 def fixed_offers(column: Column, is_complete: bool) -> list[Offer]:
-    """What is fixed may be an outcome, which would tell the future. Only what cannot be one is context."""
+    """Propose a column that is fixed for a person.
+
+    It could be an outcome and leak the future, so it becomes context only if it is clearly a baseline value
+    or a trial arm.
+    """
     is_arm = is_treatment(column) and column.distinct <= _MOST_LABELS and id_name_merit(column.name) <= 0
     taken = is_complete and (is_arm or names.says(names.BASELINE, column.name))
     remark = f"likely a treatment, but {FIXED}" if is_arm else FIXED
@@ -219,9 +223,8 @@ def _dosing(source: Source, keys: Keys, step: Step) -> Values:
     column = source.column
     is_sparse = bool(keys.code and (step.seconds or np.inf) < 86_400) or share(column.known) < 0.5
     if column.kind == "number":
-        is_sparse |= share(column.known) < 0.9 and not np.any(
-            column.numbers == 0
-        )  # None is written as a blank.
+        # Blanks and no zeros suggest that a blank means that nothing was given.
+        is_sparse |= share(column.known) < 0.9 and not np.any(column.numbers == 0)
         if step.seconds and step.seconds < 86_400 and names.says(names.PER_HOUR, column.name):
             return {"aggregation": "rate"} | ({"empty": "zero"} if is_sparse else {})
         if names.says(names.AMOUNT, column.name) and is_sparse:
@@ -230,7 +233,10 @@ def _dosing(source: Source, keys: Keys, step: Step) -> Values:
 
 
 def diabetes_offers(sources: list[Source], offers: list[Offer]) -> dict[str, Offer] | None:
-    """The preset's variables, if glucose stands beside meals, or makes up half the table with insulin."""
+    """Propose the diabetes preset's variables, or return None.
+
+    The preset needs glucose, and either both carbs and bolus or more than half of the table's variables.
+    """
     left = [each.column for each in sources if each.column.kind == "number"]
     found: dict[str, Offer] = {}
     for name, hint in names.DIABETES.items():
@@ -249,5 +255,5 @@ def diabetes_offers(sources: list[Source], offers: list[Offer]) -> dict[str, Off
     for offer in offers:
         if offer.source not in used:
             name = names.variable_name(offer.source, {*found, *names.DIABETES, "long_acting"})
-            found[name] = replace(offer, taken=False, remark=offer.remark or "no part of the diabetes preset")
+            found[name] = replace(offer, taken=False, remark=offer.remark or "not in the diabetes preset")
     return found

@@ -1,4 +1,4 @@
-"""A table with one row a person and one column a wave, such as bdi.pre, bdi.2m and bdi.4m."""
+"""Propose settings for a table with a row per person and a column per wave, such as bdi.pre and bdi.2m."""
 
 import re
 from collections import defaultdict
@@ -34,7 +34,7 @@ Family = dict[float, Column]
 
 
 def _wave_of(name: str) -> tuple[str, float, str | None] | None:
-    """The variable, the wave's number, and the mark beside it: a unit, "" for a wave, or None."""
+    """Split a name into the variable, the wave's number, and a mark: a unit, "" for a wave, or None."""
     tokens = re.findall(
         r"[^\W\d_]+|[0-9]{1,9}(?:\.[0-9]+)?", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
     )
@@ -118,7 +118,9 @@ def wave_draft(table: Table, given: Values) -> Draft | None:
                 variables[names.variable_name(column.name, variables)] = offer
     text = "The waves' order is taken from the columns' names."
     if None in marks:
-        text += " Only their numbers suggest waves. If they are items or raters, these data are no cohort."
+        text += (
+            " Only their numbers suggest waves. If they are items or raters, these data are not longitudinal."
+        )
     known = np.column_stack([each.known for family in families.values() for each in family.values()])
     layout = f"One row a person, and one column for each of {len(waves)} waves."
     return Draft(layout, settings, variables, [], [Doubt(text)], dict(left_out), int(known.any(axis=1).sum()))

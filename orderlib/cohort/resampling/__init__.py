@@ -1,1 +1,1 @@
-"""From events to a table of steps: clean, resample, select."""
+"""Turn events into a table of steps: clean them, resample them, and select variables and patients."""

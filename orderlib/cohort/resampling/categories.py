@@ -1,4 +1,4 @@
-"""Which variables are categories, and one code for each of their labels in the whole cohort."""
+"""Decide which variables are categories, and give each label one code across the whole cohort."""
 
 import re
 from dataclasses import replace
@@ -10,7 +10,7 @@ from orderlib.cohort.variables import YES_AND_NO, Variable
 from orderlib.errors import InputError
 from orderlib.phrases import printable
 
-#: More words than this are free text, if most of them stand alone.
+#: With more distinct words than this, most of them used only once, a variable is taken for free text.
 _MANY = 20
 
 label, value = pl.col("label").cast(pl.String), pl.col("value")
@@ -21,9 +21,9 @@ _WRITTEN = pl.coalesce(label, value.cast(pl.String).str.strip_suffix(".0"))
 def find_categories(
     events: pl.DataFrame, variables: tuple[Variable, ...]
 ) -> tuple[tuple[Variable, ...], dict[str, tuple[str, ...]]]:
-    """The variables as the events prove them to be, and each category's labels.
+    """Mark the variables whose events show them to be categories, and list each category's labels.
 
-    Each event stands for so many `repeats` of its kind.
+    Each event stands for `repeats` events of its kind.
     """
     settled, labels = [], {}
     for variable in variables:
@@ -46,7 +46,7 @@ def coded(events: pl.DataFrame, labels: dict[str, tuple[str, ...]]) -> pl.DataFr
 
 
 def _in_order(found: set[str], variable: Variable) -> tuple[str, ...]:
-    """Whole numbers by size, then words. Where a step without entries is 0, that code is "none"."""
+    """Sort labels: whole numbers by size, then words. If an empty step means 0, "0" or "none" comes first."""
     empty = [] if variable.empty == "unknown" else ["0" if "0" in found else NOTHING[0]]
     numbers = {word for word in found if re.fullmatch(r"-?[0-9]{1,18}", word)}
     ordered = [*sorted(sorted(numbers), key=int), *sorted(found - numbers)]
@@ -54,7 +54,7 @@ def _in_order(found: set[str], variable: Variable) -> tuple[str, ...]:
 
 
 def _holds_words(rows: pl.DataFrame, name: str) -> bool:
-    """Raises InputError where the words stand among numbers, or are no category."""
+    """Whether a variable holds labels. Raises InputError if they mix with numbers, or look like free text."""
     words = rows.filter(~label.is_in([*YES_AND_NO, *NOTHING]))
     if words.is_empty():
         return False

@@ -1,4 +1,4 @@
-"""From the events as read to one trustworthy stream for each variable. Whatever is changed is counted."""
+"""Clean the events into one stream for each variable, and count every value that is dropped or changed."""
 
 from datetime import timedelta
 
@@ -24,7 +24,7 @@ from orderlib.cohort.zones import Clock
 from orderlib.errors import InputError
 from orderlib.phrases import listed
 
-#: A patient may have so many conflicting stamps by accident.
+#: A patient may have this many timestamps with conflicting values by accident.
 _FEW_CONFLICTS = 12
 
 time, end, value = pl.col("time"), pl.col("end"), pl.col("value")
@@ -47,7 +47,7 @@ def clean_streams(
 
 
 def _without_copies(rows: pl.DataFrame, variable: Variable, settings: CohortSettings) -> Noted:
-    """One variable's events in order of patient and time, with one value for each stamp of a reading."""
+    """Sort one variable's events by patient and time, and leave one reading for each timestamp."""
     if variable.is_reading and not variable.category:
         rows = _pooled_where_coarse(rows)
     rows = rows.select(
@@ -66,7 +66,7 @@ def _without_copies(rows: pl.DataFrame, variable: Variable, settings: CohortSett
 
 
 def on_one_clock(events: pl.DataFrame, settings: CohortSettings) -> Noted:
-    """Times with an offset are in UTC. With `timezone`, all go to that zone's standard time."""
+    """Put all times on one clock: UTC for those with an offset, or the standard time of `timezone` if set."""
     zoned = pl.col("zoned").fill_null(False)
     zone = settings.timezone
     if zone is None:
@@ -95,7 +95,7 @@ def on_one_clock(events: pl.DataFrame, settings: CohortSettings) -> Noted:
 
 
 def _without_blanks(rows: pl.DataFrame, variable: Variable) -> Noted:
-    """A blank reading is no reading. A blank amount or rate stays, and makes its step unknown."""
+    """Drop blank readings. A blank amount or rate stays, and makes its step unknown."""
     blank, notes = value.is_null() & pl.col("unrecorded").is_null(), Notes()
     if variable.is_reading or not variable.blank_is_unknown:
         lasting = end.is_not_null() & variable.blank_is_unknown
@@ -108,11 +108,11 @@ def _without_blanks(rows: pl.DataFrame, variable: Variable) -> Noted:
 
 
 def _with_sound_ends(rows: pl.DataFrame, variable: Variable) -> Noted:
-    """An event whose end cannot be right keeps its start, and a temporary rate is dropped."""
+    """Handle impossible end times. An amount is booked at its start, and a temporary rate is dropped."""
     is_measured = variable.is_reading and variable.empty == "unknown"
     if variable.holds:
         rows, notes = drop(rows.filter(value.is_not_null()), end < time, "impossible end")
-        # A table of transitions has a row for each one at risk, and all of them hold the same state.
+        # A multi-state table has a row for each possible transition, and all of them hold the same state.
         repeats = end.is_not_null() & ~pl.struct("patient", "time", "end", "value").is_first_distinct()
         rows, copies = drop(rows, repeats, "equal copy")
         return rows, notes + copies
@@ -134,7 +134,7 @@ def _with_sound_ends(rows: pl.DataFrame, variable: Variable) -> Noted:
 
 
 def _pooled_where_coarse(rows: pl.DataFrame) -> pl.DataFrame:
-    """Readings under one coarse stamp all count. None is known to be the last, so each becomes their mean."""
+    """Replace readings that share a coarse timestamp by their mean, since none is known to be the last."""
     if not rows["coarse"].any() or rows.select("patient", "time").n_unique() == rows.height:
         return rows
     pooled = pl.col("coarse") & end.is_null() & pl.col("seconds").is_null()
@@ -143,7 +143,7 @@ def _pooled_where_coarse(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def _one_value_a_stamp(rows: pl.DataFrame, variable: Variable, pooled: bool) -> Noted:
-    """Equal copies go, and conflicting values are averaged. The rows are sorted.
+    """Drop equal copies, and average conflicting values at one timestamp. The rows must be sorted.
 
     Conflicts are to be expected where the settings have `pooled` several sources.
     """
@@ -159,7 +159,7 @@ def _one_value_a_stamp(rows: pl.DataFrame, variable: Variable, pooled: bool) -> 
     for who, number in conflicts.group_by("patient").len().sort("patient").iter_rows():
         if not pooled and number > max(_FEW_CONFLICTS, 0.2 * (rows["patient"] == who).sum()):
             notes += warning(
-                f"{listed([who])} has conflicting {rows['variable'][0]} values at {number:,} stamps. "
+                f"{listed([who])} has conflicting {rows['variable'][0]} values at {number:,} timestamps. "
                 "Two patients or two devices may share this id."
             )
     means = (
@@ -172,7 +172,7 @@ def _one_value_a_stamp(rows: pl.DataFrame, variable: Variable, pooled: bool) -> 
 
 
 def _one_label_a_stamp(rows: pl.DataFrame) -> Noted:
-    """Equal copies go. Labels have no mean, so those that conflict go too."""
+    """Drop equal copies. Labels cannot be averaged, so conflicting ones are dropped too."""
     return in_turn(
         rows,
         dropping(~pl.struct("patient", "time", "end", "value").is_first_distinct(), "equal copy"),

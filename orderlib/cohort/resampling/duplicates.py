@@ -1,4 +1,4 @@
-"""The same data filed twice: in two exports of one patient, or under two patients."""
+"""Find data that were filed twice: in two exports of one patient, or under two patients."""
 
 from datetime import timedelta
 
@@ -29,10 +29,10 @@ time, patient = pl.col("time"), pl.col("patient")
 
 
 def without_overlapping_exports(events: pl.DataFrame, variables: tuple[Variable, ...]) -> Noted:
-    """Drop the amounts that a second file repeats, where it agrees with the first as a second export does.
+    """Drop the amounts that a second file repeats, if the two files agree as overlapping exports would.
 
-    Equal doses at one stamp otherwise add up. Repeated readings need no such proof, and go later,
-    unless their times are coarse.
+    Equal doses at one timestamp otherwise add up. Repeated readings need no such evidence and are dropped
+    later, unless their times are coarse.
     """
     streams = events.select("patient", "variable", "file").unique()
     if not streams.select("patient", "variable").is_duplicated().any():
@@ -69,7 +69,7 @@ def without_overlapping_exports(events: pl.DataFrame, variables: tuple[Variable,
 
 
 def without_foreign_traces(rows: pl.DataFrame, variable: Variable) -> Noted:
-    """Warn of one trace under two patients. A record that has it beside a second trace loses those days.
+    """Warn of one trace under two patients, and drop the days on which a record mixes it with another.
 
     `rows` is sorted by patient and time.
     """
@@ -102,7 +102,7 @@ def without_foreign_traces(rows: pl.DataFrame, variable: Variable) -> Noted:
 
 
 def _copied_blocks(rows: pl.DataFrame) -> pl.DataFrame:
-    """For each block of a patient's readings that `other` has too: its `first` and `last` shared time."""
+    """Find the blocks of a patient's readings that `other` has too, with their `first` and `last` time."""
     numbered = rows.filter(pl.col("seconds").is_null()).select(
         "patient", "time", "value", block=pl.int_range(pl.len(), dtype=pl.UInt32) // _BLOCK
     )

@@ -1,4 +1,4 @@
-"""Where steps begin and end, and which of them each patient has.
+"""Define where steps begin and end, and which steps each patient has.
 
 Times are counted here in microseconds from a patient's origin, and steps are numbered from it.
 """
@@ -31,7 +31,7 @@ def _dated(at: pl.Expr) -> pl.Expr:
 
 @dataclass(frozen=True)
 class EvenSteps:
-    """Steps of one length. The other kinds have that length on average."""
+    """Steps of equal length. In the subclasses, `length` is the nominal length of a step."""
 
     length: int
 
@@ -48,7 +48,7 @@ class EvenSteps:
 
 @dataclass(frozen=True)
 class CalendarSteps(EvenSteps):
-    """So many calendar months, of which the first is a January."""
+    """Steps of `months` calendar months, counted from a January."""
 
     months: int
 
@@ -96,7 +96,7 @@ class PlannedSteps(EvenSteps):
 
 
 def steps_for(settings: CohortSettings, nearest: bool) -> EvenSteps:
-    """`nearest` says that the readings are visits, which fall a little before or after each whole step."""
+    """Choose the kind of steps. `nearest` says that readings are visits, each placed at its nearest step."""
     length = settings.step_length // MICROSECOND
     if settings.planned_visits or nearest:
         return PlannedSteps(length, tuple(each // MICROSECOND for each in settings.planned_times) or (0,))
@@ -129,11 +129,10 @@ class Grid:
 
 
 def make_grid(periods: pl.DataFrame, steps: EvenSteps, settings: CohortSettings) -> Grid:
-    """Rows from the step of each patient's `first` time to that of the `last`."""
+    """Make a row for each step from that of a patient's `first` time to that of the `last`."""
     origin = pl.lit(0, pl.Int64)
-    if (
-        settings.planned_visits and not settings.has_elapsed_times
-    ):  # The first visit is the first planned one.
+    # The first visit is the first planned one.
+    if settings.planned_visits and not settings.has_elapsed_times:
         start = first.dt.truncate("1d") if settings.step_length >= timedelta(days=1) else first
         origin = elapsed(start) - settings.planned_times[0] // MICROSECOND
     spans = periods.select(

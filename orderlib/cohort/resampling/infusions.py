@@ -1,4 +1,4 @@
-"""Drips whose start and end are two events become one event that lasts."""
+"""Pair the start and stop events of infusions (drips), so that each becomes one event with an end."""
 
 import math
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ from orderlib.cohort.variables import Variable, end_mark
 
 #: A charted amount may differ this much from rate times duration, and still be that drip's.
 _ROUNDING = 0.02
-#: While a push is running, an end goes to another drip only if it fits this well.
+#: While a push (a start without a rate) is running, an end goes to another drip only if it fits this well.
 _EXACT = 1e-4
 #: The ends hold amounts if this share of them agrees with rate times duration.
 _AGREEING = 0.8
@@ -44,7 +44,7 @@ class _Drip:
     guessed: bool = False
 
     def misfit(self, time: datetime, closing: float | None, amounts: bool) -> float:
-        """How far an end's value is from this drip's amount, or else from its rate, as a share."""
+        """Compute the relative difference between an end's value and this drip's amount, or else its rate."""
         if self.rate is None or closing is None:
             return math.inf
         expected = self.rate * ((time - self.start) / _HOUR) if amounts else self.rate
@@ -52,13 +52,13 @@ class _Drip:
 
 
 def paired(events: pl.DataFrame, variable: Variable, stays: pl.Series | None) -> Noted:
-    """The events with the variable's ends joined to their starts. `stays` has each event's stay."""
+    """Join each of the variable's end events to its start. `stays` has each event's stay."""
     is_end = name == end_mark(variable.name)
     own = is_end | ((name == variable.name) & end.is_null())
     rows = events.with_columns(stay=pl.lit(None, pl.String) if stays is None else stays).filter(own)
     rows, notes = _without_copies_in_other_files(rows)
     rows = rows.with_columns(is_end=is_end).sort("patient", "time", "value")
-    # An end may hold the amount given, or repeat the start's value. The reading that fits more often wins.
+    # An end may hold the amount given, or repeat the start's rate. Whichever fits more drips is assumed.
     readings = (True, False) if rows.filter("is_end")["value"].count() else (False,)
     drips, unmatched = max(
         (_match(rows, amounts) for amounts in readings), key=lambda found: sum(each.fits for each in found[0])
@@ -82,7 +82,7 @@ def paired(events: pl.DataFrame, variable: Variable, stays: pl.Series | None) ->
 
 
 def _match(rows: pl.DataFrame, amounts: bool) -> tuple[list[_Drip], list[int]]:
-    """A drip for each start, in the rows' order, and the rows of ends that close none.
+    """Match ends to starts. Return a drip for each start, in row order, and the rows of unmatched ends.
 
     At one stamp, ends close the drips that were running, so that a change of rate is no overlap. Only those
     left over close a drip that starts there.
@@ -107,7 +107,7 @@ def _match(rows: pl.DataFrame, amounts: bool) -> tuple[list[_Drip], list[int]]:
 
 
 def _close(running: list[_Drip], ends: list[tuple[int, float | None]], time: datetime, amounts: bool) -> None:
-    """Take pairs out of both lists: first those that agree in value, then the likeliest."""
+    """Match ends to running drips and remove both: first those that agree in value, then the likeliest."""
     while running and ends:
         misfit, at, which = min(
             (drip.misfit(time, closing, amounts), at, which)
@@ -125,7 +125,7 @@ def _close(running: list[_Drip], ends: list[tuple[int, float | None]], time: dat
 
 
 def _with_rates_from_amounts(starts: pl.DataFrame) -> Noted:
-    """Where the ends prove to hold amounts in the rate's own unit, they give the rates that are blank."""
+    """Fill in blank rates from the amounts at their ends, if the other drips show that this is reliable."""
     hours = (end - pl.col("time")).dt.total_microseconds() / (_HOUR / timedelta(microseconds=1))
     implied = pl.when(hours > 0).then(pl.col("closing") / hours)
     agreeing = starts.select(((implied - value).abs() <= _ROUNDING * value.abs()).mean()).item()
@@ -147,15 +147,16 @@ def _doubtful_ends(starts: pl.DataFrame, variable: Variable) -> Notes:
     )
     notes += repaired(guessed, "end that fits several drips") + warning_of(
         guessed,
-        f"{variable.name} has {NUMBER} that could belong to several drips ({PATIENTS}). The oldest was "
-        "ended, or the newest without a rate. A table with an end column leaves no doubt.",
+        f"{variable.name} has {NUMBER} that could belong to several drips ({PATIENTS}). Each was matched to "
+        "the newest drip without a rate, or else to the oldest. To avoid this guess, give the ends in an "
+        "end column.",
         "end",
     )
     return notes
 
 
 def _without_copies_in_other_files(rows: pl.DataFrame) -> Noted:
-    """Two equal drips in one file add up. In two files they are one drip, exported twice."""
+    """Drop drips that another file repeats. Two equal drips within one file are kept, and add up."""
     same = ["patient", "variable", "time", "end", "value"]
     if rows["file"].n_unique() < 2:
         return rows, Notes()

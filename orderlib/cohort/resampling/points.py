@@ -1,4 +1,4 @@
-"""Steps that are counted and not timed: the beeps of a diary, or the rows of a table.
+"""Handle steps that are counted and not timed: the prompts (beeps) of a diary, or the rows of a table.
 
 Events move to a clock on which each step lasts `step_length`, so that resampling is that of any cohort.
 """
@@ -22,7 +22,7 @@ _BEEP = (time - time.dt.truncate("1d")).dt.total_minutes()
 
 @dataclass(frozen=True)
 class Points:
-    """The way back from that clock. Beeps have `first` and `per_day`, and rows have `stamps`."""
+    """Maps the counted clock back to real times. Beeps use `first` and `per_day`, and rows use `stamps`."""
 
     length: timedelta
     first: int = 0
@@ -47,7 +47,10 @@ def beeps_of(events: pl.DataFrame) -> range:
 def on_counted_clock(
     events: pl.DataFrame, beeps: range, settings: CohortSettings
 ) -> tuple[pl.DataFrame, Points, Notes]:
-    """A day has a step for every beep from the cohort's lowest number to its highest."""
+    """Move events to the counted clock.
+
+    Each day has a step for every number in the cohort's range of beeps.
+    """
     length = settings.step_length
     if settings.step == "beep":
         points = Points(length, beeps.start, len(beeps))

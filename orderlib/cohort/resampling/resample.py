@@ -1,4 +1,4 @@
-"""Events to one row for each patient and step.
+"""Resample events to one row for each patient and step.
 
 Totals are conserved, unknown is not zero, and nothing is interpolated.
 """
@@ -47,7 +47,7 @@ def resample(events: pl.DataFrame, variable: Variable, grid: Grid, max_silence: 
 
 
 def _decimals(events: pl.DataFrame) -> int:
-    """More for a variable whose values are all tiny, such as a concentration in mol/L."""
+    """Choose the decimals to round to: more if all values are tiny, as for a concentration in mol/L."""
     largest = events.select(value.abs().max()).item()
     return _DECIMALS - int(math.log10(largest)) if largest and 1e-200 < largest < 1e-3 else _DECIMALS
 
@@ -60,7 +60,7 @@ def _on_grid(grid: Grid, *parts: pl.DataFrame) -> pl.DataFrame:
 
 
 def _static(events: pl.DataFrame, variable: Variable, grid: Grid) -> pl.DataFrame:
-    """A value without a time holds in all of its patient's rows."""
+    """Repeat a value that has no time in all of its patient's rows."""
     values = events.group_by("patient").agg(_combined(variable, grid).alias("value"))
     table = grid.rows.join(values, on="patient", how="left", maintain_order="left")
     return table.select(value if variable.empty == "unknown" else value.fill_null(0.0), readings=pl.lit(0))
@@ -83,7 +83,7 @@ def _held_at_steps(events: pl.DataFrame, grid: Grid) -> Noted:
 
 
 def _entries(events: pl.DataFrame, variable: Variable, grid: Grid, silence: int | None) -> Noted:
-    """Readings and amounts."""
+    """Resample readings and amounts, which is every variable but rates and static values."""
     unrecorded = value.is_null() & until.is_not_null()
     blind = _steps_touched(events.filter(unrecorded), grid)
     events = events.filter(~unrecorded)
@@ -130,7 +130,7 @@ def _entries(events: pl.DataFrame, variable: Variable, grid: Grid, silence: int 
 
 
 def _combined(variable: Variable, grid: Grid) -> pl.Expr:
-    """One value from a step's events, which are in order of time."""
+    """Aggregate a step's events, which are in order of time, into one value."""
     if variable.aggregation == "last":
         return value.last()
     if variable.aggregation != "mean":
@@ -177,7 +177,7 @@ def _long_silences(table: pl.DataFrame, variable: Variable, grid: Grid) -> Notes
 
 
 def _added_up(drips: pl.DataFrame) -> pl.DataFrame:
-    """Drips as stretches that do not overlap, each with the sum of the rates, or null if one is unknown."""
+    """Add up overlapping drips into stretches that do not overlap. The sum is null if one rate is unknown."""
     edges = pl.concat(
         drips.select(
             "patient",
@@ -197,7 +197,7 @@ def _added_up(drips: pl.DataFrame) -> pl.DataFrame:
 
 
 def _rates(events: pl.DataFrame, variable: Variable, grid: Grid, silence: int | None) -> Noted:
-    """The amount that a rate per hour delivers. Rates with an end override, then the schedule resumes."""
+    """Integrate an hourly rate over each step. A rate with an end overrides the schedule until it ends."""
     start, stop = grid.steps.start_of(first), grid.steps.start_of(last + 1)
     schedule = events.filter(until.is_null()).with_columns(next=at.shift(-1).over("patient"))
     temporary = events.filter(until.is_not_null())

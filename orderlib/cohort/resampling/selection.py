@@ -1,4 +1,4 @@
-"""Which variables and which patients enter the estimate, and why the others do not."""
+"""Select the variables and patients that enter the estimate, and say why the others do not."""
 
 import re
 from collections import defaultdict
@@ -17,7 +17,7 @@ from orderlib.cohort.variables import Variable
 from orderlib.panel.roles import is_static
 from orderlib.phrases import listed, printable
 
-#: After this many steps in a row without any entry of a state, nobody is known to have been watching.
+#: After this many steps in a row without an entry of any state, the patient counts as unobserved.
 _SILENT_STEPS = 3
 
 
@@ -50,8 +50,8 @@ def static_variables(table: pl.DataFrame, columns: dict[str, str]) -> set[str]:
 def usable_steps(table: pl.DataFrame, entered: pl.DataFrame, states: list[Variable]) -> pl.Series:
     """For each row, whether some state is known. `entered` says whether each state has an entry there.
 
-    "No entry means 0" holds while the patient is observed. In a long silence of all states it would invent
-    a record, so that is a gap.
+    "No entry means 0" holds only while the patient is observed. Over a long time without any state it would
+    invent data, so those steps are a gap.
     """
     known = table.select(pl.any_horizontal(pl.col(each.name).is_not_null() for each in states)).to_series()
     if not any(each.is_measured_state for each in states):
@@ -70,7 +70,7 @@ def describe_patients(
     settings: CohortSettings,
     notes: Notes,
 ) -> tuple[PatientSummary, ...]:
-    """Each patient's counts. Of each group in `needs`, variables with their columns, a patient needs one."""
+    """Summarise each patient. To be included, a patient needs a value of some variable in each of `needs`."""
     usable = pl.col("(usable)")
     lacks = (
         pl.when(pl.sum_horizontal(pl.col(column).count() for column in group.values()) == 0).then(
@@ -112,7 +112,7 @@ def describe_patients(
 
 
 def unplaced_counts(ids: list[str], notes: Notes) -> tuple[PersonCounts, ...]:
-    """What was counted against a person with stays, and against none of the stays in `ids`."""
+    """Collect the dropped and repaired values that belong to a person, but to none of the stays in `ids`."""
     counts = _by_owner(notes)
     return tuple(
         PersonCounts(id=who, dropped=counts[who, "dropped"], repaired=counts[who, "repaired"])
@@ -149,7 +149,7 @@ def exclusions(patients: tuple[PatientSummary, ...], settings: CohortSettings) -
 
 
 def with_ids_as_read(settings: CohortSettings, ids: set[str]) -> CohortSettings:
-    """`exclude_patients` may spell an id as the files do: 901.0 for 901, and 901.0/2 for a stay."""
+    """Match `exclude_patients` to the ids as read, so that 901.0 finds 901, and 901.0/2 finds 901/2."""
     names = []
     for name in settings.exclude_patients:
         person, mark, stay = name.partition("/")

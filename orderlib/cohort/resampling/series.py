@@ -1,4 +1,4 @@
-"""From the events as read to those of each series: one clock, stays, drips, static values, counted steps."""
+"""Split events into series, one per patient or stay, and settle their clock, drips and static values."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -32,7 +32,7 @@ name, time = pl.col("variable"), pl.col("time")
 
 @dataclass(frozen=True)
 class Series:
-    """The ids of some patients' series, and what became of their events on the way."""
+    """The ids of some patients' series, with their stays and the notes from building them."""
 
     ids: list[str]
     stays: Stays | None
@@ -41,7 +41,10 @@ class Series:
 
     @classmethod
     def total(cls, groups: Sequence["Series"], reading: Notes) -> "Series":
-        """Those of all groups. Someone of whom only counts are left from the `reading` has a series too."""
+        """Combine all groups.
+
+        A patient whose values were all dropped during `reading` still gets a series.
+        """
         spans = [each.stays.spans for each in groups if each.stays]
         stays = distinct_stays(pl.concat(spans)) if spans else None
         notes = total([reading, *(each.notes for each in groups)])
@@ -79,7 +82,7 @@ def into_series(
 def _without_static_values(
     events: pl.DataFrame, variables: tuple[Variable, ...]
 ) -> tuple[pl.DataFrame, pl.DataFrame, Notes]:
-    """The events with a time, and those of the variables that never have one."""
+    """Separate the timed events from those of static variables, and drop any others that lack a time."""
     if not events["time"].null_count():
         return events, events.clear(), Notes()
     stray = time.is_null() & ~name.is_in([each.name for each in variables if each.timeless])

@@ -1,4 +1,4 @@
-"""One person's events, cut into stays. From here on each stay is a `patient`, called "person/stay"."""
+"""Cut each person's events into stays. From here on each stay is a `patient`, called "person/stay"."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -37,11 +37,11 @@ class Stays:
 
     @property
     def persons(self) -> dict[str, str]:
-        """Whose each stay is."""
+        """Map each stay to its person."""
         return dict(self.spans.select("stay", "person").iter_rows())
 
     def holding(self, events: pl.DataFrame) -> pl.Series:
-        """Each event's stay: the one that it names, or that it begins in, or that it lasts into."""
+        """Find each event's stay: the one that it names, or else begins in, or else lasts into."""
         latest, following = self._nearest(events, "backward"), self._nearest(events, "forward")
         return events.select(
             stay=pl.coalesce(
@@ -52,7 +52,7 @@ class Stays:
         ).to_series()
 
     def leading_to(self, events: pl.DataFrame) -> pl.Series:
-        """For an outcome, which may follow the discharge: the stay that it names, or the last one begun."""
+        """Find the stay of an outcome, which may follow discharge: the one named, or the last begun."""
         before = events.with_columns(time - pl.duration(microseconds=1))
         earlier, latest = self._nearest(before, "backward"), self._nearest(events, "backward")
         ended = pl.when(time <= earlier["stop"]).then(earlier["stay"])
@@ -91,7 +91,7 @@ def find_stays(
 
 
 def distinct_stays(spans: pl.DataFrame) -> Stays:
-    """The stays of all groups of patients."""
+    """Combine the stays of all groups of patients, and refuse two stays with the same id."""
     if clashing := sorted(set(spans.filter(stay.is_duplicated())["stay"])):
         raise InputError(f"Stays of different people would share the id {listed(clashing)}. Rename one.")
     return Stays(spans)
@@ -141,7 +141,10 @@ def _by_codes(events: pl.DataFrame, settings: CohortSettings) -> Noted:
 def _by_silence(
     events: pl.DataFrame, variables: tuple[Variable, ...], settings: CohortSettings
 ) -> pl.DataFrame:
-    """A stay begins half a `stay_gap` before its first reading, to take in what was set up for it."""
+    """Start a stay after each `stay_gap` without readings.
+
+    It includes half that time before its first one.
+    """
     states = [each for each in variables if each.role == "state"]
     watched = [each for each in states if each.is_measured_state] or states
     watched = [each for each in watched if not each.carry] or watched
@@ -153,7 +156,7 @@ def _by_silence(
 
 
 def _numbered(spans: pl.DataFrame) -> pl.DataFrame:
-    """Numbers are padded, so that a person's stays sort in order of time."""
+    """Number each person's stays, with leading zeros so that their ids sort in order of time."""
     number = start.rank("ordinal").over("person").cast(pl.String)
     width = pl.len().over("person").cast(pl.String).str.len_chars()
     return spans.with_columns(stay=pl.col("person") + "/" + number.str.zfill(width))
@@ -167,7 +170,7 @@ def in_stays(events: pl.DataFrame, stays: Stays) -> Noted:
 
 
 def for_each_stay(timeless: pl.DataFrame, stays: Stays) -> Noted:
-    """A value without a time holds for the stay that it names, or else for all of its person's."""
+    """Assign a value without a time to the stay that it names, or else to all of its person's stays."""
     rows = timeless.with_columns(person=patient).join(stays.spans["person", "stay"], on="person", how="left")
     rows = rows.with_columns(stay=pl.coalesce(_named(), stay))
     rows, notes = drop(rows, stay.is_null() | ~stay.is_in(list(stays.persons)), "outside every stay")
@@ -175,7 +178,7 @@ def for_each_stay(timeless: pl.DataFrame, stays: Stays) -> Noted:
 
 
 def booked_to_stays(notes: Notes) -> Notes:
-    """What was counted in a row that names its stay goes to that stay. The rest remains the person's."""
+    """Move the counts from rows that name a stay to that stay. The other counts remain the person's."""
     counts: Counter[tuple[str, Fate, str]] = Counter()
     for (who, fate, cause), number in notes.counts.items():
         counts[who.replace(STAY_MARK, "/"), fate, cause] += number
@@ -183,7 +186,7 @@ def booked_to_stays(notes: Notes) -> Notes:
 
 
 def with_stays_excluded(settings: CohortSettings, stays: Stays) -> CohortSettings:
-    """A person in `exclude_patients` stands for all of that person's stays."""
+    """Replace each person in `exclude_patients` by all of that person's stays."""
     names = [
         each
         for name in settings.exclude_patients

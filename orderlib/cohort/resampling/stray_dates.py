@@ -1,4 +1,4 @@
-"""When each patient was observed, without the readings that carry a wrong year."""
+"""Find the period in which each patient was observed, ignoring readings that carry a wrong year."""
 
 from datetime import timedelta
 
@@ -68,7 +68,7 @@ def _pause() -> pl.Expr:
 
 
 def _is_reset() -> pl.Expr:
-    """Whether a spell lies where a clock starts anew, long before the patient's next one."""
+    """Whether a run of readings starts at a date that reset clocks fall back to, long before the next run."""
     start = first + timedelta(days=2)  # A time zone, or Excel's count, puts the start in the old year.
     at_epoch = start.dt.year().is_in(_EPOCHS) & (last - first < timedelta(days=90))
     # Elapsed times count from the grid's origin, which is a New Year's Day.

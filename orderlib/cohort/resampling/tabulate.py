@@ -1,4 +1,4 @@
-"""From the cleaned events of each variable to the rows of the table of steps."""
+"""Build the rows of the table of steps from the cleaned events of each variable."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ _LEVEL_DECIMALS = 6
 
 @dataclass(frozen=True)
 class Steps:
-    """A row for each patient and step, in all four frames alike."""
+    """The resampled steps. All four fields have the same rows, one for each patient and step."""
 
     #: `patient`, `time`, each variable, and the count of readings of each measured state.
     table: pl.DataFrame
@@ -30,7 +30,7 @@ class Steps:
     entered: pl.DataFrame
     #: The last reading of each measured state that is a mean.
     last: pl.DataFrame
-    #: It changes at each night that no lag may cross.
+    #: Each row's day number, which changes at each night that no lag may cross.
     days: pl.Series
 
     @classmethod
@@ -123,7 +123,8 @@ def _column(
         notes += dropped(steps.filter(sparse), "step with fewer readings than min_readings", variable.name)
         steps = steps.with_columns(value=pl.when(~sparse).then("value"))
     if variable.is_reading and (settings.planned_visits or settings.step_length > timedelta(days=1)):
-        # In shorter steps, several readings are the rule. Here they are visits, and one has lost its step.
+        # In shorter steps, several readings are normal. Here they are visits, so two visits were merged into
+        # one step.
         folded = steps.filter(pl.col("readings") > 1).select(
             pl.col("patient").repeat_by(pl.col("readings") - 1)
         )

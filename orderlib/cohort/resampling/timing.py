@@ -1,4 +1,4 @@
-"""Whether a step's state holds readings that were taken after the step's action."""
+"""Find the actions whose step also holds state readings that were taken after the action."""
 
 import polars as pl
 
@@ -8,7 +8,7 @@ from orderlib.cohort.variables import Variable
 
 #: Stamps count as equal within a minute, or within a sixtieth of a step that is shorter than an hour.
 _JITTER = 60_000_000
-#: A later reading in a smaller share of an action's steps is taken for a stray stamp.
+#: If later readings occur in a smaller share of an action's steps, they are taken for stray timestamps.
 _LEAST_SHARE = 0.05
 _KEY = ["patient", "step"]
 
@@ -18,7 +18,7 @@ at, until, step, latest = pl.col("at"), pl.col("until"), pl.col("step"), pl.col(
 def steps_followed(
     streams: dict[str, pl.DataFrame], variables: tuple[Variable, ...], grid: Grid, settings: CohortSettings
 ) -> pl.DataFrame:
-    """For each action by `name`: the `steps` with it and a reading, and those where one `followed` it."""
+    """Count each action's `steps` that also have a reading, and those in which a reading `followed` it."""
     # A shifted state has left the step in which it was read.
     states = [each for each in variables if each.role == "state" and not each.shift]
     actions = [

@@ -1,4 +1,4 @@
-"""Brings each variable's values into its own unit and range. Units are converted or refused, never mixed."""
+"""Convert each variable's values to one unit and check their range. Units are never mixed."""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -48,10 +48,10 @@ value = pl.col("value")
 
 @dataclass(frozen=True)
 class OwnUnit:
-    """A variable's unit in the whole cohort, and the way to it from each unit that the files state."""
+    """A variable's unit in the whole cohort, and the conversion to it from each unit that the files state."""
 
     name: str = ""
-    #: What its column is said to be in: nothing, where a scale or a rate has changed that.
+    #: The unit shown for its column. It is empty where a scale or a rate has changed the unit.
     shown: str = ""
     #: For a variable of the preset, a factor. For one of the user's, a factor and an offset.
     factors: dict[str, float] = field(default_factory=dict)
@@ -131,7 +131,7 @@ def _stated(counts: pl.DataFrame) -> dict[str, float]:
 def _commonest_unit(
     counts: pl.DataFrame, stated: dict[str, float], variable: Variable
 ) -> tuple[OwnUnit, Notes]:
-    """A variable of the user's own goes to the unit that its settings name, or else to its commonest one."""
+    """Choose the unit of a user-defined variable: the one that its settings name, or else its commonest."""
     known, name, notes = [unit for unit in stated if measure(unit)], variable.name, Notes()
     if not known:
         return OwnUnit(variable.unit or (min(stated) if len(stated) == 1 else "")), notes
@@ -164,7 +164,10 @@ def _commonest_unit(
 
 
 def _unknown_units(stated: dict[str, float], variable: Variable) -> Notes:
-    """What stands in a name's brackets may be no unit, as in "MAP (cuff)", so the values' sizes decide."""
+    """Check labels that are not known units, as in "MAP (cuff)".
+
+    Refuse them if the sizes of their values differ, and otherwise warn.
+    """
     labels = {measure(unit) or plain_name(unit): unit for unit in stated}
     unknown = [unit for unit in labels.values() if not measure(unit)]
     if not unknown or len(labels) < 2:
@@ -216,7 +219,7 @@ def _factors(counts: pl.DataFrame, variable: Variable) -> tuple[dict[str, float]
 
 
 def _checked_glucose(rows: pl.DataFrame, variable: Variable) -> pl.DataFrame:
-    """Each patient's readings must be of the size that their unit implies, as a whole and day by day."""
+    """Check that the size of each patient's glucose readings fits their unit, overall and day by day."""
     reading = pl.when((value > 0) & pl.col("factor").is_not_null()).then(value * variable.scale)
     in_mmol = pl.col("factor") > 2 * variable.scale
     day = pl.col("time").dt.date()

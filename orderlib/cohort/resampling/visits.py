@@ -1,4 +1,4 @@
-"""Whether readings are visits that fall a little before or after each whole step."""
+"""Detect readings that are visits, which fall a little before or after each whole step."""
 
 import math
 from datetime import timedelta
@@ -9,17 +9,17 @@ from orderlib.cohort.notes import Notes, warning
 from orderlib.cohort.resampling.grid import MICROSECOND, elapsed
 from orderlib.cohort.settings import CohortSettings
 
-#: Times that are spread evenly over a step have a mean cosine of 0, and whole steps one of 1. Visits that
-#: stray by up to a third of a step have this much.
+#: The threshold for the mean cosine of the times' phase within a step. It is 0 for evenly spread times, 1 for
+#: whole steps, and about this for visits that stray by up to a third of a step.
 _CLUSTERED = 0.4
-#: Fewer early visits than this share of all do not bend the table enough to warn of.
+#: A smaller share of misplaced visits does not distort the table enough to warn of.
 _EARLY = 0.1
 
 
 def are_visits(stamps: pl.DataFrame, settings: CohortSettings) -> tuple[bool, Notes]:
     """Whether each reading is to go to its nearest step. `stamps` has the `patient` and `time` of readings.
 
-    That is the rule for elapsed months and years. Other steps have fixed borders, and get a warning.
+    That is the rule for elapsed months and years. Other steps keep fixed borders, with a warning.
     """
     if settings.planned_visits or settings.counts_steps or settings.step_length <= timedelta(days=1):
         return False, Notes()

@@ -1,1 +1,1 @@
-"""Warnings about data that fakes or hides memory."""
+"""Warn of problems in the data that can fake or hide dependence on earlier steps (memory)."""

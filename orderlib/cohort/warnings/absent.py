@@ -1,4 +1,4 @@
-"""Variables that the settings name and the files lack, and those that the files have and no setting names."""
+"""Report variables that the settings name but the files lack, and those that no setting names."""
 
 from collections.abc import Collection
 
@@ -10,14 +10,14 @@ from orderlib.cohort.variables import Variable
 from orderlib.errors import InputError
 from orderlib.phrases import listed
 
-#: A warning names so many of the variables that were not read.
+#: A warning names at most this many of the variables that were not read.
 _UNREAD_NAMES = 8
 
 
 def refuse_absent_sources(
     read: Events, variables: tuple[Variable, ...], present: Collection[str], settings: CohortSettings
 ) -> None:
-    """`present` names the variables that have events, whether those were kept or not."""
+    """Refuse a source that no file has. `present` names the variables with events, kept or dropped."""
     for variable in variables:
         sources = settings.sources_in_tables(variable.name) or variable.sources or variable.waves
         if sources and variable.name not in present:
@@ -36,7 +36,9 @@ def no_readings(
     if found := _unread(read):
         if not settings.variables:
             message = f"No settings say which variables to read from {listed(read.files, 3)}."
-        advice = f"Its variables are, those with the most numbers first: {listed(found, 40)}\n{PROPOSE}"
+        advice = (
+            f"Its variables, starting with those that have the most numbers: {listed(found, 40)}\n{PROPOSE}"
+        )
     else:
         advice = " ".join(notes.warnings)
         if settings.preset == "diabetes":

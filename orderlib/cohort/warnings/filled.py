@@ -15,15 +15,15 @@ from orderlib.phrases import printable
 
 #: A run counts as filled in when the patient's other readings make it this unlikely.
 _CHANCE = 1e-4
-#: Real sensors drift smoothly, so only this share of filled-in readings, or one run this long, is told.
+#: Real sensors drift smoothly, so a warning needs this share of filled-in readings, or one run this long.
 LEAST_FILLED = 0.02
 _LONG_RUN = 36
-#: Where this share of all readings goes on as the last ones did, a slower series was put on a finer grid.
+#: If this share of all readings is flat or on a line, a slower series was probably put on a finer grid.
 _MOSTLY = 0.45
 #: A line that was rounded afterwards shows only over this many readings.
 _ROUNDED_LINE = 24
 _LEAST_READINGS = 24
-#: A score with fewer values repeats itself by nature.
+#: A score with fewer distinct values repeats itself naturally.
 _LEAST_VALUES, _LEAST_POOLED_VALUES = 15, 50
 #: A count or a rounded score stands still in over _COARSE of its steps, and makes over _CREEPING of its moves
 #: by one unit. A value that was carried forward catches up by more than _JUMP units.
@@ -60,7 +60,7 @@ def filled_stretches(readings: pl.DataFrame, variable: Variable) -> Notes:
 
 
 def carried_shares(values: Values, lengths: Counts) -> Values:
-    """For series that lie end to end, the shares that look carried forward; 0 where there is too little."""
+    """Compute the share of each concatenated series that looks carried forward, or 0 if it is negligible."""
     return _carried_shares(values, lengths, _judged_alone(values, lengths))
 
 
@@ -74,7 +74,7 @@ def _carried_shares(values: Values, lengths: Counts, alone: dict[int, Values]) -
 
 
 def _judged_alone(values: Values, lengths: Counts) -> dict[int, Values]:
-    """The series that are long and varied enough, by their numbers."""
+    """Return the series that are long and varied enough to judge singly, keyed by their position."""
     ends = np.cumsum(lengths)
     long = {j: values[ends[j] - lengths[j] : ends[j]] for j in np.flatnonzero(lengths >= _LEAST_READINGS)}
     return {int(j): series for j, series in long.items() if len(np.unique(series)) >= _LEAST_VALUES}
@@ -85,7 +85,7 @@ def _resolution(distinct: Values) -> float:
 
 
 def _is_flat(values: Values, distinct: Values) -> Flags:
-    """A sensor at its limit is flat for a reason, and so is a quantity at rest at 0."""
+    """Flag repeats of the previous value, except at a sensor's limits or at 0, where they are natural."""
     later = values[1:]
     return (np.diff(values) == 0) & (later > distinct[0]) & (later < distinct[-1]) & (later != 0)
 
@@ -100,7 +100,7 @@ def _flat_share(values: Values) -> float:
 
 
 def _pooled_flat_shares(values: Values, lengths: Counts) -> Values:
-    """Series that are too short to judge alone show it together, if they mostly stand still and then jump."""
+    """Judge short series together. They look carried forward if they mostly stand still and then jump."""
     distinct = np.unique(values)
     if len(distinct) >= _LEAST_POOLED_VALUES:
         series = np.repeat(np.arange(len(lengths)), lengths)
@@ -129,11 +129,11 @@ def _runs(flags: Flags) -> Counts:
 
 
 def _in_unlikely_run(flags: Flags) -> Flags:
-    """The flags that lie in a run too long for chance."""
+    """Keep the flags that lie in a run too long to be due to chance."""
     lengths = _runs(flags)
     if lengths.max(initial=0) < 4:  # Never unlikely enough.
         return np.zeros_like(flags)
-    # Runs are judged by the short ones, since those in question would excuse themselves.
+    # The chance that a run goes on is estimated from short runs, since the suspect ones would inflate it.
     goes_on = (np.sum((lengths > 1) & (lengths < 4)) + 1) / (np.sum(lengths < 4) + 4)
     chance = min(max(goes_on, float(flags.mean()), 0.1), 0.6)
     unlikely = np.zeros_like(flags)
@@ -142,7 +142,7 @@ def _in_unlikely_run(flags: Flags) -> Flags:
 
 
 def _on_rounded_line(values: Values, resolution: float) -> Flags:
-    """The readings in a sloping stretch whose changes, over any distance, differ by rounding alone."""
+    """Flag the readings in a sloping stretch that is a straight line up to rounding."""
     on_line = np.zeros(len(values), dtype=bool)
     smooth = np.abs(np.diff(values, 2)) <= 1.01 * resolution
     if _runs(smooth).max(initial=0) < _ROUNDED_LINE - 2:

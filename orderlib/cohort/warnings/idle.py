@@ -1,4 +1,4 @@
-"""Settings that found nothing to act on in the files."""
+"""Report settings that had no effect on the files that were read."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import PurePath
@@ -22,7 +22,7 @@ _WORKBOOKS = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
 def idle_reading_settings(
     read: Sequence[Events], kinds: pl.DataFrame, seen: Seen, notes: Notes, settings: CohortSettings
 ) -> Notes:
-    """An error where the table would be wrong for it, and a warning where the table is the same."""
+    """Warn of settings without effect, or raise InputError where that would make the table wrong."""
     formats = {part.format for part in read} - {PATIENTS}
     suffixes = {suffix.lower() for part in read for name in part.files for suffix in PurePath(name).suffixes}
     idle = {}
@@ -81,7 +81,10 @@ def _idle_selections(settings: CohortSettings, seen: Seen, notes: Notes) -> Iter
 
 
 def _refuse_endless_rates(kinds: pl.DataFrame, settings: CohortSettings) -> None:
-    """A rate that is never set to 0 relies on its ends. A pump's basal rate has none."""
+    """Refuse a rate that has no ends and is never set to 0, as it would never stop.
+
+    Basal rates are exempt.
+    """
     for name, entry in settings.variables.items():
         if entry.aggregation != "rate" or name == "basal":
             continue

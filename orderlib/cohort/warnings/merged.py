@@ -1,4 +1,4 @@
-"""One finding that many files or patients share, told once."""
+"""Merge a warning that many files or patients share into one."""
 
 import re
 from collections.abc import Iterable
@@ -8,12 +8,12 @@ from orderlib.phrases import listed
 _NUMBER = re.compile(r"(?<!\w)\d[\d,.]*%?(?!\w)")
 _WORD_END = re.compile(r"[\s:,]|'s|$")
 _LEAST_REPEATS = 3
-#: An opening of so many words, before a colon, says what the finding is.
+#: An opening of at least this many words before a colon is enough to identify the kind of warning.
 _TELLING_WORDS = 6
 
 
 def merged(warnings: Iterable[str], names: Iterable[str]) -> tuple[str, ...]:
-    """Warnings that differ only in numbers and in `names`, of files and patients, as one with a count."""
+    """Merge warnings that differ only in numbers and in `names`, of files and patients, and count them."""
     known = set(names)
     groups: dict[str, list[tuple[str, str]]] = {}
     for text in dict.fromkeys(warnings):
@@ -31,7 +31,7 @@ def merged(warnings: Iterable[str], names: Iterable[str]) -> tuple[str, ...]:
 
 
 def _pattern(text: str, names: set[str]) -> tuple[str, str]:
-    """What the warning has in common with its like, and whom it is about."""
+    """Return the part that a warning shares with similar ones, and the file or patient that it is about."""
     lead = "Skipped " if text.startswith("Skipped ") else ""
     rest = text.removeprefix(lead)
     openings = [rest[: end.start()] for end in _WORD_END.finditer(rest[:300])]

@@ -1,4 +1,4 @@
-"""Finds numbers that stand for "no value". Only a code of a fixed list is quoted, so never a reading."""
+"""Find numbers that are missing-value codes. Warnings quote only codes from a fixed list, never a reading."""
 
 import numpy as np
 import polars as pl
@@ -15,11 +15,11 @@ _DIGITS = (7, 8, 9)
 _NEGATIVE_CODES = (-1, *(-code for code in (*_DIGITS, *_LONG_CODES)), -32768)
 #: Fewer values do not show what is far from the others.
 _LEAST_VALUES = 10
-#: A value that comes this often is no accident of a tail.
+#: A value that occurs this often is not just a chance value in the tail.
 _REPEATED, _FREQUENT = 3, 10
-#: Among other values, a code is this many times as frequent as any within a tenth of it.
+#: A code amid real values must be this many times as frequent as any value within 10% of it.
 _SPIKE = 5
-#: Where more of the values are 0, that is a state of its own, such as no activity.
+#: If a larger share of the values is 0, then 0 is a real value, such as no activity.
 _MOST_ZEROS = 0.3
 
 Values = NDArray[np.float64]
@@ -27,7 +27,7 @@ Counts = NDArray[np.int64]
 
 
 def missing_codes(rows: pl.DataFrame, variable: Variable) -> Notes:
-    """`rows` has each `value` as the file wrote it."""
+    """Warn of numbers that look like missing-value codes. `rows` has each `value` as the file wrote it."""
     tally = rows.drop_nulls("value").group_by("value").len().sort("value")
     values, counts = tally["value"].to_numpy(), tally["len"].to_numpy().astype(np.int64)
     if counts.sum() < _LEAST_VALUES:
@@ -72,7 +72,7 @@ def _below(values: Values, counts: Counts, _: Variable) -> list[float]:
 
 
 def _last_run(values: Values, codes: tuple[float, ...]) -> range:
-    """The places from which all values are codes, with at least two values before them."""
+    """Return the positions from which all later values are codes, with at least two values before them."""
     others = np.flatnonzero(~np.isin(values, codes))
     return range(max(others[-1] + 1, 2) if len(others) else len(values), len(values))
 
@@ -97,7 +97,7 @@ def _within(values: Values, counts: Counts, _: Variable) -> list[float]:
 
 
 def _zero(values: Values, counts: Counts, variable: Variable) -> list[float]:
-    """0 in a measurement whose other values keep further from it than their interquartile range."""
+    """Take 0 for a code if a measurement's other values lie further from 0 than their interquartile range."""
     is_measured = variable.is_reading and variable.empty == "unknown" and variable.role != "action"
     if not is_measured or len(values) <= _LEAST_VALUES or values[0] != 0:
         return []

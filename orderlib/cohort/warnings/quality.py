@@ -1,4 +1,4 @@
-"""Warnings about data that fakes or hides memory. They name patients and shares, never a value."""
+"""Warn of poor data that fake or hide memory. The warnings name patients and shares, never a value."""
 
 import polars as pl
 
@@ -13,7 +13,7 @@ from orderlib.cohort.variables import Variable
 from orderlib.phrases import listed
 
 _LEAST_STEPS = 24
-#: Zeros stand out where this share of the days with entries has some other value.
+#: Zeros are suspicious only if at least this share of the days with entries has a nonzero value.
 _USUALLY_NOT_ZERO = 0.7
 _ZERO_DAYS = 3
 
@@ -52,8 +52,8 @@ def fixed_actions(usable: pl.DataFrame, column: str, name: str) -> Notes:
     kinds = usable.drop_nulls(column).group_by("patient").agg(kinds=pl.col(column).n_unique(), steps=pl.len())
     return warning_of(
         kinds.filter(pl.col("kinds") == 1, pl.col("steps") >= _LEAST_STEPS),
-        f"The action ({name}) never varies in {PATIENTS}, so memory of it cannot show there. "
-        "Check that it was recorded, and that its levels suit the doses.",
+        f"The action ({name}) never varies in {PATIENTS}, so memory of it (an effect of earlier actions) "
+        "cannot be detected there. Check that it was recorded, and that its levels suit the doses.",
     )
 
 

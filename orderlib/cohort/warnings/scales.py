@@ -1,4 +1,4 @@
-"""Finds values in another unit than their variable's. Being far from the others is no evidence of that."""
+"""Find values that seem to be in the wrong unit. Being far from the other values is not enough evidence."""
 
 import math
 import re
@@ -15,7 +15,7 @@ from orderlib.cohort.variables import MG_DL_PER_MMOL_L, Variable
 from orderlib.phrases import printable
 
 _ANY = (0.0, math.inf)
-#: Where a patient's larger values lie, by unit. The preset has `plausible` for those that are too large.
+#: The usual range of a patient's larger values, by variable or unit. The preset's upper limit is `plausible`.
 _USUAL_IN_PRESET = {"bolus": (0.1, math.inf), "basal": (0.05, math.inf)}
 _USUAL_AMOUNTS = {
     "mL": (0.05, 10_000.0),
@@ -32,11 +32,11 @@ _USUAL_READINGS = {"°F": (50.0, 250.0)}
 #: Fewer of a patient's values do not show their size.
 _SIZE_EVIDENCE = 6
 _CARBS = re.compile(r"(?<![a-z])(carbs?|carbohydrates?)(?![a-z])", re.I)
-#: In exchanges, the median meal and nearly every meal are below these. In grams, hardly a snack is.
+#: In carbohydrate exchanges, the median meal and nearly every meal are below these. In grams, few snacks are.
 _USUAL_EXCHANGES, _MOST_EXCHANGES = 7, 12
 #: Each of two scales needs so many values.
 _LEAST_VALUES = 3
-#: The medians of two scales may miss their factor by this much, as the patients on each differ.
+#: The ratio of two scales' medians may miss the conversion factor by this much, as their patients differ.
 _SLACK = 1.6
 #: Illness moves a laboratory value by a factor of 30, and drips are titrated over as wide a range.
 _STATE_RATIO, _DRIP_RATIO, _AMOUNT_RATIO = 50, 30, 10
@@ -54,10 +54,10 @@ class _Scales:
 
     names: tuple[str, str]
     factor: float
-    #: Where the median lies in the first unit, and the most that the second gives.
+    #: The range of the median in the first unit, and the highest usual value in the second.
     usual: tuple[float, float] = _ANY
     most: float = math.inf
-    #: What the variable's name must hold, where the factor alone could be that of an illness.
+    #: A pattern that the variable's name must match, where illness alone could explain the factor.
     word: str = ""
     slack: float = _SLACK
 
@@ -91,14 +91,14 @@ def two_scales(readings: pl.DataFrame, variable: Variable) -> Notes:
             return warning_of(
                 positive.filter(value < cut if is_small else value >= cut),
                 f"{variable.name} seems to be on two scales, {small} and {large}, with {NUMBER} in "
-                f"{small if is_small else large} ({PATIENTS}). A change of scale passes for a change of "
-                "state. Convert them in the files, or state each value's unit.",
+                f"{small if is_small else large} ({PATIENTS}). A change of unit would be mistaken for a "
+                "change in the patient. Convert them in the files, or state each value's unit.",
             )
     return Notes()
 
 
 def _cut(values: Values, scales: _Scales) -> float | None:
-    """The value that parts these two scales, if the sorted values are on both."""
+    """Find the threshold between the two scales, or None unless the sorted values are on both."""
     middle, root = values[len(values) // 2], math.sqrt(scales.factor)
     for cut in (middle * root, middle / root):
         low, high = np.split(values, [np.searchsorted(values, cut)])
@@ -152,7 +152,8 @@ def odd_sizes(rows: pl.DataFrame, variable: Variable, unit: str) -> Notes:
         return warning_of(
             given.agg(few=few & (pl.len() >= _LEAST_VALUES)).filter("few"),
             f"{variable.name} looks too small for g in {PATIENTS}, and may be counted in exchanges of 10 to "
-            f"15 g. If all patients' are, set {key}.scale to the grams in one. Else convert theirs.",
+            f"15 g. If that holds for all patients, set {key}.scale to the grams in one exchange. Otherwise "
+            "convert these patients' values in the files.",
         )
     usual = _USUAL_READINGS if variable.is_reading else _USUAL_AMOUNTS
     bounds = next((usual[each] for each in usual if conversion(unit, each) == (1, 0)), None)

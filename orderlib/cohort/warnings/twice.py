@@ -1,4 +1,4 @@
-"""Finds amounts that were recorded twice, by two devices or in two uploads, and so were added up."""
+"""Find amounts that were recorded twice, by two devices or in two uploads, and so were added up."""
 
 from datetime import timedelta
 
@@ -11,7 +11,7 @@ from orderlib.cohort.variables import Variable
 _NEAR, _NEARER = timedelta(minutes=15), 3
 #: Two devices agree on an amount to within this share.
 _ALIKE = 0.2
-#: Chance pairs some of a patient's entries: fewer than this share, and not so many in a row.
+#: Some entries look paired by chance, but fewer than this share, and not this many in a row.
 _SHARE, _IN_A_ROW = 0.3, 12
 _LEAST_ENTRIES = 4
 
@@ -19,7 +19,10 @@ patient, time, end, value = pl.col("patient"), pl.col("time"), pl.col("end"), pl
 
 
 def recorded_twice(rows: pl.DataFrame, variable: Variable) -> Notes:
-    """Judge each patient's amounts or drips, which are sorted by patient, time, end and value."""
+    """Warn of amounts or drips that seem to be duplicates.
+
+    `rows` is sorted by patient, time, end and value.
+    """
     if not (variable.aggregation == "sum" or variable.is_drip):
         return Notes()
     given = rows.filter(value > 0, end.is_not_null() | (variable.aggregation == "sum"))
@@ -43,9 +46,9 @@ def recorded_twice(rows: pl.DataFrame, variable: Variable) -> Notes:
     copied = pl.col("same") & ~pl.col("coarse") & (not variable.is_drip)
     return warning_of(
         given.filter(again & (often | copied | (pl.len().over("run") >= _IN_A_ROW))),
-        f"{variable.name} has {NUMBER} that may stand twice ({PATIENTS}): each repeats or overlaps the one "
-        "before, and they were added up. If two devices recorded them, choose one with keep_rows. "
-        "If they are copies, remove them.",
+        f"{variable.name} has {NUMBER} that may stand twice in the files ({PATIENTS}): each repeats or "
+        "overlaps the one before, and they were added up. If two devices recorded them, choose one with "
+        "keep_rows. If they are copies, remove them.",
         "amount",
     )
 

@@ -1,4 +1,4 @@
-"""Warnings about one variable's values, once they are in its unit and range."""
+"""Warn of doubtful values of one variable, after they have been converted to its unit and range."""
 
 import polars as pl
 
@@ -10,14 +10,14 @@ from orderlib.cohort.warnings.scales import odd_sizes
 from orderlib.cohort.warnings.twice import recorded_twice
 from orderlib.phrases import printable
 
-#: Values without a unit are in another than the stated one if their medians differ by this factor.
+#: Values without a unit are suspected of being in another unit if the medians differ by this factor.
 _OTHER_SIZE = 1.5
 
 value = pl.col("value")
 
 
 def doubtful_values(rows: pl.DataFrame, variable: Variable, unit: str) -> Notes:
-    """The cleaned `rows` also have each value as it was `written`, and whether its unit was `stated`."""
+    """Collect the warnings. `rows` also has each value as `written`, and whether its unit was `stated`."""
     if variable.category:
         return Notes()
     rows = rows.drop_nulls("value")
@@ -45,7 +45,7 @@ def _implausible(rows: pl.DataFrame, variable: Variable, unit: str) -> Notes:
 
 
 def _unlike_the_stated(rows: pl.DataFrame, variable: Variable, unit: str) -> Notes:
-    """Among bare numbers, a unit is often written just because it is not the usual one."""
+    """Warn if values without a unit differ in size from the rest. Often only an unusual unit is written."""
     if variable.unit or not unit:
         return Notes()
     stated, bare = value.filter("stated").median(), value.filter(~pl.col("stated"))

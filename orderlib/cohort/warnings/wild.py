@@ -1,4 +1,4 @@
-"""The wild values that the panel will take as holes, named by patient and step, and counted."""
+"""Count the wild values (extreme outliers) that the estimate treats as missing, and name their steps."""
 
 from collections import Counter, defaultdict
 
@@ -14,7 +14,7 @@ from orderlib.phrases import listed
 def with_wild_values(
     summary: CohortSummary, table: pl.DataFrame, columns: dict[str, str], usable: pl.Series
 ) -> tuple[CohortSummary, tuple[str, ...]]:
-    """The summary with their counts and warnings, and those warnings. The table keeps the values."""
+    """Add wild values to the summary, and also return their warnings. The table keeps the values."""
     included = table["patient"].is_in([each.id for each in summary.included])
     ids, in_use = table["patient"].filter(included), usable.filter(included).to_numpy()
     series = ids.rle_id().to_numpy()
@@ -30,7 +30,7 @@ def with_wild_values(
             counts[who][f"{each.name}: wild value (from the estimate only)"] += 1
             places.append(f"{'stay' if summary.has_stays else 'patient'} {listed([who])}, step {step:,}")
         if places:
-            cure = f"Mend them, or set {variable_key(each.name)}.range."
+            cure = f"Correct them, or set {variable_key(each.name)}.range."
             warnings.append(wild_warning(each.name, places, cure))
     patients = tuple(
         each.model_copy(update={"dropped": each.dropped | counts[each.id]}) if each.id in counts else each
