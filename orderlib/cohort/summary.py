@@ -35,8 +35,7 @@ class _Roles:
     columns: dict[str, str]
     used: list[Variable]
     static: set[str]
-    #: The states and actions that change within a patient. If no state does, `states` has those with any
-    #: reading.
+    #: The states and actions that change within a patient. If no state does, all that have a reading.
     states: list[Variable]
     actions: list[Variable]
 

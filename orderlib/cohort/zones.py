@@ -52,8 +52,7 @@ class Clock:
 
     def utc(self, wall: pl.Series) -> pl.Series:
         """Convert local time to UTC. A time that a change of the clocks repeats or skips gives null."""
-        # A period's start differs by the old offset and the new one. Local times between the two are
-        # ambiguous.
+        # A period's start differs by the old offset and the new one. Local times in between are ambiguous.
         before = self._offset.shift().fill_null(self._offset[0])
         old, new = (self._period(wall, offset) for offset in (before, self._offset))
         return pl.select(pl.when(old == new).then(wall - self._offset.gather(new))).to_series()

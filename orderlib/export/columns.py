@@ -20,8 +20,7 @@ def with_columns(
     variables: dict[str, object] = dict(settings.variables)
     for use, name in added.items():
         variables[name] = {"role": "unused", "aggregation": "sum" if use == "terminal" else "mean"}
-        # An explicit source is needed to match death codes that add a cause, or a code that stay_end uses
-        # too.
+        # Only an explicit source matches death codes that add a cause, or a code that stay_end uses too.
         if name == MEDS_DEATH or any(names_source(name, code) for code in settings.stay_end):
             variables[name] = {"role": "unused", "aggregation": "count", "source": name}
     try:

@@ -124,8 +124,7 @@ class DataFile:
     def too_large(self, limit: int = MAX_FILE_BYTES) -> InputError:
         return self.error(
             f"the file holds more than the limit of {limit >> 30} GiB, or unpacks to more than "
-            f"{MAX_PACKING_RATIO} times its size. If it is real data, unpack it and split it into several "
-            "files."
+            f"{MAX_PACKING_RATIO} times its size. If it is real data, unpack it and split it up."
         )
 
 

@@ -33,8 +33,7 @@ class Scanner:
                 before = self.parser.CurrentByteIndex
                 self.parser.Parse(piece, False)
                 unparsed = unparsed + len(piece) if self.parser.CurrentByteIndex == before else 0
-                # Counting angle brackets is rough, but far cheaper than a handler for the end of each
-                # element.
+                # Counting angle brackets is rough, but far cheaper than handling every closing tag.
                 open_elements += piece.count("<") - sum(map(piece.count, ("</", "</", "/>", "<!", "<?")))
                 if unparsed > MAX_TAG_BYTES or open_elements > MAX_OPEN_ELEMENTS:
                     self.fail(

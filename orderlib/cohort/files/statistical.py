@@ -54,8 +54,7 @@ def read_statistical(file: DataFile, kind: str, settings: CohortSettings, previe
     try:
         (columns, meta), is_bytes = _load(file, kind, settings.encoding, preview), False
     except InputError:
-        # A note that was cut in the middle of a character must not stop the file. Latin-1 can decode any
-        # bytes.
+        # A note that was cut within a character must not stop the file. Latin-1 can decode any bytes.
         if settings.encoding or not _is_unicode(file, kind):
             raise
         (columns, meta), is_bytes = _load(file, kind, "ISO-8859-1", preview), True

@@ -292,8 +292,7 @@ class Columns:
             for feed in named:
                 if feed.entry.value_column:
                     raise LayoutError(
-                        f"{feed.name} has a value_column, and the table is wide. Name that column as its "
-                        "source instead"
+                        f"{feed.name} has a value_column, and the table is wide. Make that its source"
                     )
                 rivals = [header[other] for other, each in found if each is feed]
                 if label in rivals or (rivals and not feed.variable.sources):

@@ -20,8 +20,8 @@ _PRESET = {variable.name for variable in (*DIABETES, LONG_ACTING)}
 #: A row that names all of a device's columns is its header, whatever a title line may hold.
 _DEVICE_SCORE = 100
 
-#: A file's first line, and the entries of `[[tables]]` that fit its name. Files that share these are read
-#: alike.
+#: A file's first line, and the entries of `[[tables]]` that fit its name.
+#: Files that share these are read alike.
 Likeness = tuple[str | int, ...]
 
 
@@ -171,8 +171,7 @@ class Plans:
             for table in device.tables:
                 if _fits(table, sheet):
                     return self._device_plan(device, table, entry, sheet.header)
-        # A shape is weaker evidence than names, so it is used only where the table could not be read
-        # otherwise.
+        # A shape is weaker evidence than names, so it is used only if the table is otherwise unreadable.
         if self._devices and (shaped := translated(sheet)) and not _is_readable(sheet, plan):
             return replace(self._device_plan(*shaped, entry, sheet.header), by_shape=True)
         return plan

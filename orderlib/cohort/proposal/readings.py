@@ -158,8 +158,8 @@ def _doubts(keys: Keys, rivals: list[Keys], step: Step) -> Iterator[Doubt]:
         )
     elif owner.named < 0.6:
         yield Doubt(
-            f"{owner.label} is taken for the id because it groups the rows. Its name does not confirm that "
-            "it is an id."
+            f"{owner.label} is taken for the id because it groups the rows. "
+            "Its name does not confirm that it is an id."
         )
     if time.columns and not time.named:
         yield Doubt(
@@ -175,8 +175,8 @@ def _doubts(keys: Keys, rivals: list[Keys], step: Step) -> Iterator[Doubt]:
     elif keys.stay and not names.says(names.STAY, keys.stay.name):
         yield Doubt(
             f"Times repeat within {owner.label}, and {keys.stay.name} tells them apart, so each of its "
-            "values is a series of its own. If it names what was measured, make it the variable_column "
-            "instead."
+            "values is a series of its own. "
+            "If it names what was measured, make it the variable_column instead."
         )
     if keys.code and not names.says(names.CODE, keys.code.name):
         yield Doubt(
@@ -196,8 +196,8 @@ def _doubts(keys: Keys, rivals: list[Keys], step: Step) -> Iterator[Doubt]:
     ][:1]:
         other = next(steps_for(rival, rival.placed))
         yield Doubt(
-            f"The time may also be {rival.time.label}. To use it, replace the settings of time and step "
-            "with:",
+            f"The time may also be {rival.time.label}. "
+            "To use it, replace the settings of time and step with:",
             other.settings,
         )
 

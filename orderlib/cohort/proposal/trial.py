@@ -42,8 +42,7 @@ class Proposal:
 
     draft: Draft
     cohort: Cohort
-    #: A message, if the settings gave far less than the tables show. They are then used only as a last
-    #: resort.
+    #: A message, if the settings gave far less than the tables show. They are then a last resort.
     shortfall: str = ""
 
     @property

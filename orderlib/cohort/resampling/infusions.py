@@ -148,8 +148,8 @@ def _doubtful_ends(starts: pl.DataFrame, variable: Variable) -> Notes:
     notes += repaired(guessed, "end that fits several drips") + warning_of(
         guessed,
         f"{variable.name} has {NUMBER} that could belong to several drips ({PATIENTS}). Each was matched to "
-        "the newest drip without a rate, or else to the oldest. To avoid this guess, give the ends in an "
-        "end column.",
+        "the newest drip without a rate, or else to the oldest. "
+        "To avoid this guess, give the ends in an end column.",
         "end",
     )
     return notes

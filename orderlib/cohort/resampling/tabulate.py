@@ -123,8 +123,7 @@ def _column(
         notes += dropped(steps.filter(sparse), "step with fewer readings than min_readings", variable.name)
         steps = steps.with_columns(value=pl.when(~sparse).then("value"))
     if variable.is_reading and (settings.planned_visits or settings.step_length > timedelta(days=1)):
-        # In shorter steps, several readings are normal. Here they are visits, so two visits were merged into
-        # one step.
+        # In shorter steps, several readings are normal. Here each is a visit that should have its own step.
         folded = steps.filter(pl.col("readings") > 1).select(
             pl.col("patient").repeat_by(pl.col("readings") - 1)
         )
