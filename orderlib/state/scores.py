@@ -132,7 +132,12 @@ def score_state(
     stacked = partial(stacked_state, recorded, moved=state.moved)
     states = [stacked(1), state, stacked(longest_lag, summaries), *([stacked(advised)] if advised else [])]
     jobs = [ScoreJob(each.model_dump_json(), scored, seed, selection.held_out) for each in states]
-    one_step, selected, whole_history, *plain = runner.run(recorded, jobs)
+    scores = runner.run(recorded, jobs)
+    # A moved action's extra lag is no further step.
+    steps = (1, state.steps, longest_lag, advised)
+    one_step, selected, whole_history, *plain = (
+        score.model_copy(update={"steps": k}) for score, k in zip(scores, steps, strict=False)
+    )
     return StateSection(
         definition=state,
         lags=state.lags,

@@ -126,6 +126,7 @@ def test_the_advised_steps_hold_the_early_action_of_their_oldest_step(tmp_path, 
     assert main(["run", str(cohort), "--no-servers", "--out", str(out)]) == 0
     saved = json.loads((out / "result.json").read_bytes())["state"]
     assert saved["one_step"]["error"][0] > 5 and saved["stacked"]["error"][0] < 1.3
+    assert (saved["one_step"]["steps"], saved["stacked"]["steps"]) == (1, 2)
 
     export = ["export", str(cohort), "--result", str(out), "--reward", "pressure", "--out", f"{out}/t.npz"]
     for steps, lacks in (("2", True), ("3", False)):
