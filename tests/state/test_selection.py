@@ -1,6 +1,9 @@
 """What `select_state` keeps, and what a run records of it."""
 
 import json
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -133,3 +136,23 @@ def test_the_advised_steps_hold_the_early_action_of_their_oldest_step(tmp_path, 
         capsys.readouterr()
         assert main([*export, "--order", steps]) == 0
         assert ("observations lack dose" in "".join(capsys.readouterr())) == lacks
+
+
+SELECTING = """
+import numpy as np, orderlib
+random = np.random.default_rng(0)
+x = random.normal(size=(30, 500)) + random.normal(size=(30, 1)) + np.linspace(0, 3, 500)
+persistence = random.uniform(-0.6, 0.6, 30)
+for t in range(1, 500):
+    x[:, t] += persistence * x[:, t - 1]
+print(orderlib.select_state(x[..., None], max_order=2, reach=1, splits=1).model_dump_json())
+"""
+
+
+def test_the_state_is_the_same_under_any_hash_seed_and_number_of_threads():
+    def selected(seed):
+        environment = os.environ | {"PYTHONHASHSEED": seed, "OPENBLAS_NUM_THREADS": seed}
+        return subprocess.check_output([sys.executable, "-P", "-c", SELECTING], env=environment)
+
+    one = selected("1")
+    assert len(State.model_validate_json(one).given) > 1 and one == selected("2")
