@@ -15,14 +15,14 @@ from orderlib.flows.execution.terminal import tell
 from orderlib.tasks.runtime.failures import EXIT_FAULT, AliasedFailure, as_failure
 
 COMMANDS = {
-    "demo": (demo, "Estimate the order of a simulated cohort"),
-    "run": (run, "Estimate the order of a cohort, and log it to MLflow"),
-    "check": (check, "Read a cohort, and say what was found and dropped"),
-    "ui": (ui, "Open the MLflow UI on this workspace"),
-    "schedule": (schedule, "Keep every cohort under a folder up to date"),
-    "study": (study, "Run the simulation study"),
-    "export": (export, "Write order-K transitions for offline RL"),
-    "cache": (cache, "Show the size of the cache, or clear it"),
+    "demo": (demo, "Simulate 12 patients of order 2, and do a run on their files."),
+    "run": (run, "Find how much history a cohort needs, write a report, and log it to MLflow."),
+    "check": (check, "Read a cohort, and show what was found and dropped. No server starts."),
+    "ui": (ui, "Start the MLflow UI for this workspace, and print its links."),
+    "schedule": (schedule, "Keep every cohort under a folder up to date."),
+    "study": (study, "Measure how often each method finds the true order of simulated data."),
+    "export": (export, "Write states, actions and rewards for offline reinforcement learning."),
+    "cache": (cache, "Show the size of the cache, or clear it."),
 }
 
 
@@ -30,7 +30,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="mdp-order",
         description="Estimate the Markov order of a decision process from health records.",
-        epilog="Results and the cache live in the folder MDP_ORDER_HOME, by default ./.mdp-order.",
+        epilog="Runs and the cache are kept in the folder MDP_ORDER_HOME, by default ./.mdp-order.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {version('mdp-order')}")

@@ -37,20 +37,34 @@ _DESCRIBING = ("context", "categories", "carry", "shift", "data", "patient", "ti
 
 
 def analyse(path: Place, config: Config = None, *, out: Place | None = None, n_jobs: int = 1) -> RunRecord:
-    """Do all that `mdp-order run` does, with no server.
+    """Do all that `mdp-order run` does, without a server.
+
+    With the setting `pseudonyms`, it uses the workspace's secret, so its pseudonyms match those of the
+    commands.
 
     Args:
         path: A file, a folder or a zip.
-        config: A settings file, or its content as a dict. By default, the folder's own file if it has one.
-        out: A folder for the report and the other files. `record.save(folder)` writes them later.
-        n_jobs: Threads; -1 for one per core. The numbers do not depend on it.
+        config: A settings file, or a dict of settings. The default is the folder's own file, if it has one.
+        out: A folder for the report and the other files.
+        n_jobs: The number of threads, or -1 for one per core. The results do not depend on it.
 
     Returns:
-        The record, whose attributes are the keys of result.json. Each of its `warnings` is also issued as
-        an OrderWarning.
+        A `RunRecord`. Each of its `warnings` is also issued as an `OrderWarning`.
 
     Raises:
-        InputError: The files or the settings cannot be used. The message says why.
+        InputError: The data or a setting cannot be used. The message says why.
+
+    Example:
+        >>> from orderlib import analyse
+        >>> import pandas as pd
+        >>> from orderlib.simulate import simulate
+        >>> x = simulate("lag1", patients=6, steps=100).states[:, :, 0]
+        >>> rows = [(j, t, x[j, t]) for j in range(6) for t in range(100)]
+        >>> pd.DataFrame(rows, columns=["id", "time", "x"]).to_csv("ward.csv", index=False)
+        >>> config = {"preset": "none", "time_format": "hours", "variables": {"x": {}}}
+        >>> record = analyse("ward.csv", config | {"max_order": 2, "splits": 1})
+        >>> record.counts.patients
+        6
     """
     source, settings = locate(path, config)
     source = absolute(source)
@@ -63,17 +77,29 @@ def analyse(path: Place, config: Config = None, *, out: Place | None = None, n_j
 
 
 def read_cohort(path: Place, config: Config = None) -> LoadedCohort:
-    """Read and resample a cohort as `mdp-order check` does.
+    """Read a cohort's files into a table of steps, as `mdp-order check` does.
 
     Args:
         path: A file, a folder or a zip.
-        config: A settings file, or its content as a dict. By default, the folder's own file if it has one.
+        config: A settings file, or a dict of settings. The default is the folder's own file, if it has one.
 
     Returns:
-        The cohort, for `estimate_order`. Each of its `warnings` is also issued as an OrderWarning.
+        A `LoadedCohort`. Each of its `warnings` is also issued as an `OrderWarning`.
 
     Raises:
-        InputError: The files or the settings cannot be used. The message says why.
+        InputError: The data or a setting cannot be used. The message says why.
+
+    Example:
+        >>> from orderlib import read_cohort
+        >>> import pandas as pd
+        >>> from orderlib.simulate import simulate
+        >>> x = simulate("lag1", patients=6, steps=100).states[:, :, 0]
+        >>> rows = [(j, t, x[j, t]) for j in range(6) for t in range(100)]
+        >>> pd.DataFrame(rows, columns=["id", "time", "x"]).to_csv("ward.csv", index=False)
+        >>> config = {"preset": "none", "time_format": "hours", "variables": {"x": {}}}
+        >>> cohort = read_cohort("ward.csv", config)
+        >>> len(cohort.table)
+        600
     """
     source, settings = locate(path, config)
     loaded = LoadedCohort(load_cohort(source, settings), settings)
@@ -100,36 +126,49 @@ def estimate_order(
 ) -> OrderResult:
     """Estimate how many past steps the next state depends on.
 
+    Pass arrays, one data frame of all patients, or a cohort from `read_cohort`. N is the number of patients,
+    T of steps and p of state variables. A cohort's settings are the defaults, and already say what its
+    columns are, so it takes none of the arguments that describe columns. The manual's page on steps has the
+    rules for [arrays and frames](steps.md#arrays-and-data-frames).
+
     Args:
-        states: An array (N, T, p), or a list with an array (T_j, p) or a data frame per patient.
-            A NaN is a hole in that cell; a row without any state is a gap, which no window crosses.
-            A column of text, here or in `actions` or `context`, is a category.
-            Or a cohort from `read_cohort`, which brings its actions, its context and its settings.
-        actions: An array (N, T), a list of (T_j,) or (T_j, d), or None. Row t is the action taken in state t.
+        states: An array (N, T, p), a list with an array (T_j, p) or a data frame for each patient, or a
+            cohort. Pass one series as `[states]`. A NaN is a missing value.
+        actions: An array (N, T), a list of arrays (T_j,) or (T_j, d), or None. Row t is the action taken in
+            state t.
         method: "debiased", the default, or "plugin" for the paper's formula.
-        max_order: K, the largest order considered; 6 by default.
+        max_order: The largest order that is considered, K. The default is 6.
         seed: Seeds the patient splits and the random directions.
-        splits: How many patient splits are pooled; 1 by default, and for a cohort what its settings say.
-        n_jobs: Threads; -1 for one per core. The numbers do not depend on it.
+        splits: How many splits of the patients are pooled. The default is 1, or a cohort's setting.
+        n_jobs: The number of threads, or -1 for one per core. The results do not depend on it.
         context: Outside variables to condition on, such as the hour of day, shaped like `states`.
-        categories: Variables whose codes have no order: names, or positions of state columns.
+        categories: Variables whose codes have no order, by name or by position among the states. Text columns
+            are categories already.
         carry: Seldom measured variables, named likewise, to carry forward as context with their age.
-        shift: Steps by which to move the actions later, or a dict of them by name. 1 mends a table whose
-            row t holds the action of step t + 1. `{"NAME": 1}` for a state declares an outcome that is
-            written in the row of the action that it follows.
-        data: One pandas or polars frame of all patients. `states`, `actions` and `context` then name columns.
+        shift: Steps by which to move the actions later, or a dict of them by name. Use 1 if row t holds the
+            action of step t + 1. For a state, `{"NAME": 1}` declares an outcome that is written in the row of
+            the action that it follows.
+        data: One pandas or polars frame with a row for each patient and step. `states`, `actions` and
+            `context` then name its columns.
         patient: The column or index level of `data` that tells patients apart, or a list of them.
-        time: The column or index level that orders the rows; a skipped step is then a gap. Dates and times
-            let `given` find the hour and the weekday. Two names are a day and a prompt's number within it.
-            Where the times lie on no regular grid, each row is a visit.
-        settings: `given`, `tau`, `eta`, `ridge`, `ridge_exponent`, `reach`, `directions` or `learner`.
+        time: The column or index level that orders the rows, so that a skipped step is a gap. Without it,
+            rows count as consecutive. Two names are a day and a prompt's number within it.
+        settings: Any of the settings `given`, `tolerance`, `tau`, `eta`, `ridge`, `ridge_exponent`, `reach`,
+            `directions` and `learner`.
 
     Returns:
-        The result, whose `order` is None where memory outlasts `max_order`. Each of its `warnings` is also
-        issued as an OrderWarning.
+        An `OrderResult`. Each of its `warnings` is also issued as an `OrderWarning`.
 
     Raises:
         InputError: The data or a setting cannot be used. The message says why.
+
+    Example:
+        >>> from orderlib import estimate_order
+        >>> from orderlib.simulate import simulate
+        >>> data = simulate("model1-p3", patients=6, steps=200)
+        >>> result = estimate_order(data.states, data.actions, max_order=3)
+        >>> result.sufficient_order
+        2
     """
     runner = _runner(n_jobs)
     named = {"method": method, "max_order": max_order, "seed": seed, "splits": splits}
@@ -188,20 +227,31 @@ def select_state(
     n_jobs: int = 1,
     **options: Any,
 ) -> State:
-    """Find the variables, lags and adjustments that an outcome needs, directly or through other variables.
+    """Find the variables, lags and adjustments that are needed to forecast an outcome.
+
+    A variable is kept if it informs the outcome directly or through other variables. Where a cohort's files
+    show readings after an action within its step, the action is paired with the step before. Arrays and
+    frames stay as they are, so a table that was averaged beforehand may hold such readings.
 
     Args:
-        states, actions, n_jobs: As for `estimate_order`. A cohort's actions are paired with the step that was
-            complete before them, where its files show later readings. Arrays and frames stay as they are.
-        outcome: One or more states, by name or position. By default it is a cohort's setting, or every state.
+        states, actions, n_jobs: As for `estimate_order`.
+        outcome: One or more states, by name or position. The default is a cohort's setting, or every state.
         options: `context`, `categories`, `carry`, `shift`, `data`, `patient`, `time` and the settings, as for
             `estimate_order`. A list in `given` names the adjustments that may enter.
 
     Returns:
-        The state, whose `transform` gives any patients the same columns.
+        A `State`, whose `transform` computes the same columns for any patient.
 
     Raises:
-        InputError: The data, the outcome or a setting cannot be used. The message says why.
+        InputError: The data or a setting cannot be used. The message says why.
+
+    Example:
+        >>> from orderlib import select_state
+        >>> from orderlib.simulate import simulate
+        >>> data = simulate("model1-p3", patients=6, steps=200)
+        >>> state = select_state(data.states, data.actions, outcome=0, max_order=3)
+        >>> state.steps
+        2
     """
     described = {name: value for name in _DESCRIBING if (value := options.pop(name, None)) is not None}
     if isinstance(states, LoadedCohort):
@@ -230,25 +280,37 @@ def compare_decisions(
     n_jobs: int = 1,
     **options: Any,
 ) -> DecisionResult:
-    """Ask whether a treatment rule that sees more steps would do better than one that sees fewer.
+    """Test whether a treatment rule that sees more steps does better than one that sees fewer.
+
+    The figures hold only if nothing unrecorded drove the clinicians' choices.
 
     Args:
-        states, actions, n_jobs: As for `select_state`. The action must be discrete.
-        rewards: Shaped like `actions`, or a column of `data`. Row t's reward follows row t's action, and a
-            NaN is unknown. For a cohort, it is what `export_transitions` takes as `reward`.
-        horizon: The steps over which a decision's rewards are summed; 3 by default.
-        discount: The weight of each later step's reward; 0.9 by default.
-        terminals: Shaped like `rewards`, and true in the row of the last action before a true end.
+        states, actions, n_jobs: As for `select_state`. The action must be discrete, with at most 32 values.
+            Several actions count as one, by their combinations.
+        rewards: An array shaped like `actions`, or a column of `data`. Row t's reward follows row t's action,
+            and a NaN is unknown. For a cohort, pass what `export_transitions` takes as `reward`.
+        horizon: The number of steps over which a decision's rewards are summed. The default is 3.
+        discount: The factor by which each later step's reward is discounted. The default is 0.9.
+        terminals: An array shaped like `rewards` that is true at the last action before a true end.
         state: A state from `select_state`, whose rule is scored too.
         options: `context`, `categories`, `carry`, `shift`, `data`, `patient`, `time`, `max_order` and `seed`,
             as for `estimate_order`.
 
     Returns:
-        The result, whose `steps` is None where the data cannot tell. Each of its `warnings` is also issued as
-        an OrderWarning.
+        A `DecisionResult`. Each of its `warnings` is also issued as an `OrderWarning`.
 
     Raises:
-        InputError: The data, the reward or a setting cannot be used. The message says why.
+        InputError: The data or a setting cannot be used. The message says why.
+
+    Example:
+        >>> import numpy as np
+        >>> from orderlib import compare_decisions
+        >>> rng = np.random.default_rng(0)
+        >>> states, actions = rng.normal(size=(40, 30, 1)), rng.integers(2, size=(40, 30))
+        >>> rewards = actions * states[:, :, 0]  # Treatment helps when the present state is high.
+        >>> found = compare_decisions(states, actions, rewards, horizon=1, max_order=2)
+        >>> found.not_worse
+        1
     """
     described = {name: value for name in _DESCRIBING if (value := options.pop(name, None)) is not None}
     if unknown := [name for name in options if name not in ("max_order", "seed")]:

@@ -2,7 +2,7 @@
 
 
 class InputError(ValueError):
-    """Data or settings that the user must fix. The message names the place, the cause and the cure.
+    """A `ValueError` for data or settings that cannot be used. It names the place, the cause and the cure.
 
     A message may quote a value from a patient's file, which is fine on the user's terminal. `safe` says
     the same without the value, for tracking servers and logs.
@@ -14,4 +14,4 @@ class InputError(ValueError):
 
 
 class OrderWarning(UserWarning):
-    """A reason to doubt an estimated order."""
+    """A `UserWarning` that gives a reason to doubt the data or the result."""

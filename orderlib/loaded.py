@@ -21,7 +21,15 @@ Config = Place | Mapping[str, Any] | None
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LoadedCohort:
-    """A cohort with the settings that it was read under. Printed, it is what `mdp-order check` shows."""
+    """What `read_cohort` returns. Printing it shows the tables of `mdp-order check`.
+
+    Attributes:
+        table: A polars frame with one row for each patient and step.
+        labels: For each category, what its codes 0, 1, … in `table` stand for.
+        summary: Each patient's steps, and what was dropped or repaired.
+        warnings: Doubts about the data.
+        settings: The settings that it was read with.
+    """
 
     cohort: Cohort
     settings: Settings

@@ -26,24 +26,51 @@ _MAX_BYTES = 1 << 20
 class Settings(EstimatorSettings, CohortSettings):
     """How to read a cohort and how to estimate its order."""
 
-    compare: bool = Field(default=False, description="Run the rival methods too")
+    compare: bool = Field(default=False, description="Run the rival methods too.")
     outcome: tuple[str | int, ...] | str | int | None = Field(
-        default=None, description="The states that the selected state is to forecast"
+        default=None,
+        description="The states that the selected state must forecast, by name or position. The default "
+        "is every state, or `glucose` where the diabetes preset has it as a state.",
     )
-    decisions: bool = Field(default=False, description="Compare treatment rules by the history that they see")
+    decisions: bool = Field(
+        default=False, description="Also test whether a treatment rule does better with more history."
+    )
     reward: str | None = Field(
-        default=None, description="A column, or FILE.py:FUNCTION; by default, glucose's"
+        default=None,
+        description="The [reward](export.md#the-reward) for decisions and the export: a column, or "
+        "`FILE.py:FUNCTION` relative to the settings file. The default is the glucose reward. "
+        "Code runs only if you name the settings with `--config`, never from a file found "
+        "beside the data or from a stored result.",
     )
     horizon: int = Field(
-        default=3, ge=1, le=200, description="The steps over which a decision's reward is summed"
+        default=3, ge=1, le=200, description="The number of steps over which a decision's rewards are summed."
     )
-    discount: float = Field(default=0.9, ge=0, le=1, description="The weight of each later step's reward")
-    terminal: str | None = Field(default=None, description="The variable that marks a true end")
+    discount: float = Field(
+        default=0.9,
+        ge=0,
+        le=1,
+        description="The factor by which each later step's reward is discounted in that sum.",
+    )
+    terminal: str | None = Field(
+        default=None,
+        description="The variable, column or code that marks a [true end](export.md#true-ends), such as "
+        "death.",
+    )
     terminal_within: Duration | None = Field(
-        default=None, description="How long after a patient's last step a true end may come"
+        default=None,
+        description='How long after a patient\'s last step a true end may come, such as `"24h"`. The '
+        "default is one step.",
     )
-    name: str = Field(default="", max_length=100, description="The cohort's name in MLflow and the report")
-    pseudonyms: bool = Field(default=False, description="Keep ids and file names out of what a run records")
+    name: str = Field(
+        default="",
+        max_length=100,
+        description="The cohort's name on the terminal, in MLflow and in the report. By default it [comes "
+        "from the path](outputs.md#names).",
+    )
+    pseudonyms: bool = Field(
+        default=False,
+        description="Record [pseudonyms](files.md#pseudonyms) in place of patient ids and file names.",
+    )
 
 
 def find_config(path: Path) -> Path | None:

@@ -6,7 +6,7 @@ from orderlib.flows.execution.terminal import show
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--clear", action="store_true", help="delete it; the runs in MLflow stay")
+    parser.add_argument("--clear", action="store_true", help="Empty the cache. The runs in MLflow stay.")
 
 
 def run(args: argparse.Namespace) -> int:

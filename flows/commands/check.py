@@ -21,16 +21,33 @@ _SHOWN_WARNINGS = 5
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("path", type=Path, metavar="PATH", help="a cohort's folder, file or zip")
-    parser.add_argument("--config", type=Path, metavar="FILE", help="settings, as TOML")
-    parser.add_argument("--hourly", type=Path, metavar="FILE.csv", help="write the resampled table there")
+    parser.add_argument("path", type=Path, metavar="PATH", help="The cohort's folder, file or zip.")
     parser.add_argument(
-        "--propose", type=Path, metavar="FILE", help="write settings there that have been tried on the cohort"
+        "--config",
+        type=Path,
+        metavar="FILE",
+        help="A TOML file of settings. The default is mdp-order.toml or settings.toml in the cohort's "
+        "folder.",
     )
     parser.add_argument(
-        "--pseudonyms", action="store_true", default=None, help="show whom each pseudonym means"
+        "--hourly",
+        type=Path,
+        metavar="FILE.csv",
+        help="Write the table of steps to this file, whatever the length of a step.",
     )
-    parser.add_argument("--all", action="store_true", help="show every patient, count and warning")
+    parser.add_argument(
+        "--propose",
+        type=Path,
+        metavar="FILE",
+        help="Infer settings from the data, try them, and write them to this new .toml file.",
+    )
+    parser.add_argument(
+        "--pseudonyms",
+        action="store_true",
+        default=None,
+        help="Show which patient or file each pseudonym stands for.",
+    )
+    parser.add_argument("--all", action="store_true", help="Show every patient, count and warning.")
 
 
 def run(args: argparse.Namespace) -> int:

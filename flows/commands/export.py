@@ -14,29 +14,52 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("path", type=Path, metavar="PATH", help="a cohort's folder, file or zip")
-    parser.add_argument("--result", type=Path, metavar="DIR", help="write the state that this run recommends")
-    parser.add_argument("--order", type=int, metavar="K", help="steps of history (default: the result's)")
-    parser.add_argument("--out", type=Path, required=True, metavar="FILE.npz", help="write the arrays there")
-    parser.add_argument("--config", type=Path, metavar="FILE", help="TOML settings, over the result's")
+    parser.add_argument("path", type=Path, metavar="PATH", help="The cohort's folder, file or zip.")
+    parser.add_argument(
+        "--result",
+        type=Path,
+        metavar="DIR",
+        help="The output folder of a run. Export the state that it selected, with its settings.",
+    )
+    parser.add_argument(
+        "--order",
+        type=int,
+        metavar="K",
+        help="Export the last K steps of every variable instead of the run's state.",
+    )
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="FILE.npz", help="Write the arrays to this file."
+    )
+    parser.add_argument(
+        "--config",
+        type=Path,
+        metavar="FILE",
+        help="A TOML file of settings. With --result, it adds to the run's settings.",
+    )
     parser.add_argument(
         "--reward",
         metavar="NAME|FILE.py:FUNCTION",
-        help="a column of the data, or your reward(state, action, next_state) from a file or a module "
-        "(default: the glucose reward)",
+        help="A column of the data, or a function reward(state, action, next_state) in a file or a "
+        "module. The default is the glucose reward.",
     )
-    parser.add_argument("--terminal", metavar="NAME", help="the variable that marks a true end such as death")
-    parser.add_argument("--terminal-reward", type=float, metavar="R", help="add this reward at a true end")
+    parser.add_argument(
+        "--terminal",
+        metavar="NAME",
+        help="The variable, column or code that marks a true end, such as death.",
+    )
+    parser.add_argument("--terminal-reward", type=float, metavar="R", help="Add this reward at a true end.")
     parser.add_argument(
         "--holes",
         choices=("mark", "drop"),
-        help="flag a hole and keep its step (default with --result), or leave the step out",
+        help="Keep a step that has a missing value and mark it, or drop the step. The default is mark "
+        "with --result, and otherwise drop.",
     )
     parser.add_argument(
         "--timing",
         choices=("decision", "same-step"),
         default="decision",
-        help="pair an action with the state that was complete before it (default), or with its own step's",
+        help="Pair an action with the state that was complete before it (decision, the default), or with "
+        "the state of its own step, which may hold later readings.",
     )
 
 

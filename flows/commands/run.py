@@ -19,29 +19,78 @@ FLAGS = ("seed", "method", "max_order", "splits", "compare", "pseudonyms", "deci
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "path", nargs="?", type=Path, default=Path("data_raw"), metavar="PATH",
-        help="a cohort's folder or file (default: data_raw)",
-    )  # fmt: skip
+        "path",
+        nargs="?",
+        type=Path,
+        default=Path("data_raw"),
+        metavar="PATH",
+        help="The cohort's folder, file or zip. The default is data_raw.",
+    )
     add_options(parser)
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     """The options that `run` and `demo` share."""
     add = parser.add_argument
-    add("--out", type=Path, metavar="DIR", help="also write the results to this folder")
-    add("--config", type=Path, metavar="FILE", help="TOML settings (default: the cohort's mdp-order.toml)")
-    add("--seed", type=int, metavar="N", help="seeds the patient splits and the directions")
-    add("--method", choices=("debiased", "plugin"), help="debiased (default), or the paper's plugin formula")
-    add("--max-order", type=int, metavar="K", help="the largest order considered")
-    add("--splits", type=int, metavar="N", help="how many patient splits to pool")
-    add("--compare", action="store_true", default=None, help="run the rival methods too")
-    add("--decisions", action="store_true", default=None, help="ask whether more history changes decisions")
-    add("--reward", metavar="NAME|FILE.py:FUNCTION", help="their reward, as for export (default: glucose's)")
-    add("--pseudonyms", action="store_true", default=None, help="record no patient id and no file name")
-    add("--steps", nargs="+", metavar="STEP", help="compare these lengths of step, such as 30min 1h 4h")
-    add("--dask", metavar="local|ADDRESS", help="read and fit on a Dask cluster instead of threads")
-    add("--force", action="store_true", help="read and fit again, whatever the cache holds")
-    add("--no-servers", action="store_true", help="without Prefect and MLflow: only --out keeps the results")
+    add("--out", type=Path, metavar="DIR", help="Also write the report and the other results to this folder.")
+    add(
+        "--config",
+        type=Path,
+        metavar="FILE",
+        help="A TOML file of settings. The default is mdp-order.toml or settings.toml in the cohort's "
+        "folder.",
+    )
+    add("--seed", type=int, metavar="N", help="Seed the random splits, folds and directions.")
+    add(
+        "--method",
+        choices=("debiased", "plugin"),
+        help="The estimator: debiased (the default), or plugin for the paper's formula.",
+    )
+    add("--max-order", type=int, metavar="K", help="The largest order to consider.")
+    add("--splits", type=int, metavar="N", help="How many random splits of the patients to pool.")
+    add(
+        "--compare",
+        action="store_true",
+        default=None,
+        help="Run the rival methods too, and show them in one table. They take far longer, and use only "
+        "steps without a missing value.",
+    )
+    add(
+        "--decisions",
+        action="store_true",
+        default=None,
+        help="Also test whether a treatment rule does better with more history.",
+    )
+    add(
+        "--reward",
+        metavar="NAME|FILE.py:FUNCTION",
+        help="The reward for --decisions, as for export. The default is the glucose reward.",
+    )
+    add(
+        "--pseudonyms",
+        action="store_true",
+        default=None,
+        help="Record pseudonyms in place of patient ids and file names.",
+    )
+    add(
+        "--steps",
+        nargs="+",
+        metavar="STEP",
+        help="Compare these lengths of step, such as 30min 1h 4h. Give the path first. This cannot be "
+        "combined with --compare or --decisions.",
+    )
+    add(
+        "--dask",
+        metavar="local|ADDRESS",
+        help="Run on a Dask cluster instead of threads: a local one, or the scheduler at this address.",
+    )
+    add("--force", action="store_true", help="Read and fit again, whatever the cache holds.")
+    add(
+        "--no-servers",
+        action="store_true",
+        help="Get the same results sooner, without Prefect and MLflow. Only --out keeps them. This "
+        "cannot be combined with --dask.",
+    )
 
 
 def run(args: argparse.Namespace) -> int:

@@ -19,17 +19,40 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("folder", type=Path, metavar="FOLDER", help="a folder with one subfolder per cohort")
-    add("--cron", metavar="EXPR", help='when to make a pass, in local time, such as "0 2 * * *"')
-    add("--once", action="store_true", help="make one pass now, and exit")
-    add("--out", type=Path, metavar="DIR", help="also write each cohort's results to DIR/<cohort>")
-    add("--config", type=Path, metavar="FILE", help="settings for the cohorts that have none of their own")
-    add("--dask", metavar="local|ADDRESS", help="fit on a Dask cluster instead of threads")
-    add("--force", action="store_true", help="with --once: recompute every cohort")
+    add("folder", type=Path, metavar="FOLDER", help="A folder with one subfolder for each cohort.")
     add(
-        "--settle", type=float, default=SETTLE_SECONDS, metavar="SECONDS",
-        help="how long a cohort's files must have been still (default: %(default)g)",
-    )  # fmt: skip
+        "--cron",
+        metavar="EXPR",
+        help='When to make a pass, in local time, such as "0 2 * * *" or @daily. A sixth field is the '
+        "second. Passes must be at least 10 seconds apart.",
+    )
+    add("--once", action="store_true", help="Make one pass now, and exit.")
+    add(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="Also write each cohort's results to a subfolder of this folder.",
+    )
+    add(
+        "--config",
+        type=Path,
+        metavar="FILE",
+        help="A TOML file of settings for the cohorts that have none of their own.",
+    )
+    add(
+        "--dask",
+        metavar="local|ADDRESS",
+        help="Run on a Dask cluster instead of threads: a local one, or the scheduler at this address.",
+    )
+    add("--force", action="store_true", help="With --once, recompute every cohort.")
+    add(
+        "--settle",
+        type=float,
+        default=SETTLE_SECONDS,
+        metavar="SECONDS",
+        help="How long a cohort's files must have been unchanged. The default is %(default)g. Raise it "
+        "if copies tend to stall.",
+    )
 
 
 def run(args: argparse.Namespace) -> int:

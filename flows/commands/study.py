@@ -11,14 +11,44 @@ DESIGN = ("preset", "seed", "models", "sizes", "methods", "replications")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--preset", choices=("quick", "accuracy", "rivals"), default="quick", help="default: quick")
-    add("--models", nargs="+", metavar="NAME", help="in place of the preset's, such as model1-p3 lag3")
-    add("--sizes", nargs="+", metavar="NxT", help="patients and steps, such as 6x450")
-    add("--methods", nargs="+", metavar="NAME", help="debiased, plugin, plugin-forest, sequential or bic")
-    add("--replications", type=int, metavar="N", help="per model, size and method")
-    add("--seed", type=int, default=1000, metavar="N", help="of the first replication (default: 1000)")
-    add("--out", type=Path, metavar="DIR", help="also write the tables and the figure to this folder")
-    add("--dask", metavar="local|ADDRESS", help="run on a Dask cluster instead of threads")
+    add(
+        "--preset",
+        choices=("quick", "accuracy", "rivals"),
+        default="quick",
+        help="The set of models, sizes and methods to run. The default is quick.",
+    )
+    add(
+        "--models",
+        nargs="+",
+        metavar="NAME",
+        help="Run these models instead of the preset's, such as model1-p3 lag3.",
+    )
+    add("--sizes", nargs="+", metavar="NxT", help="The numbers of patients and steps, such as 6x450.")
+    add(
+        "--methods",
+        nargs="+",
+        metavar="NAME",
+        help="The methods to run, out of debiased, plugin, plugin-forest, sequential and bic.",
+    )
+    add(
+        "--replications",
+        type=int,
+        metavar="N",
+        help="The number of replications for each model, size and method.",
+    )
+    add(
+        "--seed",
+        type=int,
+        default=1000,
+        metavar="N",
+        help="The seed of the first replication. The default is %(default)s.",
+    )
+    add("--out", type=Path, metavar="DIR", help="Also write the tables and the figure to this folder.")
+    add(
+        "--dask",
+        metavar="local|ADDRESS",
+        help="Run on a Dask cluster instead of threads: a local one, or the scheduler at this address.",
+    )
 
 
 def run(args: argparse.Namespace) -> int:

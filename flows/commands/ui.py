@@ -16,8 +16,13 @@ HIGHEST_PORT = 65535
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--port", type=int, metavar="N", help="default: 5000, or the one used last time")
-    parser.add_argument("--prefect", action="store_true", help="start the Prefect UI too")
+    parser.add_argument(
+        "--port",
+        type=int,
+        metavar="N",
+        help="The port. The default is the one used last time, or 5000, or a free one if that is taken.",
+    )
+    parser.add_argument("--prefect", action="store_true", help="Start the Prefect UI too.")
 
 
 def run(args: argparse.Namespace) -> int:

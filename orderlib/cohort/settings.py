@@ -65,53 +65,145 @@ class CohortSettings(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    preset: Literal["diabetes", "none"] = Field(default="diabetes", description="The variables to start from")
-    variables: dict[str, VariableSettings] = Field(default={}, description="Variables to add or change")
-    step: Step = Field(default="1h", description='The length of one row, or "beep" or "row"')
+    preset: Literal["diabetes", "none"] = Field(
+        default="diabetes",
+        description="The variables to start from: those of [the diabetes "
+        "preset](steps.md#the-diabetes-preset), or none.",
+    )
+    variables: dict[str, VariableSettings] = Field(
+        default={}, description="The [variables](settings.md#variables) to add or change."
+    )
+    step: Step = Field(
+        default="1h",
+        description='The length of a step, such as `"15min"`, `"4h"`, `"1d"`, `"1w"`, `"3mo"` or `"1y"`. '
+        'With `"beep"` or `"row"`, [each prompt or row](steps.md#beeps-and-rows) is a step. '
+        "The order is counted in steps.",
+    )
     planned_visits: tuple[PlannedTime, ...] = Field(
-        default=(), max_length=1000, description="The times at which visits were planned; then one each step"
+        default=(),
+        max_length=1000,
+        description='The times at which [visits](steps.md#visits) were planned, such as `["0d", "6mo", '
+        '"1y"]`. After the last, there is one every `step`. A plain number is in the unit of '
+        "`time_format`.",
     )
     wave_times: tuple[Annotated[float, Field(ge=-1e5, le=1e5)], ...] = Field(
-        default=(), description="The time of each wave"
+        default=(),
+        description="The time of each [wave](steps.md#visits), in the unit of an elapsed `time_format`.",
     )
-    overnight: bool = Field(default=False, description="Let a day's first beep follow the last of the eve")
-    stay_column: str | None = Field(default=None, description="The column that tells a person's stays apart")
-    stay_start: Names = Field(default=(), description="The codes of an admission")
-    stay_end: Names = Field(default=(), description="The codes of a discharge")
-    stay_gap: Duration | None = Field(default=None, description="A longer silence begins a new stay")
-    context: Names = Field(default=(), description="Conditioned on, but not tested for memory")
-    basal_in_action: bool = Field(default=False, description="Count pump basal insulin in the action")
-    min_readings: int = Field(default=1, ge=1, description="Readings that a step's measured state needs")
-    max_silence: Duration | None = Field(default=None, description="A diary silent for longer is unknown")
-    exclude_patients: Names = Field(default=(), description="Patients to leave out of the estimate")
+    overnight: bool = Field(
+        default=False,
+        description='With `step = "beep"`, let a day\'s first beep follow the last beep of the day before.',
+    )
+    stay_column: str | None = Field(
+        default=None, description="The column that tells one person's [stays](steps.md#stays) apart."
+    )
+    stay_start: Names = Field(
+        default=(), description='The codes of an admission, such as `"ICU_ADMISSION//*"`.'
+    )
+    stay_end: Names = Field(default=(), description="The codes of a discharge.")
+    stay_gap: Duration | None = Field(
+        default=None, description='A new stay starts after this long without a measurement, such as `"48h"`.'
+    )
+    context: Names = Field(
+        default=(),
+        description='Variables that are conditioned on but not tested for memory: `"hour"`, `"weekday"` '
+        "or a variable's name.",
+    )
+    basal_in_action: bool = Field(
+        default=False,
+        description="Define the action's levels on the bolus plus the pump's basal insulin. The action is "
+        "then unknown where the basal rate is.",
+    )
+    min_readings: int = Field(
+        default=1,
+        ge=1,
+        description="A measured state is unknown in a step that has fewer readings than this.",
+    )
+    max_silence: Duration | None = Field(
+        default=None,
+        description="If set, a diary or a rate is unknown before its first entry, after its last, and in "
+        'any longer pause. For T1D-UOM the default is `"48h"`.',
+    )
+    exclude_patients: Names = Field(
+        default=(),
+        description="The ids of people or stays to leave out of the estimate. They remain in the table.",
+    )
 
-    patient_column: str | None = Field(default=None, description="The column of patient ids")
+    patient_column: str | None = Field(
+        default=None, description="The column of patient ids. By default it is recognised by its name."
+    )
     patient_from: Literal["file", "folder", "sheet"] | None = Field(
-        default=None, description="The name that serves as the id where no column does"
+        default=None,
+        description="Take the id from the name of the file, folder or sheet. Without a column of ids, the "
+        "default is the file.",
     )
     file_pattern: FilePattern | None = Field(
-        default=None, description="Where a file's name holds the patient's id, and perhaps the stay's"
+        default=None,
+        description="Where a file's name holds the id and perhaps the stay, such as "
+        '`"{patient}_{stay}_*"`. A `/` extends the pattern to folders. A file that does not '
+        "match needs a column of ids.",
     )
-    time_column: Names = Field(default=(), max_length=2, description="The time's column, or date and time")
-    end_column: str | None = Field(default=None, description="When an event of a long table ends")
-    variable_column: str | None = Field(default=None, description="A long table's column of names or codes")
-    value_column: str | None = Field(default=None, description="A long table's column of values")
-    time_format: str | None = Field(default=None, description="How times are written")
+    time_column: Names = Field(
+        default=(),
+        max_length=2,
+        description='The column of times, or two such as `["Day", "Clock"]`. By default it is recognised '
+        'by its name. With `step = "row"`, `""` takes the rows in the file\'s order.',
+    )
+    end_column: str | None = Field(
+        default=None,
+        description="The column of end times, for events that last. A long table's is recognised by its "
+        "name, and a wide table's must be named here.",
+    )
+    variable_column: str | None = Field(
+        default=None,
+        description="A long table's column of variable names or codes. By default it is recognised by its "
+        "name.",
+    )
+    value_column: str | None = Field(
+        default=None, description="A long table's column of values. By default it is recognised by its name."
+    )
+    time_format: str | None = Field(
+        default=None,
+        description='How times are written, if it is not detected. Give a pattern such as `"%d/%m/%Y '
+        '%H:%M"`, or `"unix"`, `"unix-ms"` or `"excel"`. For elapsed time give `"seconds"`, '
+        '`"minutes"`, `"hours"`, `"days"`, `"weeks"`, `"months"` or `"years"`; it is shown as '
+        'dates from 2001-01-01. `"hours"` also reads `25:10`, `-0:30` and `48:00:15`.',
+    )
     stamps: Literal["start", "end"] | None = Field(
-        default=None, description="Which end of its interval a wide table's time marks"
+        default=None,
+        description="Whether a wide table's time marks the start or the end of its interval. The default "
+        "is the start, except for GluPredKit.",
     )
     timezone: Annotated[str, AfterValidator(_known_zone)] | None = Field(
-        default=None, description="The zone of the patients' clocks"
+        default=None,
+        description='The [time zone](files.md#times) of the patients\' clocks, such as `"Europe/London"`.',
     )
-    decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark")
-    missing: Names = Field(default=(), description="Further words or codes that mean no value")
-    encoding: Encoding | None = Field(default=None, description="The encoding of text that is not Unicode")
-    keep_rows: RowValues = Field(default={}, description="Read only the rows with these values")
-    drop_rows: RowValues = Field(default={}, description="Leave out the rows with these values")
-    tables: tuple[TableSettings, ...] = Field(default=(), description="Settings for some tables only")
-    sheet: Names = Field(default=(), description="The sheets of a workbook to read")
-    ignore_files: Names = Field(default=(), description="Files that are no part of the cohort")
-    skip_unreadable: bool = Field(default=False, description="Report an unreadable file and go on")
+    decimal: Literal[".", ","] | None = Field(
+        default=None, description="The decimal mark. By default it is detected."
+    )
+    missing: Names = Field(
+        default=(), description='Further words or codes that mean a missing value, such as `[-999, "ERR"]`.'
+    )
+    encoding: Encoding | None = Field(
+        default=None,
+        description='The encoding of text that is neither Unicode nor Western European, such as `"cp1251"`.',
+    )
+    keep_rows: RowValues = Field(
+        default={},
+        description="Read only the [rows](files.md#select-rows) with these values, such as `{ status = "
+        '"final" }`.',
+    )
+    drop_rows: RowValues = Field(default={}, description="Leave out the rows with these values.")
+    tables: tuple[TableSettings, ...] = Field(
+        default=(), description="Settings that apply to [some tables only](settings.md#tables)."
+    )
+    sheet: Names = Field(
+        default=(), description="The sheets of a workbook to read. The default is every visible sheet."
+    )
+    ignore_files: Names = Field(default=(), description="Files or folders to skip. `*` matches any text.")
+    skip_unreadable: bool = Field(
+        default=False, description="Report a file that cannot be read, and go on without it."
+    )
 
     @model_validator(mode="before")
     @classmethod

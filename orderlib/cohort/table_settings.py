@@ -60,20 +60,61 @@ class SourceSettings(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    source: Names = Field(default=(), description="Its columns or codes; * stands for any text")
-    keep_rows: RowValues = Field(default={}, description="Read it only from rows with these values")
-    drop_rows: RowValues = Field(default={}, description="Do not read it from rows with these values")
-    value_column: str | None = Field(default=None, description="Its own column of values in a long table")
-    part: int | None = Field(default=None, ge=1, le=100, strict=True, description="Its part of a cell")
-    separator: str = Field(default="/", min_length=1, description="What stands between a cell's parts")
-    end_column: str | None = Field(default=None, description="The column that says when it ends")
-    duration_column: str | None = Field(default=None, description="The column that says how long it lasts")
-    duration_unit: Literal["ms", "seconds", "minutes", "hours", "days"] | None = Field(
-        default=None, description="What a duration that is a number counts"
+    source: Names = Field(
+        default=(),
+        description="The variable's columns in a wide table, or its names or codes in a long one. The "
+        'default is its own name. `*` matches any text, as in `"LAB//50912//*"`.',
     )
-    unit: str | None = Field(default=None, description="The unit in the files")
-    scale: float | None = Field(default=None, gt=0, description="A factor on every value")
-    words: dict[str, float] = Field(default={}, description="Words that stand for numbers")
+    keep_rows: RowValues = Field(
+        default={}, description="Read the variable only from [rows](files.md#select-rows) with these values."
+    )
+    drop_rows: RowValues = Field(
+        default={}, description="Do not read the variable from rows with these values."
+    )
+    value_column: str | None = Field(
+        default=None,
+        description="The variable's own column of values in a long table, such as a rate beside the amount.",
+    )
+    part: int | None = Field(
+        default=None,
+        ge=1,
+        le=100,
+        strict=True,
+        description="Which part of a cell such as `120/80` to read, counted from 1. In `120/` the second "
+        "part is unknown, and a lone number is refused.",
+    )
+    separator: str = Field(default="/", min_length=1, description="The text between the parts of a cell.")
+    end_column: str | None = Field(
+        default=None,
+        description="The column that says when an entry ends, if it is not the table's. A reading then "
+        "[holds until its end](steps.md#visits).",
+    )
+    duration_column: str | None = Field(
+        default=None,
+        description="The column that says how long an entry lasts, as `h:mm`, `h:mm:ss` or a number.",
+    )
+    duration_unit: Literal["ms", "seconds", "minutes", "hours", "days"] | None = Field(
+        default=None,
+        description="The unit of a duration that is a number. By default it comes from a header such as "
+        "`Duration (min)`.",
+    )
+    unit: str | None = Field(
+        default=None,
+        description="The unit in the files, where they state none. A variable of your own is also "
+        '[converted](steps.md#units) to it. Glucose takes `"mg/dL"`, `"mmol/L"` or `"auto"`, '
+        'which judges each patient\'s day by size. Bolus takes `"U"` or `"mU"`, and basal '
+        '`"U/h"`, `"mU/h"` or `"U/min"`.',
+    )
+    scale: float | None = Field(
+        default=None,
+        gt=0,
+        description="A factor on every value, such as 10 for carbs that are counted in portions of 10 g.",
+    )
+    words: dict[str, float] = Field(
+        default={},
+        description="Words that stand for numbers, such as `{ mild = 1, severe = 2 }`. Yes, no, true and "
+        "false are known already.",
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -96,12 +137,18 @@ class TableSettings(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    file: Names = Field(default=(), description="The names of its files or folders")
-    sheet: Names = Field(default=(), description="The names of its sheets")
-    header: Names = Field(default=(), description="Columns that its tables all have")
-    ignore: bool = Field(default=False, description="Pass these tables over")
+    file: Names = Field(
+        default=(),
+        description="The entry applies to files or folders of these names, with or without the suffix.",
+    )
+    sheet: Names = Field(default=(), description="The entry applies to sheets of these names.")
+    header: Names = Field(
+        default=(), description="The entry applies to tables that have all of these columns."
+    )
+    ignore: bool = Field(default=False, description="Skip these tables.")
     variables: dict[str, Annotated[tuple[SourceSettings, ...], BeforeValidator(as_sources)]] = Field(
-        default={}, description="Where variables stand in these tables"
+        default={},
+        description="Where each variable stands in these tables. A list reads it from several places.",
     )
 
     # The rest replace the cohort's settings of the same name.

@@ -13,18 +13,61 @@ from orderlib.panel.shifts import MOST_SHIFT
 class VariableSettings(SourceSettings):
     """One entry of `[variables]`. What is left out comes from the preset, or else from `Variable`."""
 
-    role: Role | None = Field(default=None, description="Its part in the estimate")
-    aggregation: Aggregation | None = Field(default=None, description="How a step's entries combine")
-    empty: Empty | None = Field(default=None, description="What a step without entries holds")
-    levels: tuple[float, ...] | None = Field(default=None, description="Upper ends of an action's levels")
-    range: tuple[float, float] | None = Field(default=None, description="Values outside are dropped")
-    category: bool | None = Field(default=None, description="Its values are words or codes without order")
-    end_source: Names = Field(default=(), description="The codes that end what `source` starts")
-    waves: Names = Field(default=(), description="Its column at each wave, in a table with a row a person")
-    overlap: Literal["add", "replace"] | None = Field(default=None, description="For rates that overlap")
-    carry: bool = Field(default=False, description="Carry it forward as context, with its age")
+    role: Role | None = Field(
+        default=None,
+        description='The variable\'s part in the estimate. The default is `"state"`, and `"unused"` keeps '
+        "it in the table only.",
+    )
+    aggregation: Aggregation | None = Field(
+        default=None,
+        description='How the entries of one [step](steps.md#steps) are combined. The default is `"mean"`.',
+    )
+    empty: Empty | None = Field(
+        default=None,
+        description="What a step without entries holds, or a rate before its first entry. The default is "
+        '`"zero"` for a sum or a count, and otherwise `"unknown"`. `"diary"` is zero, but '
+        "unknown for a patient who has no entry at all.",
+    )
+    levels: tuple[float, ...] | None = Field(
+        default=None,
+        description="The upper ends of an action's levels: `[0, 4]` gives 0, (0, 4] and above 4. Without "
+        "levels, or with `[]`, the action is a number.",
+    )
+    range: tuple[float, float] | None = Field(
+        default=None,
+        description="The lowest and the highest valid value. Values outside are dropped and counted.",
+    )
+    category: bool | None = Field(
+        default=None,
+        description="Set `true` for [words or codes without order](steps.md#categories), or `false` to "
+        "refuse words. By default the cells decide.",
+    )
+    end_source: Names = Field(
+        default=(), description="The codes that end the [infusion](steps.md#infusions) which `source` starts."
+    )
+    waves: Names = Field(
+        default=(),
+        description="The variable's column at each [wave](steps.md#visits), in a table with one row per "
+        'person. `""` marks a wave without one. `*` takes all columns that match, if the '
+        "numbers in their names rise.",
+    )
+    overlap: Literal["add", "replace"] | None = Field(
+        default=None,
+        description="Whether overlapping rates add up, or the later one replaces the earlier. The default "
+        'is `"add"`, except for basal.',
+    )
+    carry: bool = Field(
+        default=False,
+        description="[Carry the last value forward](steps.md#holes) as context, together with its age.",
+    )
     shift: int = Field(
-        default=0, ge=-MOST_SHIFT, le=MOST_SHIFT, strict=True, description="Steps to move its values later"
+        default=0,
+        ge=-MOST_SHIFT,
+        le=MOST_SHIFT,
+        strict=True,
+        description="Move an [action](steps.md#an-action-in-the-wrong-row) later by this many steps. On a "
+        "state, 1 declares [an outcome that is written in its action's "
+        "row](steps.md#an-outcome-in-its-actions-row).",
     )
 
     @model_validator(mode="after")

@@ -35,7 +35,26 @@ class Gain(Saved):
 
 
 class DecisionResult(Section):
-    """What `compare_decisions` returns, and the key `decisions` of result.json."""
+    """What `compare_decisions` returns. Its attributes are also under `decisions` in result.json.
+
+    Attributes:
+        verdict: The answer in words.
+        gain, gain_low, gain_high: For each k, how much the discounted reward rises if one decision follows
+            the rule that sees k steps and later ones go as they did, with a 95% interval over patients.
+        state_gain: The same for the rule that sees the selected state, as `gain`, `low` and `high`.
+        not_worse: The fewest steps whose rule is not shown to be worse than the best.
+        loss_bound: The loss of that rule that the data cannot rule out.
+        steps: Equal to `not_worse`, or None where the data cannot tell.
+        disagreement, chance_disagreement: For each k, how often the rule differs from the rule with K steps,
+            and from its twin: a second rule with k steps. Both were learned on partly different patients.
+        practice_steps: The steps on which the clinicians' choices are seen to depend. The previous action
+            belongs to the second step.
+        confounded_steps: The longest history that leaves out something which drives both the choices and the
+            reward, or 0.
+        state_confounded: Whether the selected state leaves out such a thing.
+        overlap: The share of decisions in which at least two actions could be judged.
+        decisions, dropped: How many decisions were used, and how many lack a reward within the horizon.
+    """
 
     steps: int | None  #: `not_worse`, or None where the data are too weak to tell
     not_worse: int  #: the fewest steps whose rule is not shown to be worse than the best

@@ -44,7 +44,40 @@ class Findings:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class OrderResult(Answer):
-    """The estimated order and the curves behind it. Curves run over k = 1..K."""
+    """What `estimate_order` returns. Printing it shows the verdict and the evidence.
+
+    Curves run over k = 1, …, K, so row 0 is k = 1. In the examples, `result` is that of `estimate_order`'s
+    example.
+
+    Attributes:
+        verdict: Says whether the data are Markov as recorded, what history to use, and what that loses.
+        sufficient_order: The steps to use: the least k that leaves out at most `tolerance` of every state's
+            squared forecast error. It is None if no k does.
+        sufficient_range: The same least k by the lower ends of the intervals, and by the upper ends. Either
+            may be None.
+        plain_order: The sufficient order without adjustments, which plain stacking of steps needs, or None.
+        markov: Whether the data as recorded have order 1: "yes", "no" or "unknown".
+        p_values: For each k, the p-value of "the order is at most k", given the adjustments. It is NaN where
+            k was not tested.
+        left_out, left_out_low, left_out_high: Arrays (K, p) with the share of each state's squared forecast
+            error that older steps would remove, and its 95% interval. NaN is unknown, as for a constant
+            state.
+        shares: The `Shares`, with forecast errors and what is remembered.
+        order: The estimated order, or None where memory outlasts `max_order`.
+        exact: True only where memory was seen to end at `order`. It is False where memory fades, outlasts K,
+            or could not be searched further.
+        searched_lag: The longest lag that could be searched. Short series lower it.
+        detectable_lag: The longest lag with memory above noise, or 1.
+        given: The adjustments that the answer is conditional on, beside `context`.
+        warnings: Reasons to doubt the answer.
+        notes: Remarks on faint memory, missing values and dropped variables.
+        pi, omega, ridge: The paper's Π(k), Ω(k) and ridge c̃.
+        strength, noise: For each k, the leading Γ and its critical value.
+        split_orders, split_pi, split_omega: The order and the curves of each split alone.
+        agreement: How many splits give the pooled order on their own.
+        gamma: The Γ table, as a polars frame.
+        patients, steps: How many entered the estimate.
+    """
 
     pi: np.ndarray  #: Π, the memory that an order-k model leaves out
     omega: np.ndarray  #: Ω, which dips below τ where that memory ends
@@ -97,7 +130,12 @@ class OrderResult(Answer):
         return self._curves().left_out.worst()
 
     def summary(self) -> str:
-        """The verdict, a table of the largest share left out with Π and Ω, and any warning."""
+        """Return the verdict, a table of the largest share left out with Π and Ω, and any warnings.
+
+        Example:
+            >>> result.summary().startswith(result.verdict)
+            True
+        """
         return self._curves().summary(
             f"{self.verdict}\n\n{self.advice().evidence}", self.warnings, self.notes
         )
@@ -106,7 +144,15 @@ class OrderResult(Answer):
         return self.summary()
 
     def to_frame(self) -> "pd.DataFrame":
-        """A pandas frame with a row per k. `left_out` is the largest share, `left_out[name]` a state's."""
+        """Return a pandas frame with a row for each k.
+
+        `left_out` is the largest share, `variable` names its state, and `left_out[name]` is each state's
+        share. `p_value`, `pi`, `omega`, `strength` and `noise` hold the curves.
+
+        Example:
+            >>> result.to_frame()["sufficient"].tolist()
+            [False, True, False]
+        """
         import pandas as pd
 
         k = np.arange(1, len(self.pi) + 1)
@@ -127,7 +173,11 @@ class OrderResult(Answer):
         return pd.DataFrame({"k": k, **curves, "chosen": k == self.order, **shares})
 
     def plot(self) -> "Figure":
-        """The share left out against k, beside Ω (`axes[0]`) and Π."""
+        """Return a matplotlib figure of the share left out against k, beside Ω (`axes[0]`) and Π.
+
+        Example:
+            >>> result.plot().savefig("order.png")
+        """
         from orderlib.figures.curves import curves_figure
 
         return curves_figure(self._curves())
@@ -164,7 +214,15 @@ class OrderResult(Answer):
         ridge: float | Literal["auto"] | None = None,
         tolerance: float | None = None,
     ) -> "OrderResult":
-        """Decide again from the same fits."""
+        """Return the result under other thresholds, without fitting again.
+
+        Args:
+            tau, eta, ridge, tolerance: New values for the settings of these names.
+
+        Example:
+            >>> result.decide(tolerance=0.99).sufficient_order
+            1
+        """
         changes = {
             name: value
             for name, value in {"tau": tau, "eta": eta, "ridge": ridge, "tolerance": tolerance}.items()

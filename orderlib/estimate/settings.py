@@ -26,24 +26,66 @@ class EstimatorSettings(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    method: Method = Field(default="debiased", description="How Γ is estimated")
-    learner: Learner = Field(default="lightgbm", description="The regressor of the plugin method")
-    max_order: int = Field(default=6, ge=1, le=48, description="K, the largest order considered")
-    reach: int = Field(default=5, ge=0, le=48, description="Q, further steps back searched for memory")
-    directions: int | None = Field(default=None, ge=1, le=200, description="B, random directions")
+    method: Method = Field(
+        default="debiased",
+        description='The estimator. `"debiased"` tests each order on held-out patients, and `"plugin"` is '
+        "the paper's formula.",
+    )
+    learner: Learner = Field(default="lightgbm", description='The regression model of the `"plugin"` method.')
+    max_order: int = Field(default=6, ge=1, le=48, description="The largest order that is considered, K.")
+    reach: int = Field(
+        default=5, ge=0, le=48, description="How many further steps into the past are searched for memory, Q."
+    )
+    directions: int | None = Field(
+        default=None,
+        ge=1,
+        le=200,
+        description='The number of random directions, B. For `"plugin"`, the default is the fourth root '
+        'of the usable steps. `"debiased"` tests each state and adds this many: by default 1, '
+        "or none with a single state.",
+    )
     given: tuple[Adjustment, ...] | Literal["auto"] = Field(
-        default="auto", description="Adjustments that the answer is conditional on"
+        default="auto",
+        description='The adjustments that the answer is conditional on. `"auto"` chooses them from the '
+        "data, a list fixes them, and `[]` allows none. Hour and weekday need clock times, "
+        "duration needs a category or a state with up to 8 values, and spacing needs "
+        "irregular visits.",
     )
-    splits: int = Field(default=5, ge=1, le=100, description="Patient splits that are pooled")
-    seed: int = Field(default=0, ge=0, description="Seeds the splits and the directions")
-    tau: float = Field(default=0.5, gt=0, lt=1, description="τ, the threshold on Ω")
-    eta: float = Field(default=3.0, gt=0, le=20, description="η, the power of Π in Ω")
+    splits: int = Field(
+        default=5,
+        ge=1,
+        le=100,
+        description="How many random splits of the patients are fitted. They are pooled by the median.",
+    )
+    seed: int = Field(
+        default=0,
+        ge=0,
+        description="Seeds the splits, the folds, the directions and the sample of a large cohort.",
+    )
+    tau: float = Field(
+        default=0.5,
+        gt=0,
+        lt=1,
+        description="The threshold τ below which Ω marks the order. Changing it refits nothing.",
+    )
+    eta: float = Field(
+        default=3.0, gt=0, le=20, description="The power η of Π in Ω. Changing it refits nothing."
+    )
     ridge: Annotated[float, Field(gt=0)] | Literal["auto"] = Field(
-        default="auto", description="The factor in the ridge c"
+        default="auto",
+        description='The factor in the ridge of Ω. A number gives the published rule. `"auto"` starts '
+        "from the paper's 0.1 and lowers it where memory is seen to end, so that the order is "
+        "that end. Changing it refits nothing.",
     )
-    ridge_exponent: float = Field(default=1.0, gt=0, le=4, description="a, the ridge's rate")
+    ridge_exponent: float = Field(
+        default=1.0, gt=0, le=4, description="The rate a at which the ridge shrinks with the sample size."
+    )
     tolerance: float = Field(
-        default=0.02, gt=0, lt=1, description="The share that a sufficient order may leave out"
+        default=0.02,
+        gt=0,
+        lt=1,
+        description="The largest share of any state's squared forecast error that the recommended history "
+        "may leave out. Changing it refits nothing.",
     )
 
     @field_validator("given", mode="before")

@@ -53,21 +53,44 @@ def export_transitions(
     terminal_reward: float | None = None,
     timing: Timing = "decision",
 ) -> Transitions:
-    """The transitions of the cohort at `path`, also saved to the .npz file `out` if one is named.
+    """Build a cohort's transitions for offline reinforcement learning, as `mdp-order export` does.
 
     Args:
-        order: The steps in a state. With `result`, they and its adjustments replace its frozen state.
-        result: The folder of a run. The state is then the one that it recommends, read with its settings.
-        reward: A column of the data, or `reward(state, action, next_state)`, which gets three mappings from
-            a variable's name to its values in all transitions. The default is the setting
-            of that name, or else `glucose_reward`.
-        config: A settings file, or its content as a dict. With `result`, it adds to the result's settings.
-        holes: "mark" keeps a step with a hole and flags the hole; "drop" makes the step a gap. The default
-            is "mark" with `result`, and else "drop".
+        path: A file, a folder or a zip.
+        order: Export this many steps of every variable. With `result`, these steps and the run's adjustments
+            replace its selected state.
+        out: A .npz file to write.
+        result: The output folder of a run. Its selected state is exported, and its settings are used.
+        reward: A column of the data, or a function `reward(state, action, next_state)` of three mappings from
+            a variable's name to its values in all transitions. The default is the setting `reward`, or else
+            the glucose reward.
+        config: A settings file, or a dict of settings. With `result`, it adds to the run's settings.
+        holes: "mark" keeps a step with a missing value and marks it, and "drop" leaves the step out. The
+            default is "mark" with `result`, and otherwise "drop".
         terminal: The variable or column that marks a true end, in place of the setting of that name.
-        terminal_reward: Added to the reward of each transition into a true end.
-        timing: "decision" pairs an action with the state that was complete before it, and "same-step" with
-            the state of its own step, which may hold later readings.
+        terminal_reward: A reward to add to each transition into a true end.
+        timing: "decision" pairs an action with the state that was complete before it. "same-step" pairs it
+            with the state of its own step, which may hold later readings.
+
+    Returns:
+        An object whose attributes are [the arrays of the file](export.md#the-file). Doubts about the data are
+            issued as an `OrderWarning`.
+
+    Raises:
+        InputError: The data or a setting cannot be used. The message says why.
+
+    Example:
+        >>> import pandas as pd
+        >>> from orderlib import export_transitions
+        >>> visits = {"id": "a", "time": range(5), "pain": [7, 5, 6, 3, 2], "dose": [1, 0, 1, 1, 0]}
+        >>> pd.DataFrame(visits).to_csv("visits.csv", index=False)
+        >>> variables = {"pain": {}, "dose": {"role": "action"}}
+        >>> config = {"preset": "none", "time_format": "hours", "variables": variables}
+        >>> def relief(state, action, next_state):
+        ...     return state["pain"] - next_state["pain"]
+        >>> transitions = export_transitions("visits.csv", 2, config=config, reward=relief)
+        >>> transitions.observation_names
+        ('pain[t-1]', 'dose[t-1]', 'pain[t]')
     """
     _check_arguments(order, out, result, holes, terminal_reward, timing)
     stored, frozen, notes = None, None, list[str]()

@@ -70,7 +70,14 @@ class OrderCurves(Saved):
 
 
 class RunRecord(Saved):
-    """One run. It holds no reading, no date and no clock time, so equal runs give equal files."""
+    """What `analyse` returns. Printing it shows what `mdp-order run` prints.
+
+    It also has an attribute for each key of [result.json](outputs.md#resultjson). It holds no reading, date
+    or clock time, so equal runs give equal files.
+
+    Attributes:
+        result: The `OrderResult`.
+    """
 
     model_config = ConfigDict(arbitrary_types_allowed=True)
 
@@ -139,7 +146,15 @@ class RunRecord(Saved):
         return {key: value for key, value in self if isinstance(value, Section)}
 
     def save(self, folder: Path | str) -> list[Path]:
-        """Write the files of `mdp-order run --out`, and return their paths."""
+        """Write the files of `mdp-order run --out`, and return their paths.
+
+        Args:
+            folder: The folder to write to.
+
+        Example:
+            >>> "report.html" in [path.name for path in record.save("results")]
+            True
+        """
         from orderlib.report.outputs import write_outputs
 
         return write_outputs(self, Path(folder))

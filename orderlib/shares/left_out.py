@@ -12,7 +12,20 @@ from orderlib.shares.remembered import Remembered
 
 @dataclass(frozen=True, eq=False)
 class Shares:
-    """Arrays (3, K, p) hold the estimate and the ends of its 95% interval. NaN is unknown."""
+    """What each length of history leaves out, as `OrderResult.shares`. NaN is unknown.
+
+    Attributes:
+        states: The names of the p states, including any that the estimate did not use.
+        level: An array (3, K, p) with the share of the squared forecast error, and the lower and upper end of
+            its 95% interval.
+        spread: The same for a forecast of the error's size.
+        error: An array (K, p) of held-out root mean squared errors after k steps, in each state's own unit.
+        baseline: An array (p,) of the same errors with no history.
+        remembered: Which past variable informs which state, strongest first. Each link has `source`, `lag`,
+            `target`, `kind` ("level" or "spread"), `share` and `noise`.
+        rows: The largest number of steps behind any share.
+        by_patient: True if the intervals are over patients, and False if they are over stretches of time.
+    """
 
     states: tuple[str, ...]  #: the p states as they were given, with those that the estimate did not use
     level: np.ndarray  #: of the squared error

@@ -79,7 +79,26 @@ def find_model(name: str) -> Model:
 
 
 def simulate(name: str, patients: int | None = None, steps: int | None = None, seed: int = 0) -> Simulated:
-    """Draw `states`, `actions` and `context` from a named model. Models and sizes share no random numbers."""
+    """Draw a cohort from a model whose order is known.
+
+    Different models and sizes share no random numbers.
+
+    Args:
+        name: A key of `MODELS`.
+        patients, steps: The size of the cohort. The default is the model's usual size.
+        seed: Seeds the draw.
+
+    Returns:
+        An object with the arrays `states` (N, T, p), `actions` (N, T) and `context` (N, T, c). The last two
+            are None where the model has none.
+
+    Example:
+        >>> from orderlib.simulate import MODELS, simulate
+        >>> simulate("lag3", patients=6, steps=450).states.shape
+        (6, 450, 3)
+        >>> MODELS["lag3"].order
+        3
+    """
     model = find_model(name)
     patients = model.patients if patients is None else patients
     steps = model.steps if steps is None else steps

@@ -30,7 +30,13 @@ class Simulated:
 
 @dataclass(frozen=True)
 class Model:
-    """A process with its true order and its usual size."""
+    """A simulated process. `orderlib.simulate.MODELS` maps each name to one.
+
+    Attributes:
+        order: The true order, or None where no finite order exists.
+        given: The adjustments that the order is conditional on.
+        patients, steps: The usual size of a cohort.
+    """
 
     draw: Callable[[np.random.Generator, int, int], Simulated]
     order: int | None  #: None where no finite order exists

@@ -30,7 +30,19 @@ _KEYWORDS, _FROZEN = ("context", "data", "patient", "time"), ("categories", "car
 
 
 class State(Saved):
-    """The variables, lags and adjustments that an outcome needs. `select_state` makes one."""
+    """The variables, lags and adjustments that an outcome needs, as `select_state` returns them.
+
+    A state is frozen, with its categories, constants, carried variables and shifts. In the examples, `state`
+    and `data` are those of `select_state`'s example.
+
+    Attributes:
+        outcome: The states that it was selected to forecast.
+        lags: For each state and action, the longest lag that is kept, or 0. S(t) and A(t) are lag 1.
+        steps: The longest of those lags.
+        given: The adjustments that it includes.
+        columns: The names of the columns that `transform` returns.
+        formulas, definitions, constants: How to compute each column, in the export's notation.
+    """
 
     format_version: Literal[1]
     outcome: tuple[str, ...]
@@ -107,17 +119,25 @@ class State(Saved):
         }
 
     def transform(self, states: Any, actions: Any = None, **data: Any) -> list[np.ndarray]:
-        """The state at each step of any patients.
+        """Compute the state at each step of any patients, including new ones.
+
+        A category that the state has not seen counts as missing, with a warning.
 
         Args:
-            states, actions: As for `select_state`: arrays, the columns of `data`, or a cohort.
+            states, actions: Arrays, column names of `data`, or a cohort alone, as for `select_state`.
             data: `context`, `data`, `patient` and `time`, as for `select_state`.
 
         Returns:
-            An array (T_j, columns) for each patient. Row t is the state in which A(t) is chosen.
+            An array (T_j, columns) for each patient. Row t is the state in which A(t) is chosen, so it uses
+                neither A(t) nor anything later.
 
         Raises:
             InputError: The data lack a variable, or have another step or timing.
+
+        Example:
+            >>> (rows,) = state.transform([data.states[0, :2]], [data.actions[0, :2]])
+            >>> rows.shape == (2, len(state.columns))
+            True
         """
         if unknown := [name for name in data if name not in (*_KEYWORDS, *_FROZEN)]:
             raise InputError(f"transform has no argument {unknown[0]}. It takes {joined(_KEYWORDS)}.")
@@ -203,7 +223,14 @@ class State(Saved):
         return np.column_stack([values for _, _, values in self._columns(recorded)]).astype(np.float32)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write it as JSON, which holds no patient's rows."""
+        """Write the state as JSON, which holds no patient's rows.
+
+        Args:
+            path: The file to write.
+
+        Example:
+            >>> state.save("state.json")
+        """
         with whole_file(Path(path)) as partial:
             partial.write_bytes(self.as_json())
 
@@ -212,7 +239,16 @@ class State(Saved):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "State":
-        """Open a state.json, or the one in a run's folder."""
+        """Read a saved state.
+
+        Args:
+            path: A state.json, or the output folder of a run.
+
+        Example:
+            >>> from orderlib import State
+            >>> State.load("state.json").columns == state.columns
+            True
+        """
         file = Path(path) / STATE_FILE if Path(path).is_dir() else Path(path)
         cure = "Run the cohort again, or restore the file."
         try:

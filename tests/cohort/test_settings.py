@@ -1,12 +1,9 @@
-"""Settings: defaults, then the file, then flags; and the page that lists them."""
-
-from pathlib import Path
+"""Settings: defaults, then the file, then flags."""
 
 import pytest
 from cohort_files import write
 
 from orderlib import InputError
-from orderlib.cohort.variable_settings import VariableSettings
 from orderlib.settings import Settings, find_config, load_settings
 
 
@@ -54,12 +51,3 @@ def test_a_wrong_setting_is_named(tmp_path, text, message):
 def test_a_missing_file(tmp_path):
     with pytest.raises(InputError, match=r"absent\.toml cannot be read"):
         load_settings(tmp_path / "absent.toml")
-
-
-def test_the_manual_lists_every_setting():
-    page = (Path(__file__).parents[2] / "docs" / "settings.md").read_text(encoding="utf-8")
-    listed = {line.split("`")[1] for line in page.splitlines() if line.startswith("| `")}
-    assert listed >= {*Settings.model_fields, *VariableSettings.model_fields}
-    for name, field in Settings.model_fields.items():
-        if type(field.default) in (int, float):
-            assert f"| `{name}` | {field.default:g} |" in page

@@ -210,7 +210,7 @@ def test_a_reward_that_cannot_be_loaded_gets_one_message(diabetes, capsys, name,
 
 
 def test_the_commands_in_the_docs_run(diabetes, tmp_path, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs" / "export.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/reference/export.md").read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path)
     Path("rewards.py").write_text(page.split("```python\n# rewards.py\n")[1].split("```")[0])
     Path("results").mkdir()

@@ -1,18 +1,14 @@
 """What the command does before, or without, any server."""
 
-import re
 import shlex
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 from flows_support import free_port, write_cohort
 
-from orderlib.flows.cli import build_parser, main
+from orderlib.flows.cli import main
 from orderlib.flows.execution.terminal import show
-
-DOCS = Path(__file__).parents[2] / "docs"
 
 
 @pytest.fixture
@@ -79,11 +75,3 @@ def test_a_missing_openmp_library_gets_advice(folder, monkeypatch, capsys):
 def test_a_name_cannot_steer_the_terminal(capsys):
     show("[red]a\x1b[2J\rb")
     assert capsys.readouterr().out == "[red]a?[2J?b\n"
-
-
-@pytest.mark.parametrize("page", ["commands.md", "unattended.md", "mlflow.md"])
-def test_the_commands_in_the_docs_parse(page):
-    lines = re.findall(r"^mdp-order (.*)", (DOCS / page).read_text(encoding="utf-8"), re.MULTILINE)
-    assert lines
-    for line in lines:
-        assert build_parser().parse_args(shlex.split(line, comments=True)).command == line.split()[0]

@@ -208,7 +208,7 @@ def test_the_documented_deployment_runs_on_a_work_pool(prefect_api, workspace, t
     from prefect.workers.process import ProcessWorker
 
     write_cohort(tmp_path / "drop/ward")
-    page = (Path(__file__).parents[3] / "docs/unattended.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[3] / "docs/reference/operations.md").read_text(encoding="utf-8")
     text = re.search(r"```yaml\n(.*?)```", page, re.DOTALL)[1]
     text = text.replace("/data/cohorts", f'"{tmp_path / "drop"}"').replace(
         "/data/mdp-order", f'"{workspace.root}"'
