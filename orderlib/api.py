@@ -58,7 +58,7 @@ def analyse(path: Place, config: Config = None, *, out: Place | None = None, n_j
         >>> from orderlib import analyse
         >>> import pandas as pd
         >>> from orderlib.simulate import simulate
-        >>> x = simulate("lag1", patients=6, steps=100).states[:, :, 0]
+        >>> x = simulate("noise", patients=6, steps=100).states[:, :, 0]
         >>> rows = [(j, t, x[j, t]) for j in range(6) for t in range(100)]
         >>> pd.DataFrame(rows, columns=["id", "time", "x"]).to_csv("ward.csv", index=False)
         >>> config = {"preset": "none", "time_format": "hours", "variables": {"x": {}}}
@@ -93,7 +93,7 @@ def read_cohort(path: Place, config: Config = None) -> LoadedCohort:
         >>> from orderlib import read_cohort
         >>> import pandas as pd
         >>> from orderlib.simulate import simulate
-        >>> x = simulate("lag1", patients=6, steps=100).states[:, :, 0]
+        >>> x = simulate("noise", patients=6, steps=100).states[:, :, 0]
         >>> rows = [(j, t, x[j, t]) for j in range(6) for t in range(100)]
         >>> pd.DataFrame(rows, columns=["id", "time", "x"]).to_csv("ward.csv", index=False)
         >>> config = {"preset": "none", "time_format": "hours", "variables": {"x": {}}}

@@ -6,20 +6,18 @@ import doctest
 import inspect
 import json
 import re
-import runpy
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from reference import API, entries, pages, sections
 
 import orderlib
 from orderlib.export import Transitions
 from orderlib.tasks.tracking import answers, cohort_log
 
 ROOT = Path(__file__).parent.parent
-TOOL = runpy.run_path(str(ROOT / "docs/tools/reference.py"))
-API = TOOL["API"]
 
 
 def documented(page, heading):
@@ -31,8 +29,8 @@ def documented(page, heading):
 
 
 def named(member, title):
-    texts = [text for each, text in TOOL["sections"](member) if each == title]
-    return {name for text in texts for names, _ in TOOL["entries"](text) for name in names}
+    texts = [text for each, text in sections(member) if each == title]
+    return {name for text in texts for names, _ in entries(text) for name in names}
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +47,7 @@ def examples(tmp_path_factory):
 
 
 def test_the_generated_pages_are_fresh():
-    for path, text in TOOL["pages"]().items():
+    for path, text in pages().items():
         assert path.read_text(encoding="utf-8") == text, "Run docs/tools/reference.py."
 
 
