@@ -152,16 +152,16 @@ def _settings_table(model: type[BaseModel], keys: Iterable[str]) -> str:
     return table(("Setting", "Type", "Default", "Meaning"), rows)
 
 
-def _type(schema: dict[str, Any]) -> str:
+def _type(schema: dict[str, Any], bounded: bool = True) -> str:
     """A JSON schema in TOML's terms."""
     if "anyOf" in schema:
-        return " or ".join(_type(each) for each in schema["anyOf"] if each.get("type") != "null")
+        return " or ".join(_type(each, bounded) for each in schema["anyOf"] if each.get("type") != "null")
     if "enum" in schema or "const" in schema:
         return code(map(json.dumps, schema.get("enum") or [schema["const"]]))
     kind = schema.get("type", "object")
     if kind == "array":
-        return f"list ({_type(schema.get('items') or schema['prefixItems'][0])})"
-    bounds = [f"{sign} {schema[key]:,.10g}" for key, sign in _BOUNDS.items() if key in schema]
+        return f"list ({_type(schema.get('items') or schema['prefixItems'][0], bounded=False)})"
+    bounds = [f"{sign} {schema[key]:g}" for key, sign in _BOUNDS.items() if bounded and key in schema]
     return f"{_TYPES.get(kind, kind)} {' and '.join(bounds)}".strip()
 
 

@@ -112,7 +112,7 @@ class CohortSettings(BaseModel):
     basal_in_action: bool = Field(
         default=False,
         description="Define the action's levels on the bolus plus the pump's basal insulin. The action is "
-        "then unknown where the basal rate is.",
+        "then unknown where the basal rate is unknown.",
     )
     min_readings: int = Field(
         default=1,
