@@ -141,8 +141,10 @@ def _roles(
     )
     moving = [each for each in used if not each.carry and each.name not in static]
     states, actions = ([each for each in moving if each.role == role] for role in ("state", "action"))
+    # A lone patient is often read for `State.transform`, and is then likely to have constant variables.
+    alone = " A saved state still uses any values that it has." * (table["patient"].n_unique() == 1)
     return _Roles(columns, used, static, states or observed, actions), total(
-        map(warning, filter(None, reasons.values()))
+        warning(reason + alone) for reason in reasons.values() if reason
     )
 
 

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 
 from orderlib.cohort.counts import CohortSummary
+from orderlib.cohort.settings import COUNTED_STEPS
 from orderlib.decisions.result import DecisionResult
 from orderlib.estimate.advice import ADJUSTMENT_WORDS
 from orderlib.estimate.result import OrderResult
@@ -48,6 +49,7 @@ def by_bearing(warnings: Sequence[str], of_data: Sequence[str]) -> tuple[list[st
 
 def _state(section: StateSection, step: str) -> str:
     state, names = section.definition, dict[int, list[str]]()
+    step = "step" if step in COUNTED_STEPS else step
     for each in state.variables:
         if each.back:
             names.setdefault(0 if each.lasting or each.role == "context" else len(each.back), []).append(
@@ -60,10 +62,16 @@ def _state(section: StateSection, step: str) -> str:
         for steps in sorted(names, reverse=True)
     ]
     parts += [joined([ADJUSTMENT_WORDS[name] for name in state.given])] if state.given else []
-    return (
-        f"The selected state keeps only what is needed to forecast {few(state.outcome, 'states')}, in "
-        f"{counted(len(section.columns), 'column')}: {'; '.join(parts)}."
+    marks = sum(formula.startswith("missing(") for formula in state.formulas)
+    kept = (
+        f"The selected state keeps only what is needed to forecast {few(state.outcome, 'states')}: "
+        f"{'; '.join(parts)}. It has {counted(len(section.columns), 'column')}, {marks} of them for "
+        "missing values."
     )
+    chosen = [
+        printable(each.name, 60) for each in state.variables if each.role == "action" and not each.lasting
+    ]
+    return f"{kept} Give your model the present {few(chosen, 'actions')} beside it." if chosen else kept
 
 
 def _errors(state: StateSection, cohort: CohortSummary) -> list[str]:

@@ -11,7 +11,7 @@ _UNITS = {"min": "minute", "h": "hour", "d": "day", "mo": "month", "y": "year"}
 
 def conditions(given: Sequence[str]) -> str:
     """Put the adjustments in words."""
-    return joined([ADJUSTMENT_WORDS.get(name, name) for name in given]) if given else "nothing"
+    return joined([ADJUSTMENT_WORDS.get(name, name) for name in given]) if given else "none"
 
 
 def few(names: Sequence[str], plural: str, most: int = 6) -> str:
@@ -21,9 +21,8 @@ def few(names: Sequence[str], plural: str, most: int = 6) -> str:
 
 def scope(exact: bool, searched_lag: int, given: Sequence[str]) -> str:
     """Say in one line whether the order is exact, how far the search went, and with which adjustments."""
-    return (
-        f"Exact: {'yes' if exact else 'no'}. Searched up to lag {searched_lag}. Given: {conditions(given)}."
-    )
+    reach = f"Searched up to lag {searched_lag}."
+    return f"Exact: {'yes' if exact else 'no'}. {reach} Adjustments: {conditions(given)}."
 
 
 def has_length(step: str) -> bool:

@@ -277,10 +277,13 @@ class State(Saved):
             raise InputError(f"{file} is damaged: it is not valid JSON ({error}). {cure}") from None
 
     def __repr__(self) -> str:
-        kept = (
-            joined(f"{name} to lag {lag}" for name, lag in self.lags.items() if lag)
-            if any(self.lags.values())
-            else "context"
+        def when(back: int) -> str:
+            return f"[t-{back}]" if back else "[t]"
+
+        kept = joined(
+            printable(each.name, 60) + " to ".join(dict.fromkeys(map(when, (each.back[0], each.back[-1]))))
+            for each in self.variables
+            if each.back
         )
         given = f", given {joined(self.given)}" if self.given else ""
         return f"State for {listed(self.outcome)}: {kept}{given}; {counted(len(self.columns), 'column')}"

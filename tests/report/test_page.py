@@ -131,7 +131,7 @@ def test_an_order_that_is_not_reached_gets_no_advice_to_export():
 
 def test_only_an_exact_order_is_called_the_markov_order(page):
     assert "memory was seen to end there" in page.text["verdict"]
-    assert "Exact: yes. Searched up to lag 7. Given: nothing." in page.text["curves"]
+    assert "Exact: yes. Searched up to lag 7. Adjustments: none." in page.text["curves"]
     short = Page(run_panel(model_panel("lag1", patients=300, steps=4))[1])
     assert "Searched up to lag 3" in short.text["curves"] and "not searched" in short.text["curves"]
     few = Page(run_panel(model_panel("lag1", steps=40))[1])

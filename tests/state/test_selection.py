@@ -130,6 +130,8 @@ def test_the_advised_steps_hold_the_early_action_of_their_oldest_step(tmp_path, 
     saved = json.loads((out / "result.json").read_bytes())["state"]
     assert saved["one_step"]["error"][0] > 5 and saved["stacked"]["error"][0] < 1.3
     assert (saved["one_step"]["steps"], saved["stacked"]["steps"]) == (1, 2)
+    told = capsys.readouterr().out
+    assert "Give your model the present dose beside it." in told and "dose[t-1] to [t-2]" in told
 
     export = ["export", str(cohort), "--result", str(out), "--reward", "pressure", "--out", f"{out}/t.npz"]
     for steps, lacks in (("2", True), ("3", False)):

@@ -49,8 +49,8 @@ BASELINE = re.compile(r"^(age|sex|gender|male|female)$")
 TREATMENT = re.compile(
     r"treat|therap|interven|medicat|infus|bolus|insulin|fluid|vasopress|adrenalin|epinephrin|dopamin|dobutamin"
     r"|propofol|fentanyl|midazolam|heparin|antibiot|steroid|mech ?vent|ventilat|dialysis|transfus|transplant"
-    r"|saline|dextrose|chemo|surgery|^rate$"
-    r"|\b(trt\w{0,3}|tx|rx|arm|drugs?|dose|dosage|action|vaso\w*|norepi|vent|sent|send|amt)\b"
+    r"|saline|dextrose|chemo|surgery|^rate$|dose|dosage|dosing"
+    r"|\b((ex|cm)?trt\w{0,3}|exdos\w+|tx|rx|arm|drugs?|action|vaso\w*|norepi|vent|sent|send|amt)\b"
 )
 AMOUNT = re.compile(r"bolus|fluid|dose|amount|volume|insulin|\b(amt|ml|mg|units?)\b")
 PER_HOUR = re.compile(r"\b(h|hr|hour|rate)$")

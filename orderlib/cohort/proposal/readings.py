@@ -143,7 +143,8 @@ def _key_settings(keys: Keys) -> Values:
 
 
 def _layout(keys: Keys) -> str:
-    shape = "A long table" if keys.code else "Rows with a start and a stop" if keys.stop else "A wide table"
+    plain = "Each row has a start and a stop" if keys.stop else "Each variable has a column"
+    shape = "Each row holds one variable's value" if keys.code else plain
     beep = f" with {keys.beep.name}" if keys.beep else ""
     return f"{shape}. The id is {keys.owner.label}, and the time is {keys.time.label}{beep}."
 

@@ -74,7 +74,7 @@ def test_a_run_gives_the_librarys_numbers_and_logs_them(mdp_order, workspace, tm
     assert (run.data.tags["exact"], run.data.tags["given"]) == ("true", "nothing")
     assert (run.data.metrics["searched_lag"], run.data.params["ridge"]) == (5, "auto")
     assert run.data.metrics["ridge_factor"] == expected.ridge_factor
-    assert "Exact: yes. Searched up to lag 5. Given: nothing." in done.out
+    assert "Exact: yes. Searched up to lag 5. Adjustments: none." in done.out
     assert set(run.data.params) == set(Settings.model_fields)
     assert (run.data.params["splits"], run.data.params["context"]) == ("3", '["hour"]')
     assert run.data.tags["data_digest"] == saved["data_digest"]
