@@ -14,6 +14,7 @@ from pydantic import BaseModel
 from orderlib.analysis.pipeline import sources_by_digest
 from orderlib.cohort.files.arrivals import SETTLE_SECONDS, find_cohorts, reason_to_wait, snapshot
 from orderlib.cohort.sources import files_digest
+from orderlib.errors import InputError
 from orderlib.flows.estimate import Outcome, estimate_cohort
 from orderlib.flows.execution.parallel import task_runner
 from orderlib.flows.execution.terminal import show, tell, warn
@@ -127,7 +128,8 @@ def visit(cohort: Path, workspace: Workspace, options: Options) -> Visit:
     out = options.out / cohort.name if options.out else None
     note = workspace.state / "cohorts" / f"{cohort_id(cohort)}.json"
     flags = {"name": ""} if config else {}  # A name in shared settings would be every cohort's.
-    files, mark = snapshot(cohort), fingerprint(workspace, cohort, config, flags)
+    files, reward = snapshot(cohort), _reward_code(config)
+    mark = fingerprint(workspace, cohort, config, flags)
     last = _last_run(note)
     if last is None or last.fingerprint != mark or options.force:
         last = LastRun(fingerprint=mark, retry_at=0)
@@ -164,7 +166,7 @@ def visit(cohort: Path, workspace: Workspace, options: Options) -> Visit:
         write_text(note, last.model_dump_json())
         return Visit("failed", str(failure), failure.exit_code)
     # The note is of what the run read, since a file may have been replaced after `mark` was taken.
-    read = _fingerprint_of(workspace, outcome.record.settings, outcome.record.data_digest)
+    read = _fingerprint_of(workspace, outcome.record.settings, outcome.record.data_digest + reward)
     write_text(note, LastRun(fingerprint=read).model_dump_json())
     for warning in outcome.warnings:
         warn(f"{cohort.name}: {warning}")
@@ -180,11 +182,21 @@ def fingerprint(workspace: Workspace, cohort: Path, config: Path | None, flags: 
     except Exception as error:  # The run will meet the same fault, and record it.
         files = [*map(astuple, snapshot(cohort))]
         return _fingerprint_of(workspace, {}, digest(str(as_failure(error)), files))
-    return _fingerprint_of(workspace, recorded, data)
+    return _fingerprint_of(workspace, recorded, data + _reward_code(config))
+
+
+def _reward_code(config: Path | None) -> str:
+    """A digest of the file with the reward's function, or "". Only `--config` may name such a file."""
+    try:
+        settings = load_settings(config)
+        file = Path((settings.reward or "").rpartition(":")[0])
+        return digest(file.read_bytes()) if settings.decisions and file.suffix == ".py" else ""
+    except (InputError, OSError):  # The run will meet the same fault, and record it.
+        return ""
 
 
 def _fingerprint_of(workspace: Workspace, settings: dict[str, Any], data: str) -> str:
-    """`settings` and `data` are as a run's record has them."""
+    """`settings` are as a run's record has them, and `data` is the digest of the files that it reads."""
     rivals = settings.get("compare") and code_digest("orderlib.rivals")
     return digest(estimator_code(), rivals, settings, data, store_digest(workspace), cohort_experiment())
 

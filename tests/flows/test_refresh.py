@@ -42,6 +42,20 @@ def test_a_file_that_is_replaced_during_a_pass_and_then_restored_is_run(
 
 
 @pytest.mark.slow
+def test_an_edit_of_the_reward_s_file_is_a_change(mdp_order, tmp_path):
+    cohort, shared = write_cohort(tmp_path / "drop/ward"), tmp_path / "shared.toml"
+    (cohort / "mdp-order.toml").unlink()
+    shared.write_text(QUICK + 'decisions = true\nreward = "rewards.py:score"\n')
+    rewards = tmp_path / "rewards.py"
+    once = ("schedule", cohort.parent, "--once", "--settle", 0, "--config", shared)
+    assert "ward: failed" in mdp_order(*once).out
+    for limit in (120, 140):
+        rewards.write_text(f"def score(state, action, after):\n    return after['glucose'] < {limit}\n")
+        assert "ward: updated" in mdp_order(*once).out
+        assert "ward: unchanged" in mdp_order(*once).out
+
+
+@pytest.mark.slow
 def test_shared_settings_with_a_name_and_pseudonyms_are_no_change(mdp_order, tmp_path):
     cohort, shared = write_cohort(tmp_path / "drop/ward"), tmp_path / "shared.toml"
     (cohort / "mdp-order.toml").unlink()
