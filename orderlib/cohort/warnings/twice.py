@@ -46,7 +46,7 @@ def recorded_twice(rows: pl.DataFrame, variable: Variable) -> Notes:
     copied = pl.col("same") & ~pl.col("coarse") & (not variable.is_drip)
     return warning_of(
         given.filter(again & (often | copied | (pl.len().over("run") >= _IN_A_ROW))),
-        f"{variable.name} has {NUMBER} that may stand twice in the files ({PATIENTS}): each repeats or "
+        f"{variable.name} has {NUMBER} that may be recorded twice ({PATIENTS}): each repeats or "
         "overlaps the one before, and they were added up. If two devices recorded them, choose one with "
         "keep_rows. If they are copies, remove them.",
         "amount",

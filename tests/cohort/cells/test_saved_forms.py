@@ -156,7 +156,7 @@ def test_copied_rows(files, clean):
     assert_frame_equal(files.csv(as_text(pl.concat([WIDE, dosed]))).table, clean)
     doubled = files.csv(as_text(pl.concat([EVENTS, EVENTS])))
     assert doubled.table["bolus"].sum() == pytest.approx(2 * clean["bolus"].sum())
-    assert warned(doubled, "bolus", "stand twice")
+    assert warned(doubled, "bolus", "recorded twice")
 
 
 def test_a_change_of_the_clocks(files):
